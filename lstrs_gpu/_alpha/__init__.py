@@ -1,0 +1,1 @@
+"""Algorithm 4.1 of the paper, on Python floats."""

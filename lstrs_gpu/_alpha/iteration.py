@@ -1,0 +1,169 @@
+"""Algorithm 4.1: adjust α until the lowest eigenvectors of B_α give a solution."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from .._eigen.pairs import Pair, PairSource
+from .._result import Halt, Status
+from . import stopping
+from .interpolation import Iterate, one_point, tangent, two_point
+from .stopping import Outcome, Rules
+
+CAP, FORCING, FINAL, SECOND = 1.0, 0.1, 0.7, 1.0
+
+
+class AlphaIteration:
+    """The one α iteration, whatever the source of the eigenpairs."""
+
+    def __init__(
+        self, source: PairSource, g_norm: float, radius: float, delta_upper: float, rules: Rules
+    ) -> None:
+        self.source, self.g_norm, self.radius, self.rules = source, g_norm, radius, rules
+        self.delta_upper = delta_upper
+        self.iterations = self.eigensolves = 0
+        # The safeguarding interval (19), and the lowest pairs that set its ends.
+        self.lower, self.upper = -math.inf, delta_upper + g_norm * radius + 8 * rules.resolution
+        self.short: Pair | None = None
+        self.long: Pair | None = None
+        self._iterates: list[Iterate] = []
+        self._widths: list[float] = []
+
+    def run(
+        self, alpha: float | None = None, observe: Callable[[Iterate], None] | None = None
+    ) -> Outcome:
+        alpha = min(0.0, self.upper) if alpha is None else alpha
+        while max(self.iterations, self.eigensolves / 4) < self.rules.max_iterations:
+            first = self.source.lowest(alpha, self._is_accurate)
+            self.eigensolves += 1
+            self._narrow(first)
+            outcome = self._from_lowest(first)
+            chosen = first
+            if outcome is None:
+                second = self.source.second()
+                chosen = second if self._is_small(first) else first
+                outcome = stopping.quasi_optimal(first, second, self.radius, self.rules)
+                outcome = outcome or self._closed_interval()
+            if outcome is None and self._is_small(chosen):
+                alpha = self._next_when_closed() if self._is_closed() else self._middle()
+                continue  # Step 2.1: neither eigenvector can be normalised.
+            self.iterations += 1
+            self._iterates = [*self._iterates[-1:], Iterate(alpha, chosen.value, chosen.norm)]
+            if observe:
+                observe(self._iterates[-1])
+            if outcome:
+                return outcome
+            alpha = self._next_alpha()
+        raise Halt(Status.MAX_ITERATIONS)
+
+    def best_so_far(self) -> Outcome | None:
+        """A solution to fall back on, though not yet a good or even a feasible one."""
+        if self.short and self.long and (self.short.value <= 0 or self.rules.equality):
+            overlap = self.source.overlap(self.short, self.long)
+            return stopping.between(self.short, self.long, overlap, self.radius)
+        pair = self.short or self.long
+        if pair is None:
+            return None
+        weight = min(1 / pair.nu if pair.nu else math.inf, self.radius / (pair.rest or 1.0))
+        return Outcome(Status.SMALL_INTERVAL, pair.value, ((weight, pair),), math.inf)
+
+    def _from_lowest(self, first: Pair) -> Outcome | None:
+        outcome = stopping.inside(first, self.radius, self.rules)
+        return outcome or stopping.on_boundary(first, self.radius, self.rules)
+
+    def _is_accurate(self, first: Pair, second: Pair) -> bool:
+        """Far from α* the pairs need only show the way; a solution needs ``rules.accuracy``."""
+        rules, gap = self.rules, second.value - first.value
+        rounding = 2 * rules.resolution * max(1.0, abs(first.value))
+        outcome = self._from_lowest(first)
+        outcome = outcome or stopping.quasi_optimal(first, second, self.radius, rules)
+        if outcome and outcome.rule is not Status.INTERIOR:
+            return outcome.error <= rules.accuracy + rounding * math.hypot(1, self.radius)
+        # error/gap is about the angle to the true eigenvector.
+        mismatch = min(abs(first.norm / self.radius - 1), CAP)
+        needed = max(FORCING * gap * mismatch * first.rest, rounding)
+        needed = max(needed, FINAL * rules.accuracy / math.hypot(1, self.radius))
+        return first.error <= needed and (not self._is_small(first) or second.error <= SECOND * needed)
+
+    def _is_small(self, pair: Pair) -> bool:
+        """§4.2. An x inside the region is never set aside, whatever the units."""
+        return pair.norm >= max(self.rules.large_norm, 2 * self.radius)
+
+    def _narrow(self, pair: Pair) -> None:
+        """Steps 1.3, 2.2 and 2.3."""
+        slack = pair.error + self.g_norm / self.radius + 8 * self.rules.resolution
+        if self.short is None:
+            self.lower = min(max(self.lower, pair.value - slack), pair.alpha)
+        if pair.rest > 1e-4 * pair.nu:
+            quotient = pair.value + (pair.alpha - pair.value) * (pair.nu / pair.rest) ** 2
+            self.delta_upper = min(self.delta_upper, quotient)
+        self._reopen(pair, slack)
+        if pair.norm < self.radius:
+            self.lower, self.short = pair.alpha, pair
+        elif pair.alpha <= self.upper or self.long is None:
+            self.upper, self.long = min(self.upper, pair.alpha), pair
+
+    def _reopen(self, pair: Pair, slack: float) -> None:
+        """Give up an end of the interval that an inexact eigenpair set on the wrong side.
+
+        The new vector's Rayleigh quotient at that end's α shows whether it missed a lower
+        eigenvalue there.
+        """
+
+        def refuted(end: Pair | None) -> bool:
+            if end is None or not end.error:
+                return False
+            quotient = pair.value + (end.alpha - pair.alpha) * pair.nu**2
+            return quotient < end.value - self.rules.resolution
+
+        if refuted(self.short):
+            self.short, self.lower = None, min(self.lower, pair.value - slack)
+        if refuted(self.long):
+            self.long = None
+            self.upper = max(self.upper, self.delta_upper + self.g_norm * self.radius)
+
+    def _is_closed(self) -> bool:
+        limit = self.rules.eps_alpha * max(abs(self.lower), abs(self.upper))
+        return self.upper - self.lower <= max(limit, self.rules.resolution)
+
+    def _closed_interval(self) -> Outcome | None:
+        closed, wanted = self._is_closed(), self.rules.residual
+        if self.short is None or self.long is None or not (closed or wanted):
+            return None
+        outcome = self.best_so_far()
+        assert outcome is not None
+        if closed and outcome.residual == math.inf:
+            return Outcome(Status.INTERIOR, 0.0, outcome.terms)
+        good = wanted and outcome.residual + outcome.error <= wanted + self.rules.accuracy
+        return outcome if closed or good else None
+
+    def _middle(self) -> float:
+        return (self.lower + self.upper) / 2
+
+    def _next_when_closed(self) -> float:
+        """The interval closed on an end that was only a bound: look beyond that end."""
+        stride = 2.0 ** len(self._widths) * max(self.upper - self.lower, self.rules.resolution)
+        self._widths.append(math.inf)
+        stride = max(stride, 4 * math.ulp(self.upper))
+        if self.long is None:
+            self.upper = max(self.upper, self.lower) + stride
+            return self.upper
+        self.lower -= stride
+        return self.lower
+
+    def _next_alpha(self) -> float:
+        """Steps 2.4 and 2.5."""
+        if self._is_closed():
+            return self._next_when_closed()
+        self._widths.append(self.upper - self.lower)
+        points = self._iterates
+        if len(self._widths) > 8 and self._widths[-1] > self._widths[-4] / 2:
+            return self._middle()  # The model has had its chance, and creeps.
+        if len(points) == 1:
+            alpha = one_point(points[0], self.radius)
+        else:
+            alpha = two_point(points[0], points[1], self.radius, self.delta_upper)
+        if not self.lower < alpha < self.upper:
+            alpha = tangent(min(points, key=lambda point: point.norm), self.delta_upper)
+        return alpha if self.lower < alpha < self.upper else self._middle()

@@ -1,0 +1,1 @@
+"""Fused, threaded Numba kernels. Importing a module of this package imports Numba."""

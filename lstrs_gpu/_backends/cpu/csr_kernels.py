@@ -1,0 +1,110 @@
+"""Kernels that look a CSR matrix over once, before it is used."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .jit import helper, kernel
+from .lanes import first_of
+from .team import share
+
+
+@helper
+def _entry(starts: Any, columns: Any, values: Any, row: int, column: int) -> float:
+    lo, hi = np.int64(starts[row]), np.int64(starts[row + 1])
+    while hi - lo > 8:
+        middle = (lo + hi) // 2
+        if np.int64(columns[middle]) > column:
+            hi = middle
+        else:
+            lo = middle
+    while lo < hi:
+        if np.int64(columns[lo]) == column:
+            return np.float64(values[lo])
+        lo += 1
+    return 0.0
+
+
+@kernel
+def survey(form: Any, side: int, found: Any, board: Any, member: int, members: int) -> None:
+    """Fill found[member], comparing entries on one side of the diagonal with their mirrors.
+
+    Its columns: the fields of ``Survey``; nonzeros on the other side that this pass did not
+    reach; and entries out of order or repeated, which make the rest meaningless.
+    """
+    starts, columns, values = first_of(form.starts), first_of(form.columns), first_of(form.values)
+    bound, smallest_diagonal = math.inf, math.inf
+    row_sum = largest = asymmetry = 0.0
+    unmatched = disorder = 0
+    first, last = share(form.n, member, members)
+    for row in range(first, last):
+        diagonal, others, previous = 0.0, 0.0, -1
+        for k in range(np.int64(starts[row]), np.int64(starts[row + 1])):
+            column, value = np.int64(columns[k]), np.float64(values[k])
+            disorder += column <= previous
+            previous = column
+            largest = max(largest, abs(value))
+            if column == row:
+                diagonal = value
+                continue
+            others += abs(value)
+            if (column - row) * side > 0:
+                mirror = _entry(starts, columns, values, column, row)
+                asymmetry = max(asymmetry, abs(value - mirror))
+                unmatched -= mirror != 0
+            else:
+                unmatched += value != 0
+        total = others + abs(diagonal)
+        row_sum = max(row_sum, total) if total == total else math.inf
+        bound, smallest_diagonal = min(bound, diagonal - others), min(smallest_diagonal, diagonal)
+    out = found[member]
+    out[0], out[1], out[2], out[3] = bound, row_sum, largest, smallest_diagonal
+    out[4], out[5], out[6] = asymmetry, unmatched, disorder
+
+
+@kernel
+def split_bands(
+    form: Any,
+    layout: Any,
+    varying: Any,
+    extras: Any,
+    counts: Any,
+    board: Any,
+    member: int,
+    members: int,
+) -> None:
+    """Sort the entries into bands, and into this member's row of extra entries.
+
+    Band k has the signed offset offsets[k], in ascending order. It is the constant
+    constants[k] if slots[k] is −1, and goes to that row of ``varying`` if slots[k] ≥ 0.
+    With −2 it mirrors a varying band. Extras beyond the room for them are only counted.
+    """
+    starts, columns, values = first_of(form.starts), first_of(form.columns), first_of(form.values)
+    offsets, constants, slots = first_of(layout[0]), first_of(layout[1]), first_of(layout[2])
+    extra_rows, extra_columns, extra_values = extras
+    n, bands, count = form.n, layout[0].size, 0
+    first, last = share(n, member, members)
+    for row in range(first, last):
+        k, end, band = np.int64(starts[row]), np.int64(starts[row + 1]), 0
+        while k < end or band < bands:
+            stored = np.int64(columns[k]) if k < end else 4 * n
+            expected = row + offsets[band] if band < bands else 4 * n
+            column, value = min(stored, expected), 0.0
+            if stored == column:
+                value = np.float64(values[k])
+                k += 1
+            if expected == column:
+                slot = slots[band]
+                if slot >= 0:
+                    varying[slot, row] = value
+                value = value - constants[band] if slot == -1 and 0 <= column < n else 0.0
+                band += 1
+            if value != 0:
+                if count < extra_rows.shape[1]:
+                    extra_rows[member, count], extra_columns[member, count] = row, column
+                    extra_values[member, count] = value
+                count += 1
+    counts[member] = count

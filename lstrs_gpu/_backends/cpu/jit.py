@@ -1,0 +1,33 @@
+"""How the kernels are compiled and cached."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+# Kernels allocate nothing, so they need no reference counts, which threads would fight over.
+OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
+
+# Numba's cache notices a change to a kernel's own file, but not to the files that it calls.
+_SOURCES = hashlib.sha256(
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+).hexdigest()[:8]
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """A function that only kernels call."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """A function that Python calls, cached on disk wherever a folder can be written."""
+    function.__qualname__ += f"_{_SOURCES}"
+    try:
+        return numba.njit(cache=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+    except RuntimeError:
+        # Neither the install nor the user's cache folder is writable.
+        return numba.njit(no_cfunc_wrapper=True, **OPTIONS)(function)

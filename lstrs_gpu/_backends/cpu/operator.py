@@ -1,0 +1,134 @@
+"""An operator whose Lanczos steps run in the fused kernels."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..operator import Operator, Survey
+from ..recurrence import Recurrence, ScaledRecurrence
+from ..space import Array
+from . import sweep_kernels, team
+from .forms import Bands, Rows
+from .space import FusedSpace, address, addresses
+
+# Above this size of a vector, fresh pages for a basis cost more than a second pass in cache.
+_REPLAY_BYTES = 2 << 20
+# What the steps of one wave may hold between them, and how many they may be.
+_WAVE_BYTES = 4 << 20
+_MAX_DEPTH = 8
+# Waiting at a barrier costs about as much as this many entries take.
+_ENTRIES_PER_BARRIER = 12_000
+
+
+class Sweeper:
+    """Runs the kernels on one matrix, and divides its tiles among the threads."""
+
+    def __init__(self, space: FusedSpace, form: Bands | Rows) -> None:
+        self.space, self.form = space, form
+        self.one_sweep = isinstance(form, Bands)
+        tiles = -(-form.n // form.tile)
+        edges = np.minimum(np.arange(tiles + 1) * form.tile, form.n)
+        if isinstance(form, Bands):
+            self._work = edges * (2 + form.offsets.size + 2 * form.varying_offsets.size) // 2
+            spans = (form.offsets, form.varying_offsets, abs(form.extra_rows - form.extra_columns))
+            farthest = max(int(span.max(initial=0)) for span in spans)
+            self._lag = max(-(-farthest // form.tile), 1)
+            streams = 3 + form.varying_offsets.size + (form.diagonal.size > 0)
+            wave_step = self._lag * form.tile * streams * space.itemsize
+            self._depth = min(_WAVE_BYTES // wave_step, _MAX_DEPTH)
+        else:
+            self._work = form.starts[edges].astype(np.int64) + 2 * edges
+            self._lag, self._depth = tiles, 1
+        self._sums = np.empty((2, 2, tiles))
+        self._bounds: dict[int, np.ndarray] = {}
+
+    def run(self, kernel: Any, steps: int, *args: Any) -> Any:
+        members = self._members(steps)
+        if members not in self._bounds:
+            bounds = np.searchsorted(self._work, np.linspace(0, self._work[-1], members + 1))
+            self._bounds[members] = bounds.astype(np.int64)
+        return team.run(kernel, members, self.form, self._bounds[members], *args)
+
+    def _members(self, steps: int) -> int:
+        work = int(self._work[-1])
+        return min(self.space.members(steps * work), max(work // _ENTRIES_PER_BARRIER, 1))
+
+    def multiply(self, v: Array) -> Array:
+        (out,) = self.space.allocate(1)
+        self.run(sweep_kernels.product, 1, address(v), address(out))
+        return out
+
+    def sweep(self, vectors: list[Array], c: float, a: float, b: float) -> Any:
+        kernel = sweep_kernels.bands_sweep if self.one_sweep else sweep_kernels.rows_sweep
+        return self.run(kernel, 1, addresses(vectors), (c, a, b), self._sums)
+
+    def lanczos(self, window: list[Array], state: tuple[float, ...]) -> tuple[np.ndarray, float]:
+        kernel = sweep_kernels.bands_lanczos if self.one_sweep else sweep_kernels.rows_lanczos
+        scalars = np.empty((len(window) - 2, 2))
+        steps, alpha = self.run(kernel, len(scalars), addresses(window), state, scalars, self._sums)
+        return scalars[:steps], alpha
+
+    def replay(
+        self, window: list[Array], terms: np.ndarray, weights: np.ndarray, total: Array
+    ) -> None:
+        steps = len(terms)
+        # The waves of all members must fit down the vectors, or they only wait for each other.
+        room = self._sums.shape[2] // (2 * self._lag * self._members(steps))
+        depth = max(min(self._depth, room, steps), 1)
+        plan = (terms, weights, address(total), not self.one_sweep)
+        self.run(sweep_kernels.replay, steps, addresses(window), plan, self._lag, depth)
+
+
+def paired_weights(weights: list[float]) -> np.ndarray:
+    """For each step, the weights of the vector that it reads and of the one that it writes.
+
+    Every second step adds both, so that the others need not touch the total.
+    """
+    paired = np.zeros((len(weights), 2))
+    even = len(weights) - len(weights) % 2
+    paired[1:even:2] = np.reshape(weights[:even], (-1, 2))
+    paired[even:, 1] = weights[even:]
+    return paired
+
+
+class FusedOperator(Operator):
+    def __init__(self, space: FusedSpace, form: Bands | Rows, survey: Survey, held: int) -> None:
+        self.sweeper = Sweeper(space, form)
+        super().__init__(space, self.sweeper.multiply, survey)
+        self.held_bytes = held
+        self.prefers_replay = self.sweeper.one_sweep and space.vector_bytes >= _REPLAY_BYTES
+
+    def recurrence(self, start: Callable[[], Array]) -> Recurrence:
+        return FusedRecurrence(self, start, self.sweeper)
+
+
+class FusedRecurrence(ScaledRecurrence):
+    def __init__(self, operator: Operator, start: Callable[[], Array], sweeper: Sweeper) -> None:
+        super().__init__(operator, start)
+        self.sweeper = sweeper
+        self.next_alpha = self._first_alpha() if sweeper.one_sweep else 0.0
+
+    def _first_alpha(self) -> float:
+        square, energy = self.sweeper.sweep([self.current] * 3, 0.0, 0.0, 0.0)
+        return energy / square
+
+    def _allocate(self, count: int) -> list[Array]:
+        return self.sweeper.space.allocate(count)
+
+    def _steps(self, count: int, keep: bool) -> None:
+        window = self._window(count, keep)
+        state = (*self._last_lengths(), self.next_alpha, math.sqrt(self.space.eps) / 16)
+        scalars, self.next_alpha = self.sweeper.lanczos(window, state)
+        self._record(scalars)
+        self._finish(window, len(scalars), keep)
+
+    def _replay(self, first: int, weights: list[float], total: Array) -> Array:
+        terms = self._coefficients(first)
+        window = self._window(len(terms), keep=False)
+        self.sweeper.replay(window, terms, paired_weights(weights[first + 1 :]), total)
+        self._finish(window, len(terms), keep=False)
+        return total

@@ -1,0 +1,214 @@
+"""Choosing the layout in which a CSR matrix or a stencil is swept fastest."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from ..operator import Survey
+from ..stencil_form import StencilForm, flat_indices
+from . import csr_kernels, team
+from .forms import Bands, Rows
+from .operator import FusedOperator
+from .space import FusedSpace
+from .vector_kernels import TILE
+
+_ROWS_TILE = 512
+_SAMPLED_ROWS = 256
+# Below this size a matrix sits in cache, and looking for bands costs more than it saves.
+_SMALLEST_BANDED = 50_000
+# Extra entries are slow, so there may be one for every so many rows.
+_ROWS_PER_EXTRA = 2
+# Work space to build one extra entry of a stencil.
+_BYTES_PER_EXTRA = 64
+
+
+def _frozen(array: np.ndarray, dtype: Any = None) -> np.ndarray:
+    """A read-only view. Numba would compile again for each mix of writable arrays."""
+    view = np.require(array, dtype, ("C", "A")).view()
+    view.flags.writeable = False
+    return view
+
+
+def _rows_form(matrix: Any, scale: float) -> Rows:
+    kind = np.promote_types(matrix.indptr.dtype, matrix.indices.dtype)
+    starts, columns = (
+        _frozen(indices, kind).view(f"u{kind.itemsize}")
+        for indices in (matrix.indptr, matrix.indices)
+    )
+    return Rows(matrix.shape[0], _ROWS_TILE, scale, starts, columns, _frozen(matrix.data))
+
+
+def survey_csr(space: FusedSpace, matrix: Any) -> Survey | None:
+    """None if the entries are unsorted or repeated."""
+    form, members = _rows_form(matrix, 1.0), space.members(4 * matrix.nnz)
+    found, other_side = np.zeros((2, members, 7))
+    team.run(csr_kernels.survey, members, form, 1, found)
+    if found[:, 6].any():
+        return None
+    if found[:, 5].sum():
+        team.run(csr_kernels.survey, members, form, -1, other_side)
+    low, high = found.min(axis=0).tolist(), found.max(axis=0).tolist()
+    return Survey(low[0], high[1], high[2], low[3], max(high[4], float(other_side[:, 4].max())))
+
+
+def csr_operator(space: FusedSpace, matrix: Any, survey: Survey, room: float) -> FusedOperator:
+    """``room`` is the work space, in bytes, that a faster layout may take."""
+    rows = _rows_form(matrix, survey.scale)
+    # Bands keep one triangle, so the other must not differ by more than a rounding or two.
+    if space.n >= _SMALLEST_BANDED and survey.asymmetry <= 2 * space.eps * survey.largest_entry:
+        bands = _banded(space, rows, room)
+        if bands is not None:
+            return FusedOperator(space, bands, survey, _held(bands) + bands.diagonal.nbytes)
+    return FusedOperator(space, rows, survey, 0)
+
+
+def _held(form: Bands) -> int:
+    extras = (form.extra_rows, form.extra_columns, form.extra_values)
+    return form.varying.nbytes + sum(array.nbytes for array in extras)
+
+
+def _sampled_bands(rows: Rows) -> dict[int, float | None]:
+    """The offsets ≥ 0 that most rows have, each with its usual value if it has one."""
+    # Golden-ratio steps fall in step with no grid.
+    sample = (np.arange(1, _SAMPLED_ROWS + 1) * 0.6180339887498949 % 1 * rows.n).astype(np.int64)
+    firsts = rows.starts[sample].astype(np.int64)
+    lengths = rows.starts[sample + 1].astype(np.int64) - firsts
+    at = np.arange(lengths.sum()) + np.repeat(firsts - (np.cumsum(lengths) - lengths), lengths)
+    offsets, values = rows.columns[at].astype(np.int64) - np.repeat(sample, lengths), rows.values[at]
+    distinct, counts = np.unique(offsets[offsets >= 0], return_counts=True)
+    common = counts >= _SAMPLED_ROWS // 3
+    if counts[~common].sum() > _SAMPLED_ROWS // (2 * _ROWS_PER_EXTRA):
+        return {}
+    bands: dict[int, float | None] = {0: 0.0}
+    for offset in distinct[common].tolist():
+        seen, times = np.unique(values[offsets == offset], return_counts=True)
+        bands[offset] = float(seen[times.argmax()]) if times.max() > 0.92 * _SAMPLED_ROWS else None
+    return bands
+
+
+def _banded(space: FusedSpace, rows: Rows, room: float) -> Bands | None:
+    bands, n = _sampled_bands(rows), rows.n
+    varying_offsets = sorted(offset for offset, value in bands.items() if value is None)
+    members = space.members(4 * rows.values.size)
+    capacity = n // _ROWS_PER_EXTRA
+    needed = len(varying_offsets) * space.vector_bytes + 2 * capacity * (16 + space.itemsize)
+    if not bands or needed > room:
+        return None
+    offsets = sorted({sign * offset for offset in bands for sign in (1, -1)})
+    slots = [
+        -1 if bands[abs(offset)] is not None else -2 if offset < 0 else varying_offsets.index(offset)
+        for offset in offsets
+    ]
+    constants = [bands[abs(offset)] or 0.0 for offset in offsets]
+    layout = (np.array(offsets, np.int64), np.array(constants), np.array(slots, np.int64))
+    varying = np.empty((len(varying_offsets), n), space.precision)
+    counts = np.zeros(members, np.int64)
+    # Whether the layout is taken must not depend on how the rows fall to the threads.
+    for team_size in (members, 1):
+        shape = (team_size, capacity // team_size)
+        extras = tuple(np.empty(shape, kind) for kind in (np.int64, np.int64, space.precision))
+        counts[:] = 0
+        team.run(csr_kernels.split_bands, team_size, rows, layout, varying, extras, counts)
+        if counts.sum() > capacity:
+            return None
+        if counts.max() <= shape[1]:
+            break
+    entries = [np.concatenate([row[:c] for row, c in zip(a, counts, strict=False)]) for a in extras]
+    centre = bands.pop(0)
+    skip = int(centre is None)
+    return _assemble(
+        space,
+        rows.scale,
+        (centre or 0.0, varying[0] if skip else None),
+        {offset: value for offset, value in bands.items() if value is not None},
+        (varying_offsets[skip:], varying[skip:]),
+        entries,
+    )
+
+
+def stencil_operator(
+    space: FusedSpace, stencil: StencilForm, survey: Survey, room: float
+) -> FusedOperator | None:
+    """Each tap is a band of the flat vector, mended where it crosses an edge of the grid.
+
+    None if the grid is so thin that the mending would not fit in ``room``.
+    """
+    n, grid = stencil.n, stencil.grid
+    crossings = sum(
+        n - math.prod(max(extent - abs(step), 0) for extent, step in zip(grid, shift, strict=True))
+        for shift, _ in stencil.taps
+    )
+    if crossings * _BYTES_PER_EXTRA > room or crossings > 2 * n:
+        return None
+    bands: dict[int, float] = defaultdict(float)
+    pieces = [(np.empty(0, np.int64), np.empty(0, np.int64), 0.0)]
+    for shift, weight in stencil.taps:
+        offset = stencil.flat_shift(shift)
+        is_band = all(abs(step) < extent for step, extent in zip(shift, grid, strict=True))
+        if is_band:
+            bands[offset] += weight
+            rows = _crossing_rows(grid, shift)
+            rows = rows[(rows + offset >= 0) & (rows + offset < n)]
+            pieces.append((rows, rows + offset, -weight))
+        # The first box of a band is the one inside the grid, which the band covers.
+        for written, read in list(stencil.boxes(shift))[is_band:]:
+            pieces.append((flat_indices(written, grid), flat_indices(read, grid), weight))
+    rows = np.concatenate([piece[0] for piece in pieces])
+    order = np.argsort(rows, kind="stable")
+    columns = np.concatenate([piece[1] for piece in pieces])[order]
+    values = np.repeat([piece[2] for piece in pieces], [piece[0].size for piece in pieces])[order]
+    form = _assemble(
+        space,
+        survey.scale,
+        (stencil.centre + bands.pop(0, 0.0), stencil.diagonal),
+        {offset: weight for offset, weight in sorted(bands.items()) if offset > 0},
+        ([], np.empty((0, n), space.precision)),
+        [rows[order], columns, values],
+    )
+    return FusedOperator(space, form, survey, _held(form))
+
+
+def _crossing_rows(grid: tuple[int, ...], shift: tuple[int, ...]) -> np.ndarray:
+    """The points from which a shift leaves the grid."""
+    box, found = [slice(0, extent) for extent in grid], [np.empty(0, np.int64)]
+    for axis, (extent, step) in enumerate(zip(grid, shift, strict=True)):
+        if step:
+            box[axis] = slice(extent - step, extent) if step > 0 else slice(0, -step)
+            found.append(flat_indices(tuple(box), grid))
+            box[axis] = slice(max(-step, 0), min(extent - step, extent))
+    return np.concatenate(found)
+
+
+def _assemble(
+    space: FusedSpace,
+    scale: float,
+    diagonal: tuple[float, np.ndarray | None],
+    constant: dict[int, float],
+    varying: tuple[list[int], np.ndarray],
+    extras: list[np.ndarray],
+) -> Bands:
+    n, real = space.n, space.precision
+    rows, columns, values = extras
+    firsts = np.arange(0, n, TILE)
+    reach = np.maximum(firsts - max([0, *constant, *varying[0]]), 0)
+    np.minimum.at(reach, rows // TILE, columns)
+    return Bands(
+        n,
+        TILE,
+        scale,
+        float(diagonal[0]),
+        _frozen(np.empty(0) if diagonal[1] is None else diagonal[1], real),
+        _frozen(np.array(list(constant)), np.int64),
+        _frozen(np.array(list(constant.values())), real),
+        _frozen(np.array(varying[0]), np.int64),
+        _frozen(varying[1], real),
+        _frozen(np.searchsorted(rows, np.append(firsts, n)), np.int64),
+        _frozen(rows, np.int64),
+        _frozen(columns, np.int64),
+        _frozen(values, real),
+        _frozen(reach, np.int64),
+    )

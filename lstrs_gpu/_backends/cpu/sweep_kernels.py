@@ -1,0 +1,197 @@
+"""Kernels that sweep a matrix: a product, a batch of Lanczos steps, and their replay.
+
+Member m owns the tiles from bounds[m] to bounds[m + 1]. Step j reads the vectors at
+table[j] and table[j + 1], and writes the one at table[j + 2].
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from .forms import quadratic_tile, step_tile
+from .jit import helper, kernel
+from .lanes import pointer
+from .team import await_progress, barrier, report
+from .vector_kernels import axpy_tile, dot_tile, ordered_sum
+
+
+@helper
+def _vectors(form: Any, table: Any, j: int) -> tuple[Any, Any, Any]:
+    like = form.values
+    return pointer(table[j], like), pointer(table[j + 1], like), pointer(table[j + 2], like)
+
+
+@helper
+def _rows_of(form: Any, tile: int) -> tuple[int, int]:
+    return tile * form.tile, min((tile + 1) * form.tile, form.n)
+
+
+@kernel
+def product(
+    form: Any, bounds: Any, u_at: int, out_at: int, board: Any, member: int, members: int
+) -> None:
+    u, out = pointer(u_at, form.values), pointer(out_at, form.values)
+    for tile in range(bounds[member], bounds[member + 1]):
+        step_tile(form, tile, u, u, out, 1 / form.scale, 0.0, 0.0)
+
+
+@helper
+def _bands_sweep(
+    form: Any, bounds: Any, vectors: Any, terms: Any, sums: Any, team: Any
+) -> tuple[float, float]:
+    """Write the next vector w, and find wᵀw and wᵀ(s·A)w while each tile is in cache."""
+    (before, u, out), (c, a, b), (board, member, members) = vectors, terms, team
+    first, last = bounds[member], bounds[member + 1]
+    own = first * form.tile
+    for tile in range(first, last):
+        if c != 0:
+            step_tile(form, tile, u, before, out, c, a, b)
+        if form.reach[tile] >= own:
+            sums[0, tile], sums[1, tile] = quadratic_tile(form, tile, out)
+    barrier(board, member, members)
+    for tile in range(first, last):
+        if form.reach[tile] < own:
+            sums[0, tile], sums[1, tile] = quadratic_tile(form, tile, out)
+    barrier(board, member, members)
+    return ordered_sum(sums[0]), ordered_sum(sums[1])
+
+
+@kernel
+def bands_sweep(
+    form: Any, bounds: Any, table: Any, terms: Any, sums: Any, board: Any, member: int, members: int
+) -> tuple[float, float]:
+    """One sweep. With c = 0 it only measures the vector at table[2]."""
+    vectors = _vectors(form, table, 0)
+    return _bands_sweep(form, bounds, vectors, terms, sums[0], (board, member, members))
+
+
+@kernel
+def bands_lanczos(
+    form: Any,
+    bounds: Any,
+    table: Any,
+    state: Any,
+    scalars: Any,
+    sums: Any,
+    board: Any,
+    member: int,
+    members: int,
+) -> tuple[int, float]:
+    """Steps of one sweep each. Returns how many ran, and the α of the next."""
+    last_length, length, alpha, pause = state
+    for j in range(scalars.shape[0]):
+        terms = (1 / length, alpha / length, length / last_length)
+        vectors, team = _vectors(form, table, j), (board, member, members)
+        square, energy = _bands_sweep(form, bounds, vectors, terms, sums[j % 2], team)
+        last_length, length = length, math.sqrt(square)
+        if member == 0:
+            scalars[j, 0], scalars[j, 1] = alpha, length
+        alpha = energy / square
+        if not length > pause:
+            return j + 1, alpha
+    return scalars.shape[0], alpha
+
+
+@helper
+def _rows_sweep(form: Any, bounds: Any, vectors: Any, terms: Any, sums: Any, team: Any) -> float:
+    """With c ≠ 0, the product and its dot with u. With c = 0, take a·u off, and square."""
+    (before, u, out), (c, a, b), (board, member, members) = vectors, terms, team
+    for tile in range(bounds[member], bounds[member + 1]):
+        lo, hi = _rows_of(form, tile)
+        if c != 0:
+            step_tile(form, tile, u, before, out, c, a, b)
+        else:
+            axpy_tile(-a, u, out, lo, hi)
+        sums[tile] = dot_tile(u if c != 0 else out, out, lo, hi)
+    barrier(board, member, members)
+    return ordered_sum(sums)
+
+
+@kernel
+def rows_sweep(
+    form: Any, bounds: Any, table: Any, terms: Any, sums: Any, board: Any, member: int, members: int
+) -> float:
+    vectors = _vectors(form, table, 0)
+    return _rows_sweep(form, bounds, vectors, terms, sums[0, 0], (board, member, members))
+
+
+@kernel
+def rows_lanczos(
+    form: Any,
+    bounds: Any,
+    table: Any,
+    state: Any,
+    scalars: Any,
+    sums: Any,
+    board: Any,
+    member: int,
+    members: int,
+) -> tuple[int, float]:
+    """Steps of two sweeps each, of which only the first reads the matrix."""
+    last_length, length, _, pause = state
+    for j in range(scalars.shape[0]):
+        vectors, team = _vectors(form, table, j), (board, member, members)
+        terms = (1 / length, 0.0, length / last_length)
+        alpha = _rows_sweep(form, bounds, vectors, terms, sums[0, 0], team) / length
+        square = _rows_sweep(form, bounds, vectors, (0.0, alpha / length, 0.0), sums[0, 1], team)
+        last_length, length = length, math.sqrt(square)
+        if member == 0:
+            scalars[j, 0], scalars[j, 1] = alpha, length
+        if not length > pause:
+            return j + 1, 0.0
+    return scalars.shape[0], 0.0
+
+
+@helper
+def _replay_tile(form: Any, tile: int, table: Any, j: int, plan: Any) -> None:
+    terms, weights, total_at, late_shift = plan
+    before, u, out = _vectors(form, table, j)
+    lo, hi = _rows_of(form, tile)
+    step_tile(form, tile, u, before, out, terms[j, 0], terms[j, 1], terms[j, 2])
+    if late_shift:
+        axpy_tile(-terms[j, 1], u, out, lo, hi)
+    # Where a weight is zero the total is left alone, which spares its traffic.
+    total = pointer(total_at, form.values)
+    if weights[j, 0] != 0:
+        axpy_tile(weights[j, 0], u, total, lo, hi)
+    if weights[j, 1] != 0:
+        axpy_tile(weights[j, 1], out, total, lo, hi)
+
+
+@kernel
+def replay(
+    form: Any,
+    bounds: Any,
+    table: Any,
+    plan: Any,
+    lag: int,
+    depth: int,
+    board: Any,
+    member: int,
+    members: int,
+) -> None:
+    """Repeat steps whose coefficients are known, adding the weighted vectors to a total.
+
+    With depth = 1, the members split each step. Otherwise no row reads farther than ``lag``
+    tiles away, so ``depth`` steps travel down the vectors together as a wave, each ``lag``
+    tiles behind the last, and share one trip to memory. The members take waves in turn.
+    """
+    steps, tiles = table.size - 2, bounds[members]
+    if depth == 1:
+        for j in range(steps):
+            for tile in range(bounds[member], bounds[member + 1]):
+                _replay_tile(form, tile, table, j, plan)
+            barrier(board, member, members)
+        return
+    fronts = tiles + (depth - 1) * lag
+    for wave in range(member, (steps + depth - 1) // depth, members):
+        for front in range(fronts):
+            if wave > 0:
+                needed = min(front + depth * lag + 1, fronts)
+                await_progress(board, (wave - 1) % members, (wave - 1) * fronts + needed)
+            for level in range(min(depth, steps - wave * depth)):
+                tile = front - level * lag
+                if 0 <= tile < tiles:
+                    _replay_tile(form, tile, table, wave * depth + level, plan)
+            report(board, member, wave * fronts + front + 1)

@@ -1,0 +1,64 @@
+"""Long vectors on NumPy, updated in place and with nothing to compile."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import blas
+
+from . import libraries
+from .memory import free_host_memory
+from .ranks import ALONE, Ranks
+from .space import Array, Scalar, Space
+
+# BLAS stays on one thread at this length. That keeps the bits repeatable, and keeps its
+# thread pool from spinning against the threads of the user's operator.
+_BLOCK = 8192
+
+
+class HostSpace(Space):
+    on_host = True
+
+    def __init__(self, precision: type[np.floating], n: int, ranks: Ranks = ALONE) -> None:
+        super().__init__(np, "cpu", precision, n, ranks)
+        single = precision is np.float32
+        self._dot = blas.sdot if single else blas.ddot
+        self._axpy = blas.saxpy if single else blas.daxpy
+
+    def free_memory(self) -> int:
+        return free_host_memory() // self.ranks.on_this_machine
+
+    def adopt(self, array: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return np.require(libraries.to_host(array), self.precision, ("C", "A", "E"))
+
+    def copy(self, v: Array) -> Array:
+        return v.copy()
+
+    def local_inner(self, a: Array, b: Array) -> Scalar:
+        if 0 < self.n <= _BLOCK:
+            return self._dot(a, b)
+        blocks = range(0, self.n, _BLOCK)
+        return float(sum(self._dot(a[i : i + _BLOCK], b[i : i + _BLOCK]) for i in blocks))
+
+    def inners(self, w: Array, *others: Array) -> Sequence[Scalar]:
+        return self.ranks.total(*[self.local_inner(w, other) for other in others])
+
+    def length(self, v: Array) -> Scalar:
+        return self._checked_length(v)
+
+    def axpy(self, weight: Scalar, x: Array, y: Array) -> Array:
+        if 0 < self.n <= _BLOCK:
+            return self._axpy(x, y, self.n, weight)
+        for i in range(0, self.n, _BLOCK):
+            self._axpy(x[i : i + _BLOCK], y[i : i + _BLOCK], a=weight)
+        return y
+
+    def divide(self, v: Array, length: Scalar) -> Array:
+        if self.tiny < length < 1 / self.tiny:
+            v *= 1 / length
+        elif 0 < length < math.inf:
+            v /= length
+        return v

@@ -1,0 +1,82 @@
+"""Telling array libraries apart, and moving arrays between them."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+
+def is_array(value: Any) -> bool:
+    return isinstance(value, np.ndarray) or bool(compat.is_array_api_obj(value))
+
+
+def is_cupy_sparse(value: Any) -> bool:
+    sparse = sys.modules.get("cupyx.scipy.sparse")
+    return sparse is not None and bool(sparse.issparse(value))
+
+
+def namespace_of(array: Any) -> Any:
+    # NumPy and CuPy have all that we call, and NumPy's wrapper is slow to import.
+    if isinstance(array, np.ndarray | np.generic):
+        return np
+    if compat.is_cupy_array(array):
+        return sys.modules["cupy"]
+    return compat.array_namespace(array)
+
+
+def name_of(xp: Any) -> str:
+    return str(xp.__name__).removeprefix("array_api_compat.").partition(".")[0]
+
+
+def library_of(array: Any) -> str:
+    return name_of(namespace_of(array)) if is_array(array) else "numpy"
+
+
+def detached(array: Any) -> Any:
+    """The array without PyTorch's autograd graph, which would grow with every step."""
+    return array.detach() if compat.is_torch_array(array) else array
+
+
+def to_host(array: Any) -> np.ndarray:
+    library = library_of(array)
+    if library == "numpy":
+        return np.asarray(array)
+    if library == "cupy":
+        return array.get()
+    if library == "torch":
+        return array.detach().cpu().numpy()
+    if library == "array_api_strict":
+        return np.asarray(array.to_device(namespace_of(array).Device("CPU_DEVICE")))
+    return np.asarray(array)
+
+
+def move_like(array: Any, model: Any) -> Any:
+    """``array`` in the library and on the device of ``model``."""
+    library = library_of(model)
+    if library == library_of(array):
+        return array
+    host = to_host(array)
+    if library == "numpy":
+        return host
+    if library == "cupy":
+        with model.device:
+            return namespace_of(model).asarray(host)
+    return namespace_of(model).asarray(host, device=compat.device(model))
+
+
+def kind_of(array: Any) -> str:
+    """One of "float32", "float64", "integer", "complex", or the name of another type."""
+    dtype = array.dtype
+    if isinstance(dtype, np.dtype):
+        return {"b": "integer", "i": "integer", "u": "integer", "c": "complex"}.get(
+            dtype.kind, f"float{8 * dtype.itemsize}" if dtype.kind == "f" else str(dtype)
+        )
+    xp = namespace_of(array)
+    if xp.isdtype(dtype, ("bool", "integral")):
+        return "integer"
+    if xp.isdtype(dtype, "complex floating"):
+        return "complex"
+    return str(dtype).rpartition(".")[2]

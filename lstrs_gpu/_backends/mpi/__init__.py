@@ -1,0 +1,1 @@
+"""Vectors and operators split across MPI ranks."""

@@ -1,0 +1,78 @@
+"""The entries of a rank's rows that lie outside its own block, and the exchange they need."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .. import libraries
+from ..space import Array, Space
+from .ranks import MpiRanks
+
+_TAG = 31_999
+
+
+def _cuda_aware(space: Space) -> bool:
+    setting = os.environ.get("LSTRS_GPU_CUDA_AWARE_MPI", "0")
+    if setting not in ("", "0", "1"):
+        raise ValueError(f"LSTRS_GPU_CUDA_AWARE_MPI must be 0 or 1, not {setting!r}")
+    return space.name == "cupy" and setting == "1"
+
+
+class Halo:
+    """A plan, made once, to fetch from each neighbour only the entries that our rows use."""
+
+    def __init__(
+        self, space: Space, starts: np.ndarray, rows: np.ndarray, columns: np.ndarray, values: Any
+    ) -> None:
+        """Rank r owns ``starts[r]:starts[r + 1]``. Rows are local, and columns global."""
+        assert isinstance(space.ranks, MpiRanks)
+        self.space, self.ranks, self._direct = space, space.ranks, _cuda_aware(space)
+        self.columns, slots = np.unique(columns, return_inverse=True)
+        self.rows, places = np.unique(rows, return_inverse=True)
+        shape = (self.rows.size, self.columns.size)
+        entries = np.asarray(values, dtype=space.precision)
+        self.coupling = scipy.sparse.csr_array((entries, (places, slots)), shape=shape)
+        cuts = np.searchsorted(self.columns, starts)
+        wanted = [self.columns[cuts[r] : cuts[r + 1]] - starts[r] for r in range(self.ranks.count)]
+        self.ranks.total()
+        asked = self.ranks.comm.alltoall(wanted)
+        self._receives = _spans([len(indices) for indices in wanted])
+        self._sends = _spans([len(indices) for indices in asked])
+        self._outgoing, self._rows = np.concatenate(asked), self.rows
+        self._multiply: Any = self.coupling.__matmul__
+        if space.name == "cupy":
+            from ..cuda.operator import rectangular_product
+
+            self._outgoing, self._rows = map(space.xp.asarray, (self._outgoing, self.rows))
+            if self._direct:
+                self._multiply = rectangular_product(space, self.coupling)
+        elif space.name != "numpy":
+            raise TypeError(f"with comm, a matrix or Stencil needs NumPy or CuPy, not {space.name}")
+
+    def contribution(self, v: Array) -> Array:
+        """What the other ranks' entries of v add to A v, in the rows ``self.rows``."""
+        space, comm = self.space, self.ranks.comm
+        outgoing = v[self._outgoing]
+        if self._direct:
+            incoming = space.zeros(self.columns.size)
+            space.xp.cuda.get_current_stream().synchronize()
+        else:
+            outgoing = libraries.to_host(outgoing)
+            incoming = np.empty(self.columns.size, space.precision)
+        requests = [comm.Irecv(incoming[span], rank, _TAG) for rank, span in self._receives]
+        requests += [comm.Isend(outgoing[span], rank, _TAG) for rank, span in self._sends]
+        self.ranks.mpi.Request.Waitall(requests)
+        return space.adopt(self._multiply(incoming))
+
+    def add_to(self, product: Array, v: Array) -> Array:
+        product[self._rows] += self.contribution(v)
+        return product
+
+
+def _spans(lengths: list[int]) -> list[tuple[int, slice]]:
+    ends = np.cumsum(lengths).tolist()
+    return [(r, slice(end - lengths[r], end)) for r, end in enumerate(ends) if lengths[r]]

@@ -1,0 +1,114 @@
+"""A rank's own block, in whatever kernels suit it, plus a halo."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..operator import Operator, Survey
+from ..recurrence import PlainRecurrence, Recurrence, ScaledRecurrence
+from ..space import Array
+from .halo import Halo
+
+if TYPE_CHECKING:
+    from ..cpu.operator import Sweeper
+
+
+class DistributedOperator(Operator):
+    def __init__(self, block: Operator, halo: Halo, survey: Survey) -> None:
+        super().__init__(block.space, lambda v: halo.add_to(block.apply(v), v), survey)
+        self.halo, self.held_bytes = halo, block.held_bytes
+        self.sweeper: Sweeper | None = getattr(block, "sweeper", None)
+        # The ranks must reduce in step, so all take the same kind of sweep or none does.
+        kind = None if self.sweeper is None else self.sweeper.one_sweep
+        views = self.space.ranks.gather((kind, block.prefers_replay))
+        if len({kind for kind, _ in views}) > 1:
+            self.sweeper = None
+        self.prefers_replay = self.sweeper is not None and any(prefers for _, prefers in views)
+
+    def recurrence(self, start: Callable[[], Array]) -> Recurrence:
+        if self.sweeper is None:
+            return _GuardedRecurrence(self, start)
+        return _HaloRecurrence(self, start, self.sweeper, self.halo)
+
+
+class _GuardedRecurrence(PlainRecurrence):
+    def _replay(self, first: int, weights: list[float], total: Array) -> Array:
+        # A rank that ran out of memory says so here, before the others wait for its halo.
+        self.space.ranks.total()
+        return super()._replay(first, weights, total)
+
+
+class _HaloRecurrence(ScaledRecurrence):
+    """The fused sweeps on each rank: one exchange a step, and one or two reductions."""
+
+    def __init__(
+        self, operator: Operator, start: Callable[[], Array], sweeper: Sweeper, halo: Halo
+    ) -> None:
+        super().__init__(operator, start)
+        self.sweeper, self.halo, self.ranks = sweeper, halo, self.space.ranks
+        self.ranks.total()
+        #: The halo's part of s·A times the current vector.
+        self.inflow = self._inflow(self.current)
+        self.next_alpha = 0.0
+        if sweeper.one_sweep:
+            self._measure(self.current, *sweeper.sweep([self.current] * 3, 0.0, 0.0, 0.0))
+
+    def _allocate(self, count: int) -> list[Array]:
+        vectors = self.sweeper.space.allocate(count)
+        self.ranks.total()
+        return vectors
+
+    def _inflow(self, u: Array) -> np.ndarray:
+        return self.halo.contribution(u) * self.scale
+
+    def _measure(self, w: Array, square: float, energy: float) -> float:
+        energy += float(np.sum(w[self.halo.rows] * self.inflow, dtype=np.float64))
+        square, energy = self.ranks.total(square, energy)
+        self.next_alpha = energy / square if square else 0.0
+        return math.sqrt(square)
+
+    def _with_inflow(self, before: Array, c: float, b: float) -> np.ndarray:
+        """A sweep subtracts b·before, so the halo's part can ride in on that vector."""
+        saved = before[self.halo.rows]
+        before[self.halo.rows] = saved - self.inflow * (c / b)
+        return saved
+
+    def _steps(self, count: int, keep: bool) -> None:
+        window, scalars = self._window(count, keep), []
+        last_length, length = self._last_lengths()
+        while len(scalars) < count and (not scalars or length > math.sqrt(self.space.eps) / 16):
+            before, _, out = vectors = window[len(scalars) : len(scalars) + 3]
+            c, b, alpha = 1 / length, length / last_length, self.next_alpha
+            saved = self._with_inflow(before, c, b)
+            sums = self.sweeper.sweep(vectors, c, alpha / length, b)
+            if out is not before:
+                before[self.halo.rows] = saved
+            last_length = length
+            if self.sweeper.one_sweep:
+                self.inflow = self._inflow(out)
+                length = self._measure(out, *sums)
+            else:
+                alpha = self.ranks.total(sums)[0] / length
+                square = self.sweeper.sweep(vectors, 0.0, alpha / length, 0.0)
+                self.inflow, length = self._inflow(out), math.sqrt(self.ranks.total(square)[0])
+            scalars.append((alpha, length))
+        self._record(np.array(scalars))
+        self._finish(window, len(scalars), keep)
+
+    def _replay(self, first: int, weights: list[float], total: Array) -> Array:
+        from ..cpu.operator import paired_weights
+
+        terms, paired = self._coefficients(first), paired_weights(weights[first + 1 :])
+        window = self._window(len(terms), keep=False)
+        self.ranks.total()
+        self.inflow = self._inflow(self.current)
+        for j, (c, _, b) in enumerate(terms.tolist()):
+            self._with_inflow(window[j], c, b)
+            self.sweeper.replay(window[j : j + 3], terms[j : j + 1], paired[j : j + 1], total)
+            self.inflow = self._inflow(window[j + 2])
+        self._finish(window, len(terms), keep=False)
+        return total

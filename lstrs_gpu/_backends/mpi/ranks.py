@@ -1,0 +1,100 @@
+"""Collectives that carry a flag, so that an exception on one rank reaches all."""
+
+from __future__ import annotations
+
+import os
+import sys
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ..._extras import require
+from ..ranks import Ranks
+
+# How long a failed rank waits for the others, which may be stuck in the user's own messages.
+_PATIENCE_SECONDS = float(os.environ.get("LSTRS_GPU_MPI_PATIENCE", 20))
+_SLOTS = 4
+
+
+class MpiRanks(Ranks):
+    """Every collective opens with the same four-number sum, whose last slot is the flag.
+
+    A rank that fails therefore needs to join only one more sum, wherever the others are.
+    """
+
+    def __init__(self, comm: Any) -> None:
+        self.mpi = require("mpi4py.MPI", "mpi", "comm")
+        if not hasattr(comm, "Iallreduce"):
+            raise TypeError(f"comm must be an mpi4py communicator, not {type(comm).__name__}")
+        self.comm, self.rank, self.count = comm, comm.Get_rank(), comm.Get_size()
+        self._known_to_all: BaseException | None = None
+        cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+        places = comm.allgather((self.mpi.Get_processor_name(), cores))
+        here = [rank for rank, place in enumerate(places) if place[0] == places[self.rank][0]]
+        self.on_this_machine, self.place_on_machine = len(here), here.index(self.rank)
+        # Ranks that the launcher pinned to cores of their own compete with nobody.
+        rivals = sum(not cores or not set(cores).isdisjoint(places[rank][1]) for rank in here)
+        self._cores = max((len(cores) or os.cpu_count() or 1) // rivals, 1)
+
+    def share_of_cores(self, threads: int) -> int:
+        return min(threads, self._cores)
+
+    def total(self, *values: float) -> tuple[float, ...]:
+        mine, sums = np.zeros(_SLOTS), np.empty(_SLOTS)
+        mine[: len(values)] = values
+        self.comm.Iallreduce(mine, sums).Wait()
+        if sums[-1]:
+            self._known_to_all = self._first_failure(None)
+            raise self._known_to_all
+        return tuple(sums[: len(values)].tolist())
+
+    def total_array(self, values: np.ndarray) -> np.ndarray:
+        self.total()
+        mine = np.ascontiguousarray(values, dtype=np.float64)
+        sums = np.empty_like(mine)
+        self.comm.Allreduce(mine, sums)
+        return sums
+
+    def largest(self, value: float) -> float:
+        return float(np.max(self.gather(float(value))))
+
+    def gather(self, value: Any) -> list[Any]:
+        self.total()
+        return self.comm.allgather(value)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as error:
+            if error is not self._known_to_all:
+                self._announce(error)
+            raise
+        self.total()
+
+    def _announce(self, error: BaseException) -> None:
+        mine, sums = np.zeros(_SLOTS), np.empty(_SLOTS)
+        mine[-1] = 1.0
+        request, deadline = self.comm.Iallreduce(mine, sums), time.monotonic() + _PATIENCE_SECONDS
+        while not request.Test():
+            if time.monotonic() > deadline:
+                traceback.print_exception(error)
+                print(f"lstrs-gpu: rank {self.rank} failed alone; aborting", file=sys.stderr)
+                sys.stderr.flush()
+                self.comm.Abort(1)
+            time.sleep(1e-3)
+        self._first_failure(error)
+        self._known_to_all = error
+
+    def _first_failure(self, error: BaseException | None) -> BaseException:
+        kinds = (ValueError, TypeError, MemoryError, KeyboardInterrupt)
+        report = None
+        if error is not None:
+            kind = next((kind for kind in kinds if isinstance(error, kind)), RuntimeError)
+            report = (kind, f"on rank {self.rank}, {type(error).__name__}: {error}")
+        kind, message = next(found for found in self.comm.allgather(report) if found)
+        return kind(message)

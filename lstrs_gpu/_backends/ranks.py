@@ -1,0 +1,46 @@
+"""Agreement between the processes that share a problem."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+
+
+class Ranks:
+    """One process alone. The MPI backend overrides each method with a collective."""
+
+    rank = 0
+    count = 1
+    on_this_machine = 1
+    place_on_machine = 0
+
+    def total(self, *values: float) -> tuple[float, ...]:
+        """Sum up to three numbers over the ranks, in one reduction."""
+        return values
+
+    def total_array(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+    def largest(self, value: float) -> float:
+        """The maximum over the ranks; NaN if any rank has NaN."""
+        return value
+
+    def smallest(self, value: float) -> float:
+        return -self.largest(-value)
+
+    def gather(self, value: Any) -> list[Any]:
+        """Every rank's small Python object, in rank order."""
+        return [value]
+
+    def share_of_cores(self, threads: int) -> int:
+        """How many of the threads that it may start this rank should use."""
+        return threads
+
+    def together(self) -> AbstractContextManager[None]:
+        """A block in which an exception on one rank is raised on all."""
+        return nullcontext()
+
+
+ALONE = Ranks()

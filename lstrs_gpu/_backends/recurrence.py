@@ -1,0 +1,177 @@
+"""The Lanczos three-term recurrence: the unit of work that a backend fuses."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .space import Array
+
+if TYPE_CHECKING:
+    from .operator import Operator
+
+
+class Recurrence(ABC):
+    """βⱼ vⱼ₊₁ = A vⱼ − αⱼ vⱼ − βⱼ₋₁ vⱼ₋₁, from the unit vector that ``start`` makes.
+
+    A leading run of the vectors may be kept. ``combine`` makes the others again, with the
+    same bits, in the storage of the two that the recurrence holds anyway.
+    """
+
+    #: Products that one step takes.
+    step_cost = 1
+
+    def __init__(self, operator: Operator, start: Callable[[], Array]) -> None:
+        self.operator = operator
+        self.space = operator.space
+        self.start = start
+        self.alphas: list[float] = []
+        self.betas: list[float] = []
+        #: vⱼ₋₁ᵀA vⱼ − βⱼ₋₁ for each step, where symmetry is in doubt.
+        self.defects: list[float] = []
+        self.kept: list[Array] = []
+        self.previous, self.current = self.space.zeros(), start()
+
+    def advance(self, count: int, keep: bool) -> None:
+        """Take up to ``count`` steps. Once ``keep`` has been false, it must stay so."""
+        if keep and not self.kept:
+            self.kept.append(self.current)
+        if not keep and len(self.kept) == len(self.alphas) + 1:
+            self._rewind()
+        self._steps(count, keep)
+
+    def truncate(self, steps: int) -> None:
+        """Forget the later steps. The recurrence cannot go on afterwards."""
+        del self.alphas[steps:], self.betas[steps:], self.defects[steps:], self.kept[steps + 1 :]
+
+    @property
+    def replay_steps(self) -> int:
+        """Steps that ``combine`` repeats."""
+        steps = len(self.alphas)
+        return 0 if len(self.kept) >= steps else steps - max(len(self.kept) - 1, 0)
+
+    def combine(self, weights: np.ndarray) -> Array:
+        """Σ weights[j]·vⱼ as a new vector."""
+        scaled = (weights / self._lengths()[: len(weights)]).tolist()
+        stored = min(len(self.kept), len(scaled))
+        if stored == len(scaled):
+            return self.space.combine(scaled, self.kept[:stored])
+        self._rewind()
+        head = self.kept or [self.current]
+        total = self.space.combine(scaled[: len(head)], head)
+        scaled += [0.0] * (len(self.alphas) + 1 - len(scaled))
+        return self._replay(len(head) - 1, scaled, total)
+
+    def _rewind(self) -> None:
+        """Go back to the last kept vector, in storage that may be overwritten."""
+        space, kept = self.space, self.kept
+        self.previous = self.current = None
+        self.current = space.copy(kept[-1]) if kept else self.start()
+        self.previous = space.copy(kept[-2]) if len(kept) > 1 else space.zeros()
+
+    def _lengths(self) -> np.ndarray:
+        """The norm with which each vector is held."""
+        return np.ones(len(self.alphas) + 1)
+
+    @abstractmethod
+    def _steps(self, count: int, keep: bool) -> None: ...
+
+    @abstractmethod
+    def _replay(self, first: int, weights: list[float], total: Array) -> Array:
+        """Repeat the steps from ``first`` on, adding weights[j] times each new vector j."""
+
+
+class PlainRecurrence(Recurrence):
+    """One vector operation at a time: the reference for the fused recurrences."""
+
+    def _steps(self, count: int, keep: bool) -> None:
+        space, operator = self.space, self.operator
+        doubted = operator.survey is None
+        beta = space.send(self.betas[-1:] or [0.0])[0]
+        near_breakdown = math.sqrt(space.eps)
+        scalars = []
+        for _ in range(count):
+            w = space.axpy(-beta, self.previous, operator.apply(self.current))
+            if doubted:
+                alpha, defect = space.inners(w, self.current, self.previous)
+            else:
+                alpha = defect = space.inners(w, self.current)[0]
+            w = space.axpy(-alpha, self.current, w)
+            last_beta = beta
+            w, beta = self._normalise(w)
+            self.previous, self.current = self.current, w
+            scalars += [alpha, beta, defect]
+            if keep:
+                self.kept.append(w)
+            if space.on_host and not beta > near_breakdown * (abs(alpha) + last_beta):
+                break
+        fetched = space.fetch(scalars).tolist()
+        self.alphas += fetched[0::3]
+        self.betas += fetched[1::3]
+        if doubted:
+            self.defects += fetched[2::3]
+
+    def _normalise(self, w: Array) -> tuple[Array, float]:
+        beta = self.space.length(w)
+        return self.space.divide(w, beta), beta
+
+    def _replay(self, first: int, weights: list[float], total: Array) -> Array:
+        space = self.space
+        alphas, betas = space.send(self.alphas), space.send([0.0, *self.betas])
+        for j in range(first, len(self.alphas)):
+            w = space.axpy(-betas[j], self.previous, self.operator.apply(self.current))
+            w = space.axpy(-alphas[j], self.current, w)
+            self.previous, self.current = self.current, space.divide(w, betas[j + 1])
+            total = space.axpy(weights[j + 1], self.current, total)
+        return total
+
+
+class ScaledRecurrence(Recurrence):
+    """The base of the fused recurrences, which never spend a sweep on normalising.
+
+    They work on s·A, with s a power of two, and hold uⱼ = ℓⱼ vⱼ with ℓⱼ = s·βⱼ₋₁:
+
+        uⱼ₊₁ = (s/ℓⱼ) A uⱼ − (s·αⱼ/ℓⱼ) uⱼ − (ℓⱼ/ℓⱼ₋₁) uⱼ₋₁
+    """
+
+    def __init__(self, operator: Operator, start: Callable[[], Array]) -> None:
+        super().__init__(operator, start)
+        assert operator.survey is not None
+        self.scale = operator.survey.scale
+
+    def _lengths(self) -> np.ndarray:
+        return np.array([1 / self.scale, *self.betas]) * self.scale
+
+    def _last_lengths(self) -> list[float]:
+        """ℓⱼ₋₁ and ℓⱼ for the next step."""
+        return ([1.0, 1.0] + [beta * self.scale for beta in self.betas[-2:]])[-2:]
+
+    def _coefficients(self, first: int) -> np.ndarray:
+        """One row for each step from ``first`` on: 1/ℓⱼ, s·αⱼ/ℓⱼ and ℓⱼ/ℓⱼ₋₁."""
+        lengths = self._lengths()[:-1]
+        before = np.concatenate([[1.0], lengths[:-1]])
+        columns = [1 / lengths, np.array(self.alphas) * self.scale / lengths, lengths / before]
+        return np.stack(columns, axis=1)[first:]
+
+    def _window(self, count: int, keep: bool) -> list[Array]:
+        """Vectors such that step j reads items j and j + 1, and writes item j + 2."""
+        pair = [self.previous, self.current]
+        return pair + self._allocate(count) if keep else (pair * (count // 2 + 2))[: count + 2]
+
+    def _finish(self, window: list[Array], steps: int, keep: bool) -> None:
+        self.previous, self.current = window[steps : steps + 2]
+        self.operator.products += steps
+        if keep:
+            self.kept += window[2 : steps + 2]
+
+    def _record(self, scalars: np.ndarray) -> None:
+        """Take rows of s·αⱼ and ℓⱼ₊₁."""
+        self.alphas += (scalars[:, 0] / self.scale).tolist()
+        self.betas += (scalars[:, 1] / self.scale).tolist()
+
+    @abstractmethod
+    def _allocate(self, count: int) -> list[Array]: ...

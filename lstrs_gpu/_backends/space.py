@@ -1,0 +1,181 @@
+"""Long vectors on the array API: the reference for every other backend."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+
+from . import libraries
+from .memory import free_host_memory
+from .ranks import ALONE, Ranks
+
+Array: TypeAlias = Any
+# A Python float, or a 0-d array that has not left the device.
+Scalar: TypeAlias = Any
+
+# Keeps our random vectors apart from the user's, who may well build g from the same seed.
+_PRIVATE_STREAM = 0x4C535452
+_UNKNOWN_DEVICE_MEMORY = 2 << 30
+
+
+class Space:
+    """The vectors of one length, float type and device.
+
+    Methods that update a vector may do so in place, and return it: use the returned value.
+    """
+
+    #: Whether reading a scalar is free. If not, work is queued in batches.
+    on_host = False
+    #: Whether sparse matrices and stencils run in the Numba kernels.
+    fused = False
+
+    def __init__(
+        self, xp: Any, device: Any, precision: type[np.floating], n: int, ranks: Ranks = ALONE
+    ) -> None:
+        self.xp = xp
+        self.device = device
+        self.precision = precision
+        self.dtype = getattr(xp, precision.__name__)
+        self.name = libraries.name_of(xp)
+        self.ranks = ranks
+        self.n = n
+        self.size = int(ranks.total(n)[0])
+        info = np.finfo(precision)
+        self.eps, self.tiny, self.huge = float(info.eps), float(info.tiny), float(info.max)
+        self.itemsize = info.bits // 8
+
+    def resized(self, n: int) -> Self:
+        other = copy.copy(self)
+        other.n, other.size = n, int(self.ranks.total(n)[0])
+        return other
+
+    def activated(self) -> AbstractContextManager[Any]:
+        """A block in which new arrays land on this space's device."""
+        return nullcontext()
+
+    @property
+    def vector_bytes(self) -> int:
+        return max(self.n, 1) * self.itemsize
+
+    def free_memory(self) -> int:
+        if self.name == "torch" and self.device.type == "cuda":
+            return int(self.xp.cuda.mem_get_info(self.device)[0])
+        if "cpu" in str(self.device).lower():
+            return free_host_memory()
+        return _UNKNOWN_DEVICE_MEMORY
+
+    # Making and moving arrays
+
+    def zeros(self, *shape: int) -> Array:
+        return self.xp.zeros(shape or (self.n,), dtype=self.dtype, device=self.device)
+
+    def adopt(self, array: Array) -> Array:
+        """``array`` from any library, in this space's type and place. It may not be a copy."""
+        if libraries.library_of(array) != self.name:
+            array = np.array(libraries.to_host(array), dtype=self.precision)
+        return self.xp.asarray(libraries.detached(array), dtype=self.dtype, device=self.device)
+
+    def copy(self, v: Array) -> Array:
+        return self.xp.asarray(v, copy=True)
+
+    def seed_sequence(self, seed: int, stream: int) -> np.random.SeedSequence:
+        return np.random.SeedSequence(seed, spawn_key=(_PRIVATE_STREAM, stream, self.ranks.rank))
+
+    def gaussian(self, seed: int, stream: int) -> Array:
+        generator = np.random.default_rng(self.seed_sequence(seed, stream))
+        return self.adopt(generator.standard_normal(self.n, dtype=self.precision))  # type: ignore
+
+    def random_direction(self, seed: int, stream: int = 0) -> Array:
+        """Uniform on the unit sphere, as the probe's bound requires."""
+        v = self.gaussian(seed, stream)
+        return self.divide(v, self.norm(v))
+
+    # Scalars that stay on the device, unless ranks have to share them
+
+    def local_inner(self, a: Array, b: Array) -> Scalar:
+        return self.xp.sum(a * b)
+
+    def inners(self, w: Array, *others: Array) -> Sequence[Scalar]:
+        """The inner products of w with up to three vectors, in one reduction."""
+        values = [self.local_inner(w, other) for other in others]
+        return values if self.ranks.count == 1 else self.ranks.total(*map(float, values))
+
+    def length(self, v: Array) -> Scalar:
+        """‖v‖, free of overflow and underflow."""
+        if self.ranks.count > 1:
+            return self._checked_length(v)
+        largest = self.xp.max(self.xp.abs(v)) + self.tiny
+        scaled = v / largest
+        return largest * self.xp.sqrt(self.local_inner(scaled, scaled))
+
+    def _checked_length(self, v: Array) -> float:
+        square = self.dot(v, v)
+        if self.tiny / self.eps**2 < square < self.huge:
+            return math.sqrt(square)
+        largest = self.largest_entry(v)
+        if not 0 < largest < math.inf:
+            return largest
+        scaled = v / largest
+        return largest * math.sqrt(self.dot(scaled, scaled))
+
+    def fetch(self, scalars: Sequence[Scalar]) -> np.ndarray:
+        """Bring scalars to the host, with one wait."""
+        if self.on_host or self.ranks.count > 1:
+            return np.array(scalars, dtype=np.float64)
+        return libraries.to_host(self.xp.stack(list(scalars))).astype(np.float64)
+
+    def send(self, values: Sequence[float]) -> Sequence[Scalar]:
+        """The inverse of ``fetch``, so that repeated arithmetic rounds as it first did."""
+        if self.on_host or self.ranks.count > 1:
+            return values
+        return self.adopt(np.array(values))
+
+    # Scalars on the host
+
+    def dot(self, a: Array, b: Array) -> float:
+        return float(self.inners(a, b)[0])
+
+    def norm(self, v: Array) -> float:
+        return float(self.length(v))
+
+    def largest_entry(self, v: Array) -> float:
+        return self.ranks.largest(float(self.xp.max(self.xp.abs(v))) if self.n else 0.0)
+
+    # Updates
+
+    def axpy(self, weight: Scalar, x: Array, y: Array) -> Array:
+        """y += weight·x."""
+        y += weight * x
+        return y
+
+    def scale(self, v: Array, factor: float) -> Array:
+        v *= factor
+        return v
+
+    def divide(self, v: Array, length: Scalar) -> Array:
+        """v / length, where a zero length belongs to a zero vector and leaves it so."""
+        if isinstance(length, float):
+            v /= length or 1.0
+        else:
+            v /= self.xp.where(length == 0, self.xp.ones_like(length), length)
+        return v
+
+    def combine(self, weights: Sequence[float], vectors: Sequence[Array]) -> Array:
+        """Σ weights[j]·vectors[j] as a new vector, summed in order."""
+        total = self.zeros()
+        for weight, vector in zip(weights, vectors, strict=True):
+            total = self.axpy(weight, vector, total)
+        return total
+
+    def orthogonalise(self, w: Array, rows: Array) -> tuple[Array, Array]:
+        """One Gram-Schmidt pass against orthonormal rows: the rest, and the overlaps."""
+        overlaps = rows @ w
+        if self.ranks.count > 1:
+            overlaps = self.adopt(self.ranks.total_array(libraries.to_host(overlaps)))
+        w -= overlaps @ rows
+        return w, overlaps

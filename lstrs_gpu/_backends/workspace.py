@@ -1,0 +1,66 @@
+"""The budget of work space, counted in vectors."""
+
+from __future__ import annotations
+
+import math
+
+from .space import Space
+
+#: g's direction, two recurrences of two vectors each, an eigenvector, x and a product.
+ESSENTIAL_VECTORS = 8
+#: Left free as well, for the temporaries of unfused steps and for host arrays.
+_SCRATCH_VECTORS = 4
+_DEFAULT_SHARE = 0.5
+# Asking the system takes longer than a small solve does, so this much is assumed to be free.
+_ASSUMED_BYTES = 32 << 20
+
+
+def layout_room(space: Space, memory: float | None) -> float:
+    """Bytes that an operator may spend on a faster layout of its entries."""
+    return math.inf if memory is None else memory - (ESSENTIAL_VECTORS + 0.5) * space.vector_bytes
+
+
+class Workspace:
+    """Hands out room for basis vectors. All ranks get the same answers."""
+
+    def __init__(self, space: Space, memory: float | None, held_bytes: int = 0) -> None:
+        self._space = space
+        self._vector_bytes = space.ranks.largest(space.vector_bytes)
+        self._fixed = space.ranks.largest(held_bytes)
+        self._fixed += (ESSENTIAL_VECTORS + _SCRATCH_VECTORS) * self._vector_bytes
+        self.reset()
+        self.is_explicit = memory is not None
+        self._limit = None if memory is None else space.ranks.smallest(memory)
+        needed = int(ESSENTIAL_VECTORS * self._vector_bytes)
+        if self._limit is not None and self._limit < needed:
+            raise ValueError(
+                f"memory must be at least {needed} bytes ({ESSENTIAL_VECTORS} vectors) for "
+                f"this problem, not {self._limit:.0f}"
+            )
+
+    def reset(self) -> None:
+        self._used = self._fixed
+        self._closed = False
+
+    def keep_no_basis(self) -> None:
+        """For the methods whose storage is fixed."""
+        self._closed = True
+
+    @property
+    def limit(self) -> float:
+        if self._limit is None:
+            self._limit = self._space.ranks.smallest(_DEFAULT_SHARE * self._space.free_memory())
+        return self._limit
+
+    def available(self, wanted: int) -> int:
+        """How many of the wanted vectors there is room for."""
+        if self._closed:
+            return 0
+        assumed = self._limit is None and self._space.on_host
+        if assumed and self._used + wanted * self._vector_bytes <= _ASSUMED_BYTES:
+            return wanted
+        return int(max(min((self.limit - self._used) / self._vector_bytes, wanted), 0))
+
+    def take(self, vectors: int) -> None:
+        """Book this many vectors; a negative number gives them back."""
+        self._used += vectors * self._vector_bytes

@@ -1,0 +1,1 @@
+"""Lanczos factorisations, and the sources of eigenpairs of the bordered matrix."""

@@ -1,0 +1,191 @@
+"""A growing Lanczos factorisation A V = V T + β v eₖᵀ, within a budget of memory."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._backends.operator import Operator
+from .._backends.recurrence import PlainRecurrence, Recurrence
+from .._backends.space import Array
+from .._backends.workspace import Workspace
+from .._result import Halt, Status
+from .tridiagonal import Tridiagonal
+
+_LARGEST_ORTHOGONAL = 8192
+# A long run on an explicit matrix is cheaper to repeat than to keep.
+_MOST_KEPT_STEPS = 2000
+
+
+class OrthogonalRecurrence(PlainRecurrence):
+    """Full reorthogonalisation, which ends within n steps however ill-conditioned A is."""
+
+    def __init__(self, operator: Operator, start: Callable[[], Array]) -> None:
+        super().__init__(operator, start)
+        self.rows = self.space.zeros(self.space.size, self.space.n)
+        self.rows[0, :] = self.current
+        self.current = self.rows[0, :]
+
+    def _normalise(self, w: Array) -> tuple[Array, float]:
+        known = len(self.kept)
+        for _ in range(2):
+            w, _ = self.space.orthogonalise(w, self.rows[:known, :])
+        w, beta = super()._normalise(w)
+        if known < self.space.size:
+            self.rows[known, :] = w
+            w = self.rows[known, :]
+        return w, beta
+
+
+class LanczosBasis:
+    def __init__(
+        self,
+        operator: Operator,
+        start: Callable[[], Array],
+        workspace: Workspace,
+        asymmetry: float,
+        reused: bool = False,
+    ) -> None:
+        """``asymmetry`` is how much of it, relative to ‖A‖, counts as noise in the products.
+
+        A basis that is ``reused`` for many solutions is kept even where one replay is faster.
+        """
+        self.operator, self.space = operator, operator.space
+        self._start, self._workspace, self._asymmetry = start, workspace, asymmetry
+        self._thrifty = reused or workspace.is_explicit or operator.survey is None
+        self._booked = 0
+        self._recurrence: Recurrence | None = None
+        small = self.space.size <= (512 if operator.survey is None else 128)
+        if not (small and self.reorthogonalise()):
+            self._begin(keep=self._thrifty or not operator.prefers_replay)
+
+    def _begin(self, keep: bool, orthogonal: bool = False) -> None:
+        self.release()
+        self.orthogonal, self._keep = orthogonal, keep
+        self.alphas = self.betas = np.empty(0)
+        #: Whether the Krylov space has stopped growing.
+        self.exhausted = False
+        self._recurrence = self._new_recurrence()
+
+    def _new_recurrence(self) -> Recurrence:
+        if self.orthogonal:
+            return OrthogonalRecurrence(self.operator, self._start)
+        return self.operator.recurrence(self._start)
+
+    def release(self) -> None:
+        self._recurrence = None
+        self._book(-self._booked)
+
+    def _book(self, vectors: int) -> None:
+        self._booked += vectors
+        self._workspace.take(vectors)
+
+    def reorthogonalise(self) -> bool:
+        """Start again with an orthogonal basis, if that is new and a whole one fits."""
+        n, wanted = self.space.size, self.space.size - self._booked
+        if (self._recurrence is not None and self.orthogonal) or n > _LARGEST_ORTHOGONAL:
+            return False
+        if self.space.ranks.count > 1 and n > 512:
+            return False
+        if wanted > 0 and self._workspace.available(wanted) < wanted:
+            return False
+        self._begin(keep=True, orthogonal=True)
+        self._book(n)
+        return True
+
+    @property
+    def recurrence(self) -> Recurrence:
+        assert self._recurrence is not None
+        return self._recurrence
+
+    @property
+    def steps(self) -> int:
+        return self.alphas.size
+
+    @property
+    def spans_everything(self) -> bool:
+        return self.orthogonal and self.steps == self.space.size
+
+    @property
+    def replay_cost(self) -> int:
+        """The products that ``combine`` takes."""
+        return self.recurrence.replay_steps * self.recurrence.step_cost
+
+    def matrix(self, unit: float) -> Tridiagonal:
+        return Tridiagonal(self.alphas / unit, self.betas / unit)
+
+    def combine(self, weights: np.ndarray) -> Array:
+        """V·weights. Trailing weights too small to matter cost nothing."""
+        sizes = np.abs(weights)
+        matter = np.flatnonzero(sizes > 1e-3 * self.space.eps * sizes.max())
+        return self.recurrence.combine(weights[: matter[-1] + 1 if matter.size else 1])
+
+    def extend(self, count: int, products: int) -> None:
+        """Take up to ``count`` steps, so that they and ``combine`` fit in ``products``."""
+        if self._has_lost_its_way() and products > 2 * self.space.size:
+            self.reorthogonalise()
+        if self.orthogonal:
+            count = min(count, self.space.size - self.steps)
+        elif self._keep:
+            room = self._workspace.available(count + 1) - 1
+            self._keep = room > 0 and (self._thrifty or self.steps < _MOST_KEPT_STEPS)
+            count = room if self._keep else count
+        affordable = (products - self.replay_cost) // self.recurrence.step_cost
+        count = min(count, affordable if self._keep else affordable // 2)
+        if count < 1:
+            raise Halt(Status.MAX_MATVECS)
+        try:
+            self.recurrence.advance(count, self._keep)
+        except MemoryError:
+            if not self._keep or self.space.ranks.count > 1:
+                raise
+        else:
+            if self._keep and not self.orthogonal:
+                self._book(count)
+            self._inspect()
+            return
+        # Outside the handler, so that the traceback no longer holds the vectors.
+        self._begin(keep=False)
+        self.extend(count, products - count)
+
+    def _has_lost_its_way(self) -> bool:
+        """Whether the steps so far have cost more than a reorthogonalised run would."""
+        n = self.space.size
+        cheap_products = self.operator.survey is not None or n > 2000
+        return not self.orthogonal and self.steps > n * max(2, n // 100 if cheap_products else 0)
+
+    def _inspect(self) -> None:
+        """Take over the new steps, up to a breakdown or a fault."""
+        recurrence, operator, old = self.recurrence, self.operator, self.steps
+        breakdown, fault = self.space.eps**1.5, None
+        seen, steps = operator.norm_seen, old
+        for alpha, beta in zip(recurrence.alphas[old:], recurrence.betas[old:], strict=True):
+            size = math.hypot(alpha, beta)
+            if not math.isfinite(size):
+                fault = Halt(Status.NOT_FINITE)
+                break
+            seen, steps = max(seen, size), steps + 1
+            if beta <= breakdown * seen:
+                self.exhausted = True
+                break
+        operator.norm_seen = seen
+        if fault or self.exhausted:
+            recurrence.truncate(steps)
+        self.alphas = np.concatenate([self.alphas, recurrence.alphas[old:]])
+        self.betas = np.concatenate([self.betas, recurrence.betas[old:]])
+        if self.exhausted or self.spans_everything:
+            self.exhausted, self.betas[-1] = True, 0.0
+        if fault:
+            raise fault
+        if recurrence.defects and seen:
+            self._require_symmetry(old)
+
+    def _require_symmetry(self, first: int) -> None:
+        # Rounding alone keeps β·defect within a multiple of ε‖A‖² that grows with the steps.
+        allowed = self._asymmetry + self.space.eps * (1000 + 10 * self.steps)
+        recurrence, seen = self.recurrence, self.operator.norm_seen
+        for j in range(max(first, 1), self.steps):
+            if abs(recurrence.defects[j] / seen * recurrence.betas[j - 1] / seen) > allowed:
+                raise Halt(Status.NOT_SYMMETRIC)

@@ -1,0 +1,39 @@
+"""How many Lanczos steps to take before the host looks again."""
+
+from __future__ import annotations
+
+import math
+
+from .._backends.operator import Operator
+
+# Entries touched between two looks, so that a callback is heard about once a second.
+_WORK_PER_BATCH = 3e8
+
+
+class Pacer:
+    """Spaces the checks by predicted convergence."""
+
+    def __init__(self, operator: Operator) -> None:
+        space = operator.space
+        # A wait for a device costs many steps. A product of the user's may cost anything.
+        if not space.on_host:
+            self._least, self._first, self._growth = 8, 16, 1 / 2
+        elif operator.survey is None:
+            self._least, self._first, self._growth = 1, 2, 1 / 8
+        else:
+            self._least, self._first, self._growth = 1, 4, 1 / 2
+        self._most = max(16, int(_WORK_PER_BATCH * space.ranks.count / space.size))
+        self._last: tuple[int, float] | None = None
+
+    def batch(self, steps: int, gap: float) -> int:
+        """``gap`` is the logarithm of how far the estimate is above its target."""
+        count = self._first + steps * self._growth
+        if self._last is not None and steps > self._last[0] and gap < self._last[1] < math.inf:
+            remaining = gap * (steps - self._last[0]) / (self._last[1] - gap)
+            # Lanczos tends to speed up, so a long way is not gone in one stride.
+            stride = remaining if remaining < 3 + steps / 20 else 0.7 * remaining
+            count = min(count, max(stride, steps / 100))
+        elif steps > 16:
+            count = min(count, self._first + steps / 6)
+        self._last = (steps, gap)
+        return min(max(math.ceil(count), self._least), self._most)

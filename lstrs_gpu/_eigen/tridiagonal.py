@@ -1,0 +1,78 @@
+"""Symmetric tridiagonal matrices on the host, through LAPACK."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import blas, eigh_tridiagonal, lapack
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+def norm(vector: np.ndarray) -> float:
+    return float(blas.dnrm2(vector))
+
+
+class Factor(NamedTuple):
+    """L·D·Lᵀ of a positive definite tridiagonal matrix."""
+
+    pivots: np.ndarray
+    multipliers: np.ndarray
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        if right.size == 1:
+            return right / self.pivots
+        return lapack.dpttrs(self.pivots, self.multipliers, right)[0]
+
+    def first_column(self) -> np.ndarray:
+        """Of the inverse."""
+        unit = np.zeros(self.pivots.size)
+        unit[0] = 1.0
+        return self.solve(unit)
+
+
+class Tridiagonal:
+    """The matrix T of k Lanczos steps, in units in which its entries are at most about 1.
+
+    ``betas`` has k entries: the last one couples T to the next Lanczos vector.
+    """
+
+    def __init__(self, alphas: np.ndarray, betas: np.ndarray) -> None:
+        self.alphas, self.betas = alphas, betas
+
+    def factor(self, shift: float) -> Factor | None:
+        """T + shift·I factored, or None if it is not positive definite."""
+        diagonal = self.alphas + shift
+        if diagonal.size == 1:
+            return Factor(diagonal, self.betas[:0]) if diagonal[0] > 0 else None
+        pivots, multipliers, info = lapack.dpttrf(diagonal, self.betas[:-1], overwrite_d=True)
+        return None if info else Factor(pivots, multipliers)
+
+    def factor_near(self, shift: float) -> Factor:
+        """As ``factor``, for a shift that only rounding keeps from making T definite."""
+        nudge = EPS
+        while (factor := self.factor(shift)) is None:
+            shift, nudge = shift + nudge, 2 * nudge
+        return factor
+
+    def lowest_value(self) -> float:
+        return self.eigenpairs(1, vectors=False)[0].item()
+
+    def eigenpairs(self, count: int, vectors: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest eigenvalues in ascending order, and their eigenvectors as columns."""
+        diagonal, off = self.alphas, self.betas[:-1]
+        if diagonal.size == 1:
+            return diagonal, np.ones((1, 1))
+        found, values, blocks, splits, info = lapack.dstebz(
+            diagonal, off, 2, 0.0, 0.0, 1, count, 0.0, "B"
+        )
+        values, columns = values[:found], np.empty((0, count))
+        if vectors and not info:
+            columns, info = lapack.dstein(diagonal, off, values, blocks, splits)
+        if info or found != count:
+            values, columns = eigh_tridiagonal(diagonal, off)
+            return values[:count], columns[:, :count]
+        if count > 1 and values[0] > values[1]:
+            return values[::-1], columns[:, ::-1]
+        return values, columns

@@ -1,0 +1,1 @@
+"""Adapters from what users pass to operators on a backend."""

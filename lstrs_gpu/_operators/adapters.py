@@ -1,0 +1,90 @@
+"""From whatever the user passes as A and g, to an operator and a vector on one backend."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any
+
+from .._backends import libraries, selection
+from .._backends.operator import Operator
+from .._backends.ranks import Ranks
+from .._backends.space import Array, Space
+from . import arrays, explicit, opaque, sparse
+from .placement import make_space
+from .stencil import Stencil, form_of, survey_stencil, symbol_bound
+
+
+def is_dense(matrix: Any) -> bool:
+    # PyTorch's sparse tensors pass for arrays, but offer only products.
+    return libraries.is_array(matrix) and "sparse" not in str(getattr(matrix, "layout", ""))
+
+
+def as_matrix(name: str, matrix: Any) -> Any:
+    """Lists become arrays, and arrays are checked to be real."""
+    if isinstance(matrix, list | tuple) or is_dense(matrix):
+        matrix = arrays.real_array(name, matrix)
+    shape = getattr(matrix, "shape", None)
+    if shape is not None and len(shape) != 2:
+        raise ValueError(f"{name} must have two dimensions, not the shape {tuple(shape)}")
+    return matrix
+
+
+def space_for(
+    matrix: Any, name: str, vector: Array, n: int, backend: str | None, ranks: Ranks
+) -> Space:
+    """The space that the backend setting, or else the data, asks for."""
+    held = matrix.diagonal if isinstance(matrix, Stencil) else matrix
+    held = held.data if libraries.is_cupy_sparse(held) else held
+    # Host data follows whichever argument is on a device.
+    on_host = libraries.library_of(vector) == "numpy"
+    model = held if on_host and libraries.is_array(held) else vector
+    structured = isinstance(matrix, Stencil) or sparse.is_sparse(matrix)
+    choice = selection.choose(backend)
+    library = selection.library_for(
+        choice, libraries.library_of(model), structured or is_dense(matrix)
+    )
+    if sparse.is_sparse(matrix) and library not in ("numpy", "cupy"):
+        raise TypeError(
+            f"a sparse matrix cannot multiply {name}, a {library} array; pass backend='numpy' "
+            f"to move {name}, or pass a function"
+        )
+    return make_space(library, model, arrays.precision_of(name, vector), n, ranks, structured)
+
+
+def require_vector(name: str, shape: tuple[int, ...]) -> None:
+    if len(shape) > 2 or (len(shape) == 2 and 1 not in shape) or not shape:
+        raise ValueError(f"{name} must be a vector, not an array of shape {shape}")
+
+
+def require_matching(matrix: Any, shape: tuple[int, ...]) -> None:
+    """Check A's shape against that of g."""
+    n = math.prod(shape)
+    if isinstance(matrix, Stencil):
+        if shape not in (matrix.grid, (matrix.shape[0],), (matrix.shape[0], 1)):
+            raise ValueError(f"g has shape {shape}, but the stencil's grid is {matrix.grid}")
+        return
+    require_vector("g", shape)
+    rows, columns = getattr(matrix, "shape", (n, n))
+    if rows != columns:
+        raise ValueError(f"A must be square, but it is rectangular, of shape ({rows}, {columns})")
+    if rows != n:
+        raise ValueError(f"g has length {n}, but A has shape ({rows}, {columns})")
+    if n == 0:
+        raise ValueError("g is empty")
+
+
+def bind(matrix: Any, space: Space, room: float) -> Operator:
+    """``room`` is the work space, in bytes, that a faster layout of the entries may take."""
+    if isinstance(matrix, Stencil):
+        form = form_of(matrix, space)
+        survey = survey_stencil(form, space)
+        explicit.require_sound(survey, space, None)
+        operator = explicit.stencil_operator(form, survey, space, room)
+        operator.sharper_bound = partial(symbol_bound, form, survey)
+        return operator
+    if sparse.is_sparse(matrix):
+        return explicit.sparse_operator(matrix, space, room)
+    if is_dense(matrix):
+        return explicit.dense_operator(matrix, space)
+    return Operator(space, opaque.guarded("A", opaque.product_function("A", matrix), space, space))

@@ -1,0 +1,92 @@
+"""Checks on the arrays and numbers that users pass."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._backends import libraries
+from .._backends.space import Array, Space
+
+
+def require_real(name: str, array: Any) -> None:
+    kind = libraries.kind_of(array)
+    if kind == "complex":
+        raise TypeError(f"{name} is complex; only real data is supported")
+    if kind != "integer" and "float" not in kind:
+        raise TypeError(f"{name} must hold real numbers, not {kind}")
+
+
+def real_array(name: str, value: Any) -> Array:
+    """``value`` as a real array of its own library. Lists become NumPy arrays."""
+    if scipy.sparse.issparse(value):
+        value = value.toarray()
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill them first")
+    if libraries.library_of(value) == "numpy":
+        try:
+            value = np.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} is not a regular array: {error}") from error
+    require_real(name, value)
+    return value
+
+
+def precision_of(name: str, array: Array) -> type[np.floating]:
+    kind = libraries.kind_of(array)
+    if kind not in ("float32", "float64", "integer"):
+        raise TypeError(f"{name} has type {kind}; convert it to float32 or float64")
+    return np.float32 if kind == "float32" else np.float64
+
+
+def require_finite(name: str, size: float, space: Space | None = None) -> None:
+    """``size`` is a norm of the array, which is finite only if every entry is."""
+    if not math.isfinite(size):
+        narrow = space is not None and space.itemsize == 4
+        beyond = ", or a value too large for float32" if narrow else ""
+        raise ValueError(f"{name} contains NaN or infinity{beyond}")
+
+
+def largest_entry(array: Array) -> float:
+    xp = libraries.namespace_of(array)
+    if math.prod(array.shape) == 0:
+        return 0.0
+    high, low = float(xp.max(array)), float(xp.min(array))
+    return math.nan if math.isnan(high) else max(abs(high), abs(low))
+
+
+def flat(space: Space, array: Array) -> Array:
+    return space.xp.reshape(space.adopt(array), (math.prod(array.shape),))
+
+
+def real_number(name: str, value: Any) -> float:
+    if libraries.is_array(value) and value.ndim == 0:
+        require_real(name, value)
+    elif isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, not {type(value).__name__}")
+    return float(value)
+
+
+def positive_number(name: str, value: Any) -> float:
+    number = real_number(name, value)
+    if not 0 < number < math.inf:
+        raise ValueError(f"{name} must be positive and finite, not {number}")
+    return number
+
+
+def fraction(name: str, value: Any) -> float:
+    number = real_number(name, value)
+    if not 0 < number < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, not {number}")
+    return number
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    number = real_number(name, value)
+    if not number.is_integer() or number < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value}")
+    return int(value)

@@ -1,0 +1,195 @@
+"""Splitting A across ranks: each keeps its diagonal block, and a halo for the rest."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import sys
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._backends.operator import Operator, Survey
+from .._backends.ranks import ALONE, Ranks
+from .._backends.space import Array, Space
+from .._backends.stencil_form import StencilForm, flat_indices, landing
+from . import adapters, explicit, sparse
+from .stencil import Stencil, form_of, survey_stencil, symbol_bound
+
+
+def is_pylops_array(value: Any) -> bool:
+    library = sys.modules.get("pylops_mpi")
+    return library is not None and isinstance(value, library.DistributedArray)
+
+
+def ranks_of(comm: Any, vector: Any = None) -> Ranks:
+    if comm is None and is_pylops_array(vector):
+        comm = vector.base_comm
+    if comm is None:
+        return ALONE
+    from .._backends.mpi.ranks import MpiRanks
+
+    ranks = MpiRanks(comm)
+    return ranks if ranks.count > 1 else ALONE
+
+
+def require_agreement(ranks: Ranks, name: str, value: Any) -> None:
+    views = ranks.gather(value)
+    if any(view != views[0] for view in views):
+        raise ValueError(f"{name} must be the same on every rank")
+
+
+def local_part(name: str, vector: Any) -> tuple[Any, Callable[[Array], Any]]:
+    """A pylops-mpi array's local slice, and a function that wraps such a slice again."""
+    if not is_pylops_array(vector):
+        return vector, lambda x: x
+    if vector.partition.name != "SCATTER":
+        raise ValueError(f"{name} must be scattered over the ranks, not broadcast")
+    layout = {
+        "global_shape": vector.global_shape,
+        "base_comm": vector.base_comm,
+        "axis": vector.axis,
+        "local_shapes": vector.local_shapes,
+        "mask": vector.mask,
+        "engine": vector.engine,
+    }
+
+    def wrap(x: Array) -> Any:
+        array = type(vector)(dtype=x.dtype, **layout)
+        array[:] = x.reshape(array.local_shape)
+        return array
+
+    return vector.local_array, wrap
+
+
+def is_pylops_operator(value: Any) -> bool:
+    library = sys.modules.get("pylops_mpi")
+    return library is not None and isinstance(value, library.MPILinearOperator)
+
+
+def unwrap(A: Any, g: Any) -> tuple[Any, Any, Callable[[Array], Any]]:
+    """pylops-mpi's operators and arrays as a function on local slices, and a slice."""
+    local, wrap = local_part("g", g)
+    if not is_pylops_operator(A):
+        return A, local, wrap
+    if local is g:
+        raise TypeError("with a pylops-mpi operator, g must be a DistributedArray")
+    return (lambda v: A.matvec(wrap(v)).local_array), local, wrap
+
+
+def slice_starts(space: Space) -> np.ndarray:
+    return np.concatenate([[0], np.cumsum(space.ranks.gather(space.n))])
+
+
+def bind(A: Any, shape: tuple[int, ...], space: Space, room: float) -> Operator:
+    """``shape`` is that of this rank's g."""
+    if space.size == 0:
+        raise ValueError("g is empty")
+    kinds = (isinstance(A, Stencil), sparse.is_sparse(A) or adapters.is_dense(A))
+    require_agreement(space.ranks, "the kind of A", kinds)
+    if isinstance(A, Stencil):
+        return _bind_stencil(A, shape, space, room)
+    adapters.require_vector("g", shape)
+    if not any(kinds):
+        return adapters.bind(A, space, room)
+    return _bind_rows(scipy.sparse.csr_array(A) if adapters.is_dense(A) else A, space, room)
+
+
+def _bind_stencil(stencil: Stencil, shape: tuple[int, ...], space: Space, room: float) -> Operator:
+    from .._backends.mpi.halo import Halo
+    from .._backends.mpi.operator import DistributedOperator
+
+    grid, plane, starts = stencil.grid, math.prod(stencil.grid[1:]), slice_starts(space)
+    constant = stencil.diagonal if isinstance(stencil.diagonal, float) else None
+    description = (grid, stencil.boundary, stencil.weights.tolist(), constant)
+    require_agreement(space.ranks, "the Stencil", description)
+    if space.n % plane or space.size != stencil.shape[0] or shape[1:] not in ((), grid[1:]):
+        raise ValueError(
+            f"g has shape {shape} here and {space.size} entries in all, but its slices must be "
+            f"whole slabs of the grid {grid}, split along the first axis"
+        )
+    first = int(starts[space.ranks.rank])
+    whole = form_of(stencil, space, slice(first, first + space.n))
+    survey = survey_stencil(whole, space)
+    explicit.require_sound(survey, space, None)
+    slab = dataclasses.replace(
+        whole, grid=(space.n // plane, *grid[1:]), boundaries=("dirichlet", *whole.boundaries[1:])
+    )
+    halo = Halo(space, starts, *_slab_coupling(whole, first // plane, space.n // plane))
+    operator = DistributedOperator(explicit.stencil_operator(slab, survey, space, room), halo, survey)
+    operator.sharper_bound = partial(symbol_bound, whole, survey)
+    return operator
+
+
+def _slab_coupling(form: StencilForm, first: int, planes: int) -> tuple[np.ndarray, ...]:
+    """Local rows, global columns and weights of the taps that leave the slab."""
+    across = dataclasses.replace(form, grid=form.grid[1:], boundaries=form.boundaries[1:])
+    pieces = [(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))]
+    for (step, *rest), weight in form.taps:
+        for plane in range(max(planes - step, 0), planes) if step > 0 else range(min(-step, planes)):
+            source = landing(first + plane + step, form.grid[0], form.boundaries[0])
+            if source is None:
+                continue
+            shift = tuple(rest)
+            for written, read in across.boxes(shift) if shift else [((), ())]:
+                rows = plane * across.n + flat_indices(written, across.grid)
+                columns = source * across.n + flat_indices(read, across.grid)
+                pieces.append((rows, columns, np.full(rows.size, weight)))
+    return tuple(map(np.concatenate, zip(*pieces, strict=True)))
+
+
+def _bind_rows(given: Any, space: Space, room: float) -> Operator:
+    from .._backends.mpi.halo import Halo
+    from .._backends.mpi.operator import DistributedOperator
+
+    ranks, starts = space.ranks, slice_starts(space)
+    if tuple(given.shape) != (space.n, space.size):
+        raise ValueError(
+            f"A must hold this rank's rows, of shape ({space.n}, {space.size}) to match g, "
+            f"not {tuple(given.shape)}"
+        )
+    matrix, first = sparse.host_csr("A", given, space), int(starts[ranks.rank])
+    if not matrix.has_canonical_format:
+        matrix = sparse.canonical(matrix)
+    # Gershgorin's discs need whole rows; the diagonal block's survey adds the rest.
+    with np.errstate(invalid="ignore", over="ignore"):
+        row_sums = np.asarray(abs(matrix).sum(axis=1, dtype=np.float64))
+        diagonal = matrix.diagonal(first) if space.n else np.empty(0)
+        lower_bound = float((diagonal + np.abs(diagonal) - row_sums).min(initial=math.inf))
+    outside = np.flatnonzero((matrix.indices < first) | (matrix.indices >= first + space.n))
+    rows = np.searchsorted(matrix.indptr, outside, side="right") - 1
+    entries = (rows, matrix.indices[outside].astype(np.int64), matrix.data[outside])
+    block, inner = explicit.surveyed_csr(matrix[:, first : first + space.n], space)
+    survey = Survey(
+        ranks.smallest(lower_bound),
+        ranks.largest(float(row_sums.max(initial=0))),
+        ranks.largest(max(inner.largest_entry, float(np.abs(entries[2]).max(initial=0)))),
+        ranks.smallest(inner.smallest_diagonal),
+        ranks.largest(max(inner.asymmetry, _asymmetry_across(ranks, starts, *entries))),
+    )
+    explicit.require_sound(survey, space, given.dtype)
+    operator = explicit.csr_operator(block, survey, space, room)
+    operator.held_bytes += block.data.nbytes + block.indices.nbytes + block.indptr.nbytes
+    return DistributedOperator(operator, Halo(space, starts, *entries), survey)
+
+
+def _asymmetry_across(
+    ranks: Any, starts: np.ndarray, rows: np.ndarray, columns: np.ndarray, values: np.ndarray
+) -> float:
+    """Send each entry outside the block to the owner of its mirror image, and compare."""
+    first, owners = starts[ranks.rank], np.searchsorted(starts, columns, side="right") - 1
+    parcels = [
+        (columns[mine] - starts[rank], rows[mine] + first, -values[mine])
+        for rank in range(ranks.count)
+        for mine in [owners == rank]
+    ]
+    ranks.total()
+    pieces = [(rows, columns, values), *ranks.comm.alltoall(parcels)]
+    rows, columns, values = map(np.concatenate, zip(*pieces, strict=True))
+    shape = (starts[ranks.rank + 1] - first, starts[-1])
+    with np.errstate(invalid="ignore"):
+        differences = scipy.sparse.csr_array((values, (rows, columns)), shape=shape).data
+    return float(np.abs(differences).max(initial=0))

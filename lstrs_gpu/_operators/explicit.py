@@ -1,0 +1,111 @@
+"""Operators whose entries we can see: dense and sparse matrices, and stencils."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._backends import libraries
+from .._backends.operator import Operator, Survey
+from .._backends.space import Array, Space
+from .._backends.stencil_form import StencilForm
+from . import arrays, sparse
+
+# Forming QDQᵀ or JᵀJ leaves differences of a few ε times the largest entry.
+_ROUNDINGS_ALLOWED = 100
+_DENSE_BLOCK = 1 << 16
+
+
+def require_sound(survey: Survey, space: Space, given_type: Any) -> None:
+    """Refuse a matrix that is not finite, or not symmetric beyond its own rounding."""
+    arrays.require_finite("A", survey.row_sum if survey.row_sum < space.huge else math.inf, space)
+    sparse.require_in_range("A", survey.row_sum, space)
+    if survey.asymmetry > _ROUNDINGS_ALLOWED * space.eps * survey.largest_entry:
+        hint = " after converting A to g's float type" if "32" in str(given_type) else ""
+        raise ValueError(
+            f"A is not symmetric: mirrored entries differ by up to {survey.asymmetry:.3g}. "
+            f"To symmetrise it, use (A + A.T) / 2{hint}"
+        )
+
+
+def dense_operator(given: Array, space: Space) -> Operator:
+    matrix, xp, n = space.adopt(given), space.xp, space.n
+    if libraries.kind_of(given) == "float64" and space.itemsize < 8:
+        sparse.require_in_range("A", arrays.largest_entry(given), space)
+    found = []
+    height = max(_DENSE_BLOCK // n, 4) if space.on_host else max(n // 16, 64)
+    with np.errstate(invalid="ignore", over="ignore"):
+        for first in range(0, n, height):
+            span = slice(first, min(first + height, n))
+            rows = matrix[span, :]
+            sizes, diagonal = xp.abs(rows), xp.linalg.diagonal(rows[:, span])
+            row_sums = xp.sum(sizes, axis=1, dtype=xp.float64 if space.on_host else None)
+            found += [
+                xp.max(row_sums - xp.abs(diagonal) - diagonal),
+                xp.max(row_sums),
+                xp.max(sizes),
+                xp.max(-diagonal),
+                xp.max(xp.abs(rows - matrix[:, span].T)),
+            ]
+    bound, row_sum, largest, diagonal, asymmetry = space.fetch(found).reshape(-1, 5).max(0).tolist()
+    survey = Survey(-bound, row_sum, largest, -diagonal, asymmetry)
+    require_sound(survey, space, given.dtype)
+    return Operator(space, matrix.__matmul__, survey)
+
+
+def surveyed_csr(matrix: Any, space: Space) -> tuple[Any, Survey]:
+    """A CSR matrix in canonical form where the backend wants it, and its survey."""
+    survey_of: Any = sparse.survey_small
+    if space.name == "cupy":
+        from .._backends.cuda import operator as cuda
+
+        survey_of, matrix = partial(cuda.survey_csr, space), cuda.device_csr(space, matrix)
+    elif space.fused:
+        from .._backends.cpu import structure
+
+        survey_of = partial(structure.survey_csr, space)
+    survey = survey_of(matrix)
+    if survey is None:
+        matrix = sparse.canonical(matrix)
+        survey = survey_of(matrix)
+    return matrix, survey
+
+
+def csr_operator(matrix: Any, survey: Survey, space: Any, room: float) -> Operator:
+    if space.name == "cupy":
+        from .._backends.cuda import operator as cuda
+
+        return cuda.csr_operator(space, matrix, survey)
+    if space.fused:
+        from .._backends.cpu import structure
+
+        return structure.csr_operator(space, matrix, survey, room)
+    return Operator(space, matrix.__matmul__, survey)
+
+
+def sparse_operator(given: Any, space: Space, room: float) -> Operator:
+    if space.name == "cupy" and libraries.is_cupy_sparse(given):
+        arrays.require_real("A", given)
+        sparse.require_well_formed("A", given)
+        matrix = given
+    else:
+        matrix = sparse.host_csr("A", given, space, symmetric=True)
+    matrix, survey = surveyed_csr(matrix, space)
+    require_sound(survey, space, given.dtype)
+    return csr_operator(matrix, survey, space, room)
+
+
+def stencil_operator(form: StencilForm, survey: Survey, space: Any, room: float) -> Operator:
+    if space.name == "cupy":
+        from .._backends.cuda import operator as cuda
+
+        return cuda.stencil_operator(space, form, survey)
+    if space.fused:
+        from .._backends.cpu import structure
+
+        if (operator := structure.stencil_operator(space, form, survey, room)) is not None:
+            return operator
+    return Operator(space, partial(form.multiply, space), survey)

@@ -1,0 +1,149 @@
+"""‖Cx‖ ≤ Δ, reduced to the plain problem in y = Cx: A becomes C⁻ᵀA C⁻¹, and g becomes C⁻ᵀg."""
+
+from __future__ import annotations
+
+import importlib
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._backends import libraries
+from .._backends.operator import Operator
+from .._backends.space import Array, Space
+from . import adapters, arrays, opaque, sparse
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Both functions return a new vector."""
+
+    solve: Callable[[Array], Array]
+    solve_transpose: Callable[[Array], Array]
+    #: ‖C⁻¹‖, where it is known.
+    inverse_norm: float = math.inf
+
+    def carry_bound(self, bound: float) -> float:
+        """From a lower bound on A's eigenvalues, one on those of C⁻ᵀA C⁻¹."""
+        return 0.0 if bound >= 0 else bound * self.inverse_norm * self.inverse_norm
+
+
+def scaled_operator(operator: Operator, scaling: Scaling) -> Operator:
+    scaled = Operator(
+        operator.space, lambda y: scaling.solve_transpose(operator.apply(scaling.solve(y)))
+    )
+    scaled.held_bytes = operator.held_bytes + 2 * operator.space.vector_bytes
+    if operator.survey is not None:
+        scaled.known_bound = scaling.carry_bound(operator.survey.lower_bound)
+    return scaled
+
+
+def make_scaling(given: Any, space: Space, shape: tuple[int, ...]) -> Scaling | None:
+    """``shape`` is that of x."""
+    if given is None:
+        return None
+    if hasattr(given, "solve"):
+        return _from_object(given, space)
+    if not sparse.is_sparse(given):
+        if not (libraries.is_array(given) or isinstance(given, list | tuple)):
+            raise TypeError(
+                "scaling must be a vector, a matrix, or an object with solve and "
+                f"solve_transpose; not {type(given).__name__}"
+            )
+        given = arrays.real_array("scaling", given)
+        if tuple(given.shape) in (shape, (space.n,)):
+            return _from_diagonal(arrays.flat(space, given), space)
+    if space.ranks.count > 1:
+        raise ValueError("with comm, scaling must be this rank's slice of a vector, or an object")
+    if tuple(given.shape) != (space.n, space.n):
+        raise ValueError(
+            f"scaling must have shape ({space.n},) or ({space.n}, {space.n}), "
+            f"not {tuple(given.shape)}"
+        )
+    return _from_dense(given, space) if adapters.is_dense(given) else _from_sparse(given, space)
+
+
+def _singular(cause: str) -> ValueError:
+    return ValueError(f"scaling is singular ({cause}), so ‖Cx‖ ≤ radius does not bound x")
+
+
+def _require_condition(condition: float, space: Space) -> None:
+    if not condition * space.eps < 0.1:
+        raise _singular(f"to working precision: its condition number is about {condition:.0e}")
+
+
+def _from_diagonal(diagonal: Array, space: Space) -> Scaling:
+    xp = space.xp
+    arrays.require_finite("scaling", space.largest_entry(diagonal), space)
+    smallest = space.ranks.smallest(float(xp.min(xp.abs(diagonal))) if space.n else math.inf)
+    if smallest < space.tiny:
+        raise _singular("it has a zero entry")
+    return Scaling(lambda v: v / diagonal, lambda v: v / diagonal, 1 / smallest)
+
+
+def _from_dense(given: Array, space: Space) -> Scaling:
+    host = np.asarray(libraries.to_host(given), dtype=np.float64)
+    arrays.require_finite("scaling", arrays.largest_entry(host))
+    try:
+        inverse = np.linalg.inv(host)
+    except np.linalg.LinAlgError:
+        raise _singular("a pivot is zero") from None
+    # Skeel's number, by rows or columns, does not count bad units as ill conditioning.
+    with np.errstate(over="ignore", invalid="ignore"):
+        by_rows = np.abs(inverse) @ np.abs(host).sum(axis=1)
+        by_columns = np.abs(inverse).sum(axis=0) @ np.abs(host)
+    _require_condition(float(min(by_rows.max(), by_columns.max())), space)
+    # One stored inverse makes C⁻ᵀA C⁻¹ symmetric to rounding, and serves any device.
+    inverse = space.adopt(inverse)
+    return Scaling(lambda v: inverse @ v, lambda v: v @ inverse)
+
+
+def _from_sparse(given: Any, space: Space) -> Scaling:
+    from scipy.sparse.linalg import splu
+
+    matrix = sparse.host_csr("scaling", given, space)
+    arrays.require_finite("scaling", arrays.largest_entry(matrix.data), space)
+    diagonal = matrix.diagonal()
+    if np.count_nonzero(diagonal) == np.count_nonzero(matrix.data):
+        return _from_diagonal(space.adopt(diagonal), space)
+    try:
+        factors = splu(scipy.sparse.csc_array(matrix))
+    except RuntimeError:
+        raise _singular("a pivot is zero") from None
+    # Two steps of inverse iteration, with the rows brought to one size.
+    sizes = abs(matrix).sum(axis=1).astype(space.precision)
+    with np.errstate(all="ignore"):
+        start = np.random.default_rng(0).standard_normal(space.n).astype(space.precision)
+        grown = factors.solve(sizes * start)
+        condition = np.abs(sizes * factors.solve(grown / np.abs(grown).max(), "T")).max()
+    _require_condition(float(condition), space)
+    if space.name == "cupy":
+        factors = importlib.import_module("cupyx.scipy.sparse.linalg").SuperLU(factors)
+    elif space.name != "numpy":
+        raise TypeError(f"a sparse scaling cannot solve with {space.name} arrays; pass an object")
+    return _from_object(factors, space)
+
+
+def _from_object(given: Any, space: Space) -> Scaling:
+    def by_keyword(v: Array) -> Array:
+        try:
+            return given.solve(v, trans="T")
+        except TypeError as error:
+            raise TypeError(
+                "scaling must solve with Cᵀ too, as solve_transpose(v) or solve(v, trans='T')"
+            ) from error
+
+    transposed = getattr(given, "solve_transpose", by_keyword)
+    forward, back = (opaque.guarded("scaling", f, space, space) for f in (given.solve, transposed))
+    a, b = space.random_direction(0, 2), space.random_direction(0, 3)
+    with np.errstate(all="ignore"):
+        solved_a, solved_b = forward(a), back(b)
+    size = space.norm(solved_a) + space.norm(solved_b)
+    if not 0 < size < math.inf:
+        raise _singular("solving with it gives NaN, infinity or zero")
+    if abs(space.dot(b, solved_a) - space.dot(solved_b, a)) > math.sqrt(space.eps) * size:
+        raise ValueError("scaling's solve with Cᵀ is not the transpose of its solve with C")
+    return Scaling(forward, back)

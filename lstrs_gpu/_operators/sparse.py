@@ -1,0 +1,121 @@
+"""Sparse matrices: checking their structure, and surveying their entries."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._backends import libraries
+from .._backends.operator import Survey
+from .._backends.space import Space
+from . import arrays
+
+
+def is_sparse(matrix: Any) -> bool:
+    return bool(scipy.sparse.issparse(matrix)) or libraries.is_cupy_sparse(matrix)
+
+
+def require_well_formed(name: str, matrix: Any) -> None:
+    """Refuse index arrays that would send SciPy's kernels, or ours, out of bounds."""
+    if matrix.format == "coo":
+        cause = _coordinate_fault(matrix)
+    elif matrix.format in ("csr", "csc", "bsr"):
+        cause = _compressed_fault(matrix)
+    else:
+        return
+    if cause:
+        raise ValueError(f"{name} is a malformed {matrix.format.upper()} matrix: {cause}")
+
+
+def _out_of_range(indices: Any, extent: int) -> bool:
+    return indices.size > 0 and (int(indices.min()) < 0 or int(indices.max()) >= extent)
+
+
+def _coordinate_fault(matrix: Any) -> str | None:
+    for indices, extent in zip((matrix.row, matrix.col), matrix.shape, strict=True):
+        if indices.shape != matrix.data.shape:
+            return "row, col and data differ in length"
+        if _out_of_range(indices, extent):
+            return f"an index is out of the range 0 to {extent - 1}"
+    return None
+
+
+def _compressed_fault(matrix: Any) -> str | None:
+    block = matrix.blocksize if matrix.format == "bsr" else (1, 1)
+    major, minor = matrix.shape[0] // block[0], matrix.shape[1] // block[1]
+    if matrix.format == "csc":
+        major, minor = minor, major
+    starts, indices = matrix.indptr, matrix.indices
+    if starts.dtype.kind not in "iu" or indices.dtype.kind not in "iu":
+        return "indptr and indices must be integers"
+    if starts.shape != (major + 1,):
+        return f"indptr has shape {starts.shape}, not ({major + 1},)"
+    if indices.shape != matrix.data.shape[: 1 if matrix.format == "bsr" else None]:
+        return "indices and data differ in length"
+    if int(starts[0]) != 0 or bool((starts[1:] < starts[:-1]).any()):
+        return "indptr must start at 0 and never decrease"
+    if (stored := int(starts[-1])) > indices.size:
+        return f"indptr ends at {stored}, but there are only {indices.size} indices"
+    if _out_of_range(indices[:stored], minor):
+        return f"an index is out of the range 0 to {minor - 1}"
+    return None
+
+
+def host_csr(name: str, matrix: Any, space: Space, symmetric: bool = False) -> Any:
+    """A checked SciPy CSR matrix in the working type, sharing the user's arrays if it can."""
+    arrays.require_real(name, matrix)
+    require_well_formed(name, matrix)
+    if libraries.is_cupy_sparse(matrix):
+        matrix = matrix.get()
+    if matrix.format == "csc" and symmetric:
+        matrix = matrix.T
+    elif matrix.format != "csr":
+        # Repeated entries are summed on the way, and small integer types would overflow.
+        matrix = (matrix if matrix.dtype.kind == "f" else matrix.astype(np.float64)).tocsr()
+    with np.errstate(over="ignore"):
+        values = np.require(matrix.data, space.precision, ("C", "A"))
+    if matrix.dtype.kind == "f" and values.itemsize < matrix.dtype.itemsize:
+        require_in_range(name, arrays.largest_entry(matrix.data), space)
+    return scipy.sparse.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def require_in_range(name: str, largest: float, space: Space) -> None:
+    if 0 < largest < space.tiny / space.eps:
+        raise ValueError(
+            f"{name} is too small (about {largest:.0e}) for {space.precision.__name__}; "
+            "rescale the problem or use float64"
+        )
+
+
+def canonical(matrix: Any) -> Any:
+    """A copy with sorted rows and repeated entries summed."""
+    matrix = matrix.copy()
+    matrix.has_canonical_format = matrix.has_sorted_indices = False
+    matrix.sum_duplicates()
+    return matrix
+
+
+def survey_small(matrix: Any) -> Survey | None:
+    """The survey with SciPy alone. None if the entries are unsorted or repeated."""
+    if not matrix.has_canonical_format:
+        return None
+    n, sizes = matrix.shape[0], np.abs(matrix.data)
+    largest = float(sizes.max(initial=0))
+    if not math.isfinite(largest):
+        return Survey(math.nan, math.nan, math.nan, math.nan)
+    row_sums = np.bincount(np.repeat(np.arange(n), np.diff(matrix.indptr)), sizes, n)
+    diagonal, mirror = matrix.diagonal(), matrix.tocsc()
+    if np.array_equal(mirror.indptr, matrix.indptr) and (mirror.indices == matrix.indices).all():
+        differences = mirror.data - matrix.data
+    else:
+        differences = (matrix - matrix.T).data
+    return Survey(
+        float((diagonal - (row_sums - np.abs(diagonal))).min(initial=math.inf)),
+        float(row_sums.max(initial=0)),
+        largest,
+        float(diagonal.min(initial=math.inf)),
+        float(np.abs(differences).max(initial=0)),
+    )

@@ -1,0 +1,1 @@
+"""Input checks, normalisation, the certificate and the result."""

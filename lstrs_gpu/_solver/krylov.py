@@ -1,0 +1,186 @@
+"""The default route: one Lanczos basis from g serves every α and every radius."""
+
+from __future__ import annotations
+
+import math
+
+from .._alpha.stopping import step_to_sphere
+from .._backends.space import Array
+from .._eigen.hot_start import Projected, hot_start, shifted_solution
+from .._eigen.lanczos import LanczosBasis
+from .._eigen.pacing import Pacer
+from .._eigen.tridiagonal import EPS, Tridiagonal, norm
+from .._result import Certificate, Halt, Result, Status
+from .certificate import Certifier, Lowest, log_ratio
+from .problem import Problem
+from .projected import refine
+from .run import Point, Run
+
+_ATTEMPTS = 5
+# How near ‖y‖ must be to 1 for the hot start alone to serve as an estimate of the residual.
+_ROUGH = 1e-3
+# The share of the residual that the projected problem may use up.
+_PROJECTED_SHARE = 0.05
+
+
+class KrylovRoute:
+    def __init__(self, problem: Problem, reused: bool) -> None:
+        self.problem, self.space = problem, problem.space
+        self.certifier = Certifier(problem)
+        self.basis = self._new_basis(reused) if problem.g_norm else None
+        self._guess = -math.inf
+        self._point: Point | None = None
+
+    def _new_basis(self, reused: bool) -> LanczosBasis:
+        space, direction = self.space, self.problem.g_direction
+        return self.problem.new_basis(lambda: space.copy(direction), reused)
+
+    def solve(self, run: Run) -> Result:
+        self.certifier.lowest, self._guess = None, -math.inf
+        try:
+            return self._attempt(run)
+        except Halt as halt:
+            return run.fail(self._point or self._salvage(run), halt)
+        finally:
+            self._point = None
+
+    def _attempt(self, run: Run) -> Result:
+        """Estimates say when to look; only a real product and the certificate give success."""
+        for attempt in range(_ATTEMPTS):
+            strictness = 8.0**-attempt
+            projected = self._converge(run, strictness)
+            multiplier = projected.multiplier * run.unit if projected else run.problem.least_multiplier
+            lowest = None
+            if self.problem.settings.certify or projected is None:
+                lowest = self.certifier.settle(run, multiplier, self._replay_cost, strictness)
+            self._point = point = self._assemble(run, projected, multiplier, lowest)
+            if run.is_stationary(point) and (certificate := self._certify(run, point)):
+                return run.succeed(point, certificate)
+            if attempt == _ATTEMPTS - 1:
+                break
+            if run.spare_products <= self._replay_cost:
+                raise Halt(Status.MAX_MATVECS)
+            self._point = None
+            del point
+            if attempt == 1 and self.basis and run.spare_products > 2 * self.space.size:
+                self.basis.reorthogonalise()
+        raise Halt(Status.STALLED)
+
+    def _certify(self, run: Run, point: Point) -> Certificate | None:
+        if not self.problem.settings.certify:
+            return "none"
+        self.certifier.settle(run, point.multiplier)
+        return self.certifier.evidence(run, point.multiplier)
+
+    @property
+    def _replay_cost(self) -> int:
+        return self.basis.replay_cost if self.basis else 0
+
+    def _converge(self, run: Run, strictness: float) -> Projected | None:
+        """Grow the basis until the projected solution's residual β·|yₖ| is small."""
+        basis, pacer, gap = self.basis, Pacer(run.operator), math.inf
+        if basis is None:
+            return None
+        while True:
+            if basis.steps:
+                projected, gap = self._check(run, strictness, exact=False)
+                if gap <= 0:
+                    projected, gap = self._check(run, strictness, exact=True)
+                if gap <= 0 or basis.exhausted:
+                    self.certifier.require_stated_bound(run, basis)
+                    if basis.spans_everything:
+                        lowest = basis.matrix(run.unit).lowest_value()
+                        self.certifier.exact_lowest = lowest * run.unit
+                    return projected
+            basis.extend(pacer.batch(basis.steps, gap), run.spare_products)
+
+    def _check(self, run: Run, strictness: float, exact: bool) -> tuple[Projected, float]:
+        assert self.basis is not None
+        projected = self._project(run, strictness, exact)
+        multiplier = projected.multiplier * run.unit
+        residual = float(self.basis.betas[-1] * abs(projected.direction[-1])) * projected.length
+        if not exact:
+            relative = run.relative(residual, multiplier)
+            run.note("lanczos", multiplier, residual=relative, norm=run.radius * projected.length)
+        return projected, log_ratio(residual, strictness * run.target(multiplier, projected.length))
+
+    def _matrix(self, unit: float) -> Tridiagonal:
+        assert self.basis is not None
+        return self.basis.matrix(unit)
+
+    def _project(self, run: Run, strictness: float, exact: bool) -> Projected:
+        """Solve the projected problem. Its multiplier is in the run's unit."""
+        unit = run.unit
+        matrix, gamma = self._matrix(unit), run.gamma / unit
+        # ‖y‖ ≥ γ/(α₁ + μ), which bounds μ from below.
+        guess = max(self._guess / unit, gamma - float(matrix.alphas[0]))
+        tolerance = max(1e-3 * run.rtol, 4 * EPS) if exact else _ROUGH
+        point = hot_start(matrix, gamma, self.problem.least_multiplier, guess, tolerance)
+        if exact or not (point.interior or abs(point.length - 1) <= _ROUGH):
+            allowed = _PROJECTED_SHARE * strictness * run.target(point.multiplier * unit, 1.0)
+            point = refine(run, matrix, point, allowed)
+        self._guess = point.multiplier * unit
+        return point
+
+    def _assemble(
+        self, run: Run, projected: Projected | None, multiplier: float, lowest: Lowest | None
+    ) -> Point:
+        if lowest is not None:
+            return self._assemble_hard(run, lowest)
+        if projected is None or self.basis is None:
+            return Point(None, 0.0, 0.0, Status.INTERIOR)
+        space = self.space
+        x = self.basis.combine(projected.direction)
+        # Lost orthogonality leaves ‖V y‖ a little off ‖y‖.
+        size = space.norm(x)
+        length = projected.length * size
+        if projected.interior and length <= 1:
+            return Point(space.divide(x, size), length, 0.0, Status.INTERIOR)
+        harm = abs(length - 1) * run.gamma
+        if harm > 0.3 * run.target(multiplier, 1.0) and run.spare_products >= self._replay_cost:
+            return self._slide(run, space.scale(x, projected.length), projected, multiplier)
+        return Point(space.divide(x, size), 1.0, multiplier, Status.BOUNDARY)
+
+    def _slide(self, run: Run, x: Array, projected: Projected, multiplier: float) -> Point:
+        """Reach the boundary along dx/dμ, which adds only a second-order residual."""
+        assert self.basis is not None
+        unit, space = run.unit, self.space
+        slope = self._matrix(unit).factor_near(multiplier / unit).solve(projected.direction)
+        rate = norm(slope) * projected.length / unit
+        d = self.basis.combine(slope / norm(slope))
+        tau = step_to_sphere(1 - space.dot(x, x), space.dot(x, d), space.dot(d, d)) or 0.0
+        if multiplier - tau / rate >= self.problem.least_multiplier:
+            return run.point(space.axpy(tau, d, x), 1.0, multiplier - tau / rate, Status.BOUNDARY)
+        x = space.axpy(multiplier * rate, d, x)
+        return run.point(x, min(space.norm(x), 1.0), 0.0, Status.INTERIOR)
+
+    def _assemble_hard(self, run: Run, lowest: Lowest) -> Point:
+        """x = p + τz at μ = −θ (Lemma 3.4).
+
+        The basis already holds p: raising the shift only lowers the residual of its solution.
+        """
+        space, multiplier = self.space, -lowest.value
+        z = self.certifier.eigenvector(lowest)
+        if self.basis is None or not self.basis.steps:
+            return Point(space.copy(z), 1.0, multiplier, Status.HARD_CASE)
+        factor = self._matrix(run.unit).factor_near(multiplier / run.unit)
+        inner = shifted_solution(factor, multiplier, run.gamma / run.unit)
+        p = space.scale(self.basis.combine(inner.direction), inner.length)
+        p_p, p_z = space.fetch(space.inners(p, p, z)).tolist()
+        tau = step_to_sphere(1 - p_p, p_z, 1.0) or 0.0
+        return run.point(space.axpy(tau, z, p), 1.0, multiplier, Status.HARD_CASE)
+
+    def _salvage(self, run: Run) -> Point | None:
+        """The best point that the work so far gives, within the products held back for it."""
+        lowest = self.certifier.lowest
+        spare = run.spare_products - self._replay_cost
+        if spare < 0:
+            return None
+        if lowest is not None and self.certifier.eigenvector_cost(lowest) <= spare:
+            return self._assemble_hard(run, lowest)
+        if self.basis is None or not self.basis.steps:
+            return None
+        projected = self._project(run, 1.0, exact=True)
+        x = self.basis.combine(projected.direction)
+        length = min(projected.length * self.space.norm(x), 1.0) if projected.interior else 1.0
+        return run.point(x, length, projected.multiplier * run.unit, Status.BOUNDARY)

@@ -1,0 +1,95 @@
+"""A checked problem on its backend, with g reduced to a direction and a length."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from .._backends import libraries
+from .._backends.operator import Operator
+from .._backends.ranks import Ranks
+from .._backends.space import Array, Space
+from .._backends.workspace import Workspace, layout_room
+from .._eigen.lanczos import LanczosBasis
+from .._operators import adapters, arrays, distributed
+from .._operators.scaling import Scaling, make_scaling, scaled_operator
+from .settings import Settings
+
+
+class Problem:
+    """All that depends on A and g but not on the radius."""
+
+    def __init__(
+        self,
+        operator: Operator,
+        g: Array,
+        settings: Settings,
+        restore: Callable[[Array], Any],
+        scaling: Scaling | None = None,
+    ) -> None:
+        """``restore`` turns a flat vector into what the user expects as x."""
+        self.operator, self.settings, self.scaling = operator, settings, scaling
+        self.space = space = operator.space
+        self._restore = restore
+        self.rtol = settings.rtol or (1e-4 if space.itemsize == 4 else 1e-8)
+        self.least_multiplier = -math.inf if settings.equality else 0.0
+        self.workspace = Workspace(space, settings.memory, operator.held_bytes)
+        self.has_callback = space.ranks.largest(settings.callback is not None) > 0
+        self.g_norm = space.norm(g)
+        arrays.require_finite("g", self.g_norm, space)
+        self.g_direction = space.divide(space.copy(g), self.g_norm)
+        #: The user's bound on the eigenvalues, if it carries over to this operator.
+        self.stated_bound = settings.lower_bound
+        if scaling is not None and self.stated_bound is not None:
+            self.stated_bound = scaling.carry_bound(self.stated_bound)
+
+    def new_basis(self, start: Callable[[], Array], reused: bool = False) -> LanczosBasis:
+        return LanczosBasis(self.operator, start, self.workspace, self.noise, reused)
+
+    @property
+    def noise(self) -> float:
+        """The asymmetry that passes as noise: a loose rtol admits finite-difference products."""
+        return min(self.rtol, 1e-6)
+
+    def gradient_at(self, direction: Array, norm: float, unit: float) -> tuple[Array, float]:
+        """(A x + g)/(‖x‖·unit) and the objective at x = norm·direction, by a real product."""
+        space = self.space
+        product = self.operator.apply(direction)
+        curvature, slope = space.fetch(space.inners(direction, product, self.g_direction)).tolist()
+        objective = norm * (norm * curvature / 2 + self.g_norm * slope)
+        product = space.scale(product, 1 / unit)
+        return space.axpy(self.g_norm / norm / unit, self.g_direction, product), objective
+
+    def objective_at_zero(self) -> float:
+        return 0.0
+
+    def to_user(self, x: Array) -> Any:
+        return self._restore(x if self.scaling is None else self.scaling.solve(x))
+
+
+def restorer(space: Space, model: Array, shape: tuple[int, ...]) -> Callable[[Array], Any]:
+    """Gives a vector ``shape``, and the library and device of ``model``."""
+    return lambda x: libraries.move_like(space.xp.reshape(x, shape), model)
+
+
+def prepare(A: Any, g: Any, settings: Settings, ranks: Ranks) -> Problem:
+    A, g, wrap = distributed.unwrap(A, g)
+    A, g = adapters.as_matrix("A", A), arrays.real_array("g", g)
+    shape = tuple(g.shape)
+    if ranks.count == 1:
+        adapters.require_matching(A, shape)
+    distributed.require_agreement(ranks, "the options and g's type", (settings.shared, str(g.dtype)))
+    space = adapters.space_for(A, "g", g, math.prod(shape), settings.backend, ranks)
+    with space.activated():
+        room = layout_room(space, settings.memory)
+        if ranks.count == 1:
+            operator = adapters.bind(A, space, room)
+        else:
+            operator = distributed.bind(A, shape, space, room)
+        vector, scaling = arrays.flat(space, g), make_scaling(settings.scaling, space, shape)
+        if scaling is not None:
+            arrays.require_finite("g", space.norm(vector), space)
+            operator, vector = scaled_operator(operator, scaling), scaling.solve_transpose(vector)
+        restore = restorer(space, g, shape)
+        return Problem(operator, vector, settings, lambda x: wrap(restore(x)), scaling)

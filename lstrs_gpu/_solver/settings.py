@@ -1,0 +1,59 @@
+"""The options of a solve, checked."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from .._operators import arrays
+from .._result import Progress
+
+
+@dataclass(frozen=True)
+class Settings:
+    rtol: float | None = None
+    eigensolver: Any = "auto"
+    backend: str | None = None
+    lower_bound: float | None = None
+    certify: bool = True
+    scaling: Any = None
+    equality: bool = False
+    max_matvecs: int | None = None
+    memory: float | None = None
+    seed: int = 0
+    callback: Callable[[Progress], Any] | None = None
+    comm: Any = None
+
+    def __post_init__(self) -> None:
+        checks: dict[str, Callable[[str, Any], Any]] = {
+            "rtol": arrays.fraction,
+            "lower_bound": _lower_bound,
+            "max_matvecs": lambda name, value: arrays.whole_number(name, value, 1),
+            "memory": arrays.positive_number,
+        }
+        for name, check in checks.items():
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, check(name, value))
+        object.__setattr__(self, "seed", arrays.whole_number("seed", self.seed, 0))
+        for name in ("certify", "equality"):
+            if getattr(self, name) not in (True, False):
+                raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}")
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be callable, not {type(self.callback).__name__}")
+
+    @property
+    def shared(self) -> tuple[Any, ...]:
+        """What every rank must agree on."""
+        solver = self.eigensolver if isinstance(self.eigensolver, str) else repr(self.eigensolver)
+        given = (self.scaling is None, self.memory is None)
+        numbers = (self.rtol, self.lower_bound, self.max_matvecs, self.seed)
+        return (*numbers, solver, self.certify, self.equality, *given)
+
+
+def _lower_bound(name: str, value: Any) -> float:
+    bound = arrays.real_number(name, value)
+    if not bound < math.inf:
+        raise ValueError(f"{name} must be a number below infinity, not {bound}")
+    return bound

@@ -1,0 +1,1 @@
+"""Problem builders, references and stand-ins that the tests share."""
