@@ -11,7 +11,9 @@ from . import stopping
 from .interpolation import Iterate, one_point, tangent, two_point
 from .stopping import Outcome, Rules
 
-CAP, FORCING, FINAL, SECOND = 1.0, 0.1, 0.7, 1.0
+# An inexact eigenpair's error may be this share of the error left in x, and of that in α.
+_FORCING_IN_X = 0.1
+_FORCING_IN_ALPHA = 0.05
 
 
 class AlphaIteration:
@@ -27,6 +29,9 @@ class AlphaIteration:
         self.lower, self.upper = -math.inf, delta_upper + g_norm * radius + 8 * rules.resolution
         self.short: Pair | None = None
         self.long: Pair | None = None
+        #: How far an error in an eigenpair can move α*.
+        self._leverage = math.hypot(1, radius) ** 2 * math.hypot(1, 1 / radius)
+        self._final_error = max(0.7 * rules.accuracy / math.hypot(1, radius), 2 * rules.resolution)
         self._iterates: list[Iterate] = []
         self._widths: list[float] = []
 
@@ -80,11 +85,15 @@ class AlphaIteration:
         outcome = outcome or stopping.quasi_optimal(first, second, self.radius, rules)
         if outcome and outcome.rule is not Status.INTERIOR:
             return outcome.error <= rules.accuracy + rounding * math.hypot(1, self.radius)
-        # error/gap is about the angle to the true eigenvector.
-        mismatch = min(abs(first.norm / self.radius - 1), CAP)
-        needed = max(FORCING * gap * mismatch * first.rest, rounding)
-        needed = max(needed, FINAL * rules.accuracy / math.hypot(1, self.radius))
-        return first.error <= needed and (not self._is_small(first) or second.error <= SECOND * needed)
+        step = abs(first.alpha - self._iterates[-1].alpha) if self._iterates else math.inf
+        mismatch = min(abs(first.norm / self.radius - 1), 1.0)
+        needed = min(
+            # error/gap is about the angle to the true eigenvector.
+            _FORCING_IN_X * gap * mismatch * first.rest,
+            _FORCING_IN_ALPHA * min(self.upper - self.lower, step) / self._leverage,
+        )
+        error = max(first.error, second.error) if self._is_small(first) else first.error
+        return error <= max(needed, rounding, self._final_error)
 
     def _is_small(self, pair: Pair) -> bool:
         """§4.2. An x inside the region is never set aside, whatever the units."""
@@ -93,35 +102,31 @@ class AlphaIteration:
     def _narrow(self, pair: Pair) -> None:
         """Steps 1.3, 2.2 and 2.3."""
         slack = pair.error + self.g_norm / self.radius + 8 * self.rules.resolution
-        if self.short is None:
-            self.lower = min(max(self.lower, pair.value - slack), pair.alpha)
+        if self.lower == -math.inf:
+            self.lower = min(pair.value - slack, pair.alpha)
         if pair.rest > 1e-4 * pair.nu:
             quotient = pair.value + (pair.alpha - pair.value) * (pair.nu / pair.rest) ** 2
             self.delta_upper = min(self.delta_upper, quotient)
-        self._reopen(pair, slack)
+        # An inexact pair may be on the wrong side of α*, so it bounds α* only within a margin.
+        margin = 0.0 if pair.error <= self._final_error else pair.error * self._leverage
+        self._reopen(pair)
         if pair.norm < self.radius:
-            self.lower, self.short = pair.alpha, pair
+            self.lower, self.short = max(self.lower, pair.alpha - margin), pair
         elif pair.alpha <= self.upper or self.long is None:
-            self.upper, self.long = min(self.upper, pair.alpha), pair
+            self.upper, self.long = min(self.upper, pair.alpha + margin), pair
 
-    def _reopen(self, pair: Pair, slack: float) -> None:
-        """Give up an end of the interval that an inexact eigenpair set on the wrong side.
-
-        The new vector's Rayleigh quotient at that end's α shows whether it missed a lower
-        eigenvalue there.
-        """
-
-        def refuted(end: Pair | None) -> bool:
-            if end is None or not end.error:
-                return False
-            quotient = pair.value + (end.alpha - pair.alpha) * pair.nu**2
-            return quotient < end.value - self.rules.resolution
-
-        if refuted(self.short):
-            self.short, self.lower = None, min(self.lower, pair.value - slack)
-        if refuted(self.long):
-            self.long = None
-            self.upper = max(self.upper, self.delta_upper + self.g_norm * self.radius)
+    def _reopen(self, pair: Pair) -> None:
+        """Give up an end of the interval that a new pair shows to have been wrong."""
+        short, long = self.short, self.long
+        if pair.norm < self.radius:
+            if long and long.error and pair.alpha >= long.alpha:
+                self.long, self.upper = None, self.upper + (self.upper - long.alpha)
+        elif short and short.error:
+            # Its Rayleigh quotient at that end's α shows whether a lower eigenvalue was missed.
+            missed = short.value - pair.value - (short.alpha - pair.alpha) * pair.nu**2
+            if pair.alpha <= short.alpha or missed > short.error:
+                self.short = None
+                self.lower -= short.alpha - self.lower + 2 * max(missed, 0.0) * self._leverage
 
     def _is_closed(self) -> bool:
         limit = self.rules.eps_alpha * max(abs(self.lower), abs(self.upper))

@@ -9,7 +9,7 @@ import numpy as np
 
 from .tridiagonal import EPS, Factor, Tridiagonal, norm
 
-_MOST_STEPS = 40
+_MOST_STEPS = 100
 
 
 class Projected(NamedTuple):

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from .._backends.space import Array
 from .._operators.bordered import Bordered
 from .bordered_source import BorderedSource
 from .pairs import Judge, Pair
@@ -19,67 +20,68 @@ class RestartedSource(BorderedSource):
         super().__init__(bordered, seed)
         self.lanczos = ThickRestartLanczos(bordered.apply, bordered.space, size, seed)
         self._keep, self._max_restarts = size - shifts, max_restarts
-        self._firsts = np.empty(0)
         self._factored_at = math.nan
 
     def _solve(self, alpha: float, judge: Judge) -> tuple[Pair, ...]:
         self._pairs = ()
-        lanczos = self.lanczos
-        if lanczos.steps < 2:
-            start = self._cold_start()
-        else:
-            estimates, weights = self._ritz(alpha)
-            if self.hint is None and judge(*estimates):
-                return self._complete(estimates, weights)
-            start = lanczos.combine(weights @ self._blend(*estimates))
-        self.bordered.alpha = self._factored_at = alpha
-        lanczos.begin(self._with_hint(start))
-        del start
+        lanczos, restarts = self.lanczos, 0
         # A basis that can span everything does, and is then exact for every α.
         whole = lanczos.size == self.bordered.space.size
         stride = 1 if self.inner.on_host else lanczos.size
-        restarts = 0
+        if lanczos.steps < 2:
+            self._begin(alpha, self._cold_start())
         while True:
-            lanczos.expand(stride)
+            while lanczos.steps < (lanczos.size if whole else 3):
+                lanczos.expand(stride)
+            estimates, drifts, weights = self._ritz(alpha)
             full = lanczos.steps == lanczos.size
-            if not full and (whole or lanczos.steps < 3):
-                continue
-            self._firsts = self.bordered.firsts(lanczos.rows[: lanczos.steps, :])
-            estimates, weights = self._ritz(alpha)
-            if whole or judge(*estimates) or (full and restarts == self._max_restarts):
+            if whole or (self.hint is None and judge(*estimates)):
                 return self._complete(estimates, weights)
+            # Going on with a factorisation for a nearby α keeps all that it has learnt.
+            if self.hint is not None or (alpha != self._factored_at and not judge(*drifts)):
+                self._begin(alpha, lanczos.combine(weights @ self._blend(*estimates)))
+                continue
             if full:
+                if restarts == self._max_restarts:
+                    return self._complete(estimates, weights)
                 lanczos.restart(self._keep)
                 restarts += 1
+            lanczos.expand(stride)
 
-    @staticmethod
-    def _blend(first: Pair, second: Pair) -> np.ndarray:
+    def _begin(self, alpha: float, start: Array) -> None:
+        self.bordered.alpha = self._factored_at = alpha
+        self.lanczos.begin(self._with_hint(start))
+
+    def _blend(self, first: Pair, second: Pair) -> np.ndarray:
         """The mix of two Ritz vectors to start from."""
-        return np.array([1.0, BLEND])
+        # A second vector spoils the start, unless the two are close enough to trade places.
+        spread = abs(self.lanczos.matrix[-1, -2])
+        return np.array([1.0, 0.1 if second.value - first.value < 0.01 * spread else 0.0])
 
-    def _ritz(self, alpha: float) -> tuple[list[Pair], np.ndarray]:
+    def _ritz(self, alpha: float) -> tuple[list[Pair], list[Pair], np.ndarray]:
         """The Ritz pairs of B_α on the present basis, at no product, whatever α it was built for.
 
         α moves B by a multiple of e₁e₁ᵀ, whose projection needs only the first entries.
+        The second list holds the same pairs, with only the error that this move causes.
         """
-        change, firsts = alpha - self._factored_at, self._firsts
+        change = alpha - self._factored_at
+        firsts = self.bordered.firsts(self.lanczos.rows[: self.lanczos.steps, :])
         values, vectors = np.linalg.eigh(self.lanczos.matrix + change * np.outer(firsts, firsts))
         outside = 0.0
         if self.lanczos.steps < self.bordered.space.size:
             outside = math.sqrt(max(1 - firsts @ firsts, self.inner.eps))
-        estimates = []
+        estimates, drifts = [], []
         for value, weights in zip(values[:2].tolist(), vectors.T, strict=False):
             nu = abs(float(firsts @ weights))
-            error = abs(float(self.lanczos.coupling @ weights)) + abs(change) * nu * outside
+            drift = abs(change) * nu * outside
+            error = abs(float(self.lanczos.coupling @ weights)) + drift
             rest = math.sqrt(max(1 - nu * nu, self.inner.eps))
             estimates.append(Pair(alpha, value, nu, rest, None, error))
-        return estimates, vectors[:, :2]
+            drifts.append(Pair(alpha, value, nu, rest, None, 2 * drift))
+        return estimates, drifts, vectors[:, :2]
 
     def _complete(self, estimates: list[Pair], weights: np.ndarray) -> tuple[Pair, ...]:
         return tuple(
             self._pair(pair.alpha, pair.value, self.lanczos.combine(column), pair.error)
             for pair, column in zip(estimates, weights.T, strict=True)
         )
-
-
-BLEND = 0.1

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from .._backends.space import Array
 from .._backends.workspace import Workspace
 from .._result import Halt, Status
 from .tridiagonal import Tridiagonal
+
+Maker = Callable[[Any, Callable[[], Array]], Recurrence]
 
 _LARGEST_ORTHOGONAL = 8192
 # A long run on an explicit matrix is cheaper to repeat than to keep.
@@ -47,14 +50,17 @@ class LanczosBasis:
         workspace: Workspace,
         asymmetry: float,
         reused: bool = False,
+        recurrences: tuple[Maker, Maker] | None = None,
     ) -> None:
         """``asymmetry`` is how much of it, relative to ‖A‖, counts as noise in the products.
 
         A basis that is ``reused`` for many solutions is kept even where one replay is faster.
+        ``recurrences`` replaces the operator's own, without and with reorthogonalisation.
         """
         self.operator, self.space = operator, operator.space
         self._start, self._workspace, self._asymmetry = start, workspace, asymmetry
         self._thrifty = reused or workspace.is_explicit or operator.survey is None
+        self._makers = recurrences or (type(operator).recurrence, OrthogonalRecurrence)
         self._booked = 0
         self._recurrence: Recurrence | None = None
         small = self.space.size <= (512 if operator.survey is None else 128)
@@ -67,12 +73,7 @@ class LanczosBasis:
         self.alphas = self.betas = np.empty(0)
         #: Whether the Krylov space has stopped growing.
         self.exhausted = False
-        self._recurrence = self._new_recurrence()
-
-    def _new_recurrence(self) -> Recurrence:
-        if self.orthogonal:
-            return OrthogonalRecurrence(self.operator, self._start)
-        return self.operator.recurrence(self._start)
+        self._recurrence = self._makers[orthogonal](self.operator, self._start)
 
     def release(self) -> None:
         self._recurrence = None

@@ -57,12 +57,12 @@ def require_vector(name: str, shape: tuple[int, ...]) -> None:
         raise ValueError(f"{name} must be a vector, not an array of shape {shape}")
 
 
-def require_matching(matrix: Any, shape: tuple[int, ...]) -> None:
+def require_matching(matrix: Any, shape: tuple[int, ...], name: str = "g") -> None:
     """Check A's shape against that of g."""
     n = math.prod(shape)
     if isinstance(matrix, Stencil):
         if shape not in (matrix.grid, (matrix.shape[0],), (matrix.shape[0], 1)):
-            raise ValueError(f"g has shape {shape}, but the stencil's grid is {matrix.grid}")
+            raise ValueError(f"{name} has shape {shape}, but the stencil's grid is {matrix.grid}")
         return
     require_vector("g", shape)
     rows, columns = getattr(matrix, "shape", (n, n))
@@ -79,7 +79,7 @@ def bind(matrix: Any, space: Space, room: float) -> Operator:
     if isinstance(matrix, Stencil):
         form = form_of(matrix, space)
         survey = survey_stencil(form, space)
-        explicit.require_sound(survey, space, None)
+        explicit.require_sound(survey, space)
         operator = explicit.stencil_operator(form, survey, space, room)
         operator.sharper_bound = partial(symbol_bound, form, survey)
         return operator

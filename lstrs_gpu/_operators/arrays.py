@@ -13,6 +13,10 @@ from .._backends import libraries
 from .._backends.space import Array, Space
 
 
+class NotFiniteError(ValueError):
+    """An input holds NaN or infinity."""
+
+
 def require_real(name: str, array: Any) -> None:
     kind = libraries.kind_of(array)
     if kind == "complex":
@@ -48,7 +52,7 @@ def require_finite(name: str, size: float, space: Space | None = None) -> None:
     if not math.isfinite(size):
         narrow = space is not None and space.itemsize == 4
         beyond = ", or a value too large for float32" if narrow else ""
-        raise ValueError(f"{name} contains NaN or infinity{beyond}")
+        raise NotFiniteError(f"{name} contains NaN or infinity{beyond}")
 
 
 def largest_entry(array: Array) -> float:

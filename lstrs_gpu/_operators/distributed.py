@@ -42,27 +42,26 @@ def require_agreement(ranks: Ranks, name: str, value: Any) -> None:
         raise ValueError(f"{name} must be the same on every rank")
 
 
-def local_part(name: str, vector: Any) -> tuple[Any, Callable[[Array], Any]]:
+def local_part(vector: Any) -> tuple[Any, Callable[[Array], Any]]:
     """A pylops-mpi array's local slice, and a function that wraps such a slice again."""
     if not is_pylops_array(vector):
         return vector, lambda x: x
-    if vector.partition.name != "SCATTER":
-        raise ValueError(f"{name} must be scattered over the ranks, not broadcast")
-    layout = {
-        "global_shape": vector.global_shape,
-        "base_comm": vector.base_comm,
-        "axis": vector.axis,
-        "local_shapes": vector.local_shapes,
-        "mask": vector.mask,
-        "engine": vector.engine,
-    }
+    # Of an array that every rank holds whole, rank 0 owns all entries and the others none.
+    comm, scattered = vector.base_comm, vector.partition.name == "SCATTER"
+    names = ("global_shape", "base_comm", "partition", "axis", "local_shapes", "mask", "engine")
+    layout = {name: getattr(vector, name) for name in names}
 
     def wrap(x: Array) -> Any:
         array = type(vector)(dtype=x.dtype, **layout)
-        array[:] = x.reshape(array.local_shape)
+        array.local_array[...] = (x if scattered else comm.bcast(x)).reshape(array.local_shape)
         return array
 
-    return vector.local_array, wrap
+    return local_slice(vector), wrap
+
+
+def local_slice(vector: Any) -> Array:
+    owned = vector.partition.name == "SCATTER" or vector.base_comm.Get_rank() == 0
+    return vector.local_array if owned else vector.local_array[:0]
 
 
 def is_pylops_operator(value: Any) -> bool:
@@ -72,12 +71,12 @@ def is_pylops_operator(value: Any) -> bool:
 
 def unwrap(A: Any, g: Any) -> tuple[Any, Any, Callable[[Array], Any]]:
     """pylops-mpi's operators and arrays as a function on local slices, and a slice."""
-    local, wrap = local_part("g", g)
+    local, wrap = local_part(g)
     if not is_pylops_operator(A):
         return A, local, wrap
     if local is g:
         raise TypeError("with a pylops-mpi operator, g must be a DistributedArray")
-    return (lambda v: A.matvec(wrap(v)).local_array), local, wrap
+    return (lambda v: local_slice(A.matvec(wrap(v)))), local, wrap
 
 
 def slice_starts(space: Space) -> np.ndarray:
@@ -114,12 +113,14 @@ def _bind_stencil(stencil: Stencil, shape: tuple[int, ...], space: Space, room: 
     first = int(starts[space.ranks.rank])
     whole = form_of(stencil, space, slice(first, first + space.n))
     survey = survey_stencil(whole, space)
-    explicit.require_sound(survey, space, None)
+    explicit.require_sound(survey, space)
     slab = dataclasses.replace(
         whole, grid=(space.n // plane, *grid[1:]), boundaries=("dirichlet", *whole.boundaries[1:])
     )
     halo = Halo(space, starts, *_slab_coupling(whole, first // plane, space.n // plane))
-    operator = DistributedOperator(explicit.stencil_operator(slab, survey, space, room), halo, survey)
+    operator = DistributedOperator(
+        explicit.stencil_operator(slab, survey, space, room), halo, survey
+    )
     operator.sharper_bound = partial(symbol_bound, whole, survey)
     return operator
 
@@ -129,7 +130,9 @@ def _slab_coupling(form: StencilForm, first: int, planes: int) -> tuple[np.ndarr
     across = dataclasses.replace(form, grid=form.grid[1:], boundaries=form.boundaries[1:])
     pieces = [(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))]
     for (step, *rest), weight in form.taps:
-        for plane in range(max(planes - step, 0), planes) if step > 0 else range(min(-step, planes)):
+        for plane in (
+            range(max(planes - step, 0), planes) if step > 0 else range(min(-step, planes))
+        ):
             source = landing(first + plane + step, form.grid[0], form.boundaries[0])
             if source is None:
                 continue
@@ -159,37 +162,47 @@ def _bind_rows(given: Any, space: Space, room: float) -> Operator:
         row_sums = np.asarray(abs(matrix).sum(axis=1, dtype=np.float64))
         diagonal = matrix.diagonal(first) if space.n else np.empty(0)
         lower_bound = float((diagonal + np.abs(diagonal) - row_sums).min(initial=math.inf))
-    outside = np.flatnonzero((matrix.indices < first) | (matrix.indices >= first + space.n))
-    rows = np.searchsorted(matrix.indptr, outside, side="right") - 1
-    entries = (rows, matrix.indices[outside].astype(np.int64), matrix.data[outside])
-    block, inner = explicit.surveyed_csr(matrix[:, first : first + space.n], space)
+    block, entries = split_rows(matrix, first, space.n)
+    block, inner = explicit.surveyed_csr(block, space)
     survey = Survey(
         ranks.smallest(lower_bound),
         ranks.largest(float(row_sums.max(initial=0))),
         ranks.largest(max(inner.largest_entry, float(np.abs(entries[2]).max(initial=0)))),
         ranks.smallest(inner.smallest_diagonal),
-        ranks.largest(max(inner.asymmetry, _asymmetry_across(ranks, starts, *entries))),
+        ranks.largest(max(inner.asymmetry, _asymmetry_across(ranks, starts, entries))),
     )
-    explicit.require_sound(survey, space, given.dtype)
+    explicit.require_sound(survey, space, given)
     operator = explicit.csr_operator(block, survey, space, room)
     operator.held_bytes += block.data.nbytes + block.indices.nbytes + block.indptr.nbytes
     return DistributedOperator(operator, Halo(space, starts, *entries), survey)
 
 
-def _asymmetry_across(
-    ranks: Any, starts: np.ndarray, rows: np.ndarray, columns: np.ndarray, values: np.ndarray
-) -> float:
-    """Send each entry outside the block to the owner of its mirror image, and compare."""
-    first, owners = starts[ranks.rank], np.searchsorted(starts, columns, side="right") - 1
-    parcels = [
-        (columns[mine] - starts[rank], rows[mine] + first, -values[mine])
-        for rank in range(ranks.count)
-        for mine in [owners == rank]
-    ]
+def split_rows(matrix: Any, first: int, width: int) -> tuple[Any, tuple[np.ndarray, ...]]:
+    """The block of our own columns, and the rows, columns and values of the other entries."""
+    outside = np.flatnonzero((matrix.indices < first) | (matrix.indices >= first + width))
+    rows = np.searchsorted(matrix.indptr, outside, side="right") - 1
+    entries = (rows, matrix.indices[outside].astype(np.int64), matrix.data[outside])
+    return matrix[:, first : first + width], entries
+
+
+def mirrored(
+    ranks: Any, row_starts: np.ndarray, column_starts: np.ndarray, entries: tuple[np.ndarray, ...]
+) -> Any:
+    """This rank's rows of the transpose of the matrix that all ranks' entries make up."""
+    rows, columns, values = entries
+    owners = np.searchsorted(column_starts, columns, side="right") - 1
+    parcels = []
+    for rank in range(ranks.count):
+        its = owners == rank
+        their_rows = columns[its] - column_starts[rank]
+        parcels.append((their_rows, rows[its] + row_starts[ranks.rank], values[its]))
     ranks.total()
-    pieces = [(rows, columns, values), *ranks.comm.alltoall(parcels)]
-    rows, columns, values = map(np.concatenate, zip(*pieces, strict=True))
-    shape = (starts[ranks.rank + 1] - first, starts[-1])
-    with np.errstate(invalid="ignore"):
-        differences = scipy.sparse.csr_array((values, (rows, columns)), shape=shape).data
-    return float(np.abs(differences).max(initial=0))
+    rows, columns, values = map(np.concatenate, zip(*ranks.comm.alltoall(parcels), strict=True))
+    shape = (np.diff(column_starts)[ranks.rank], row_starts[-1])
+    return scipy.sparse.csr_array((values, (rows, columns)), shape=shape)
+
+
+def _asymmetry_across(ranks: Any, starts: np.ndarray, entries: tuple[np.ndarray, ...]) -> float:
+    mirror = mirrored(ranks, starts, starts, entries)
+    own = scipy.sparse.csr_array((entries[2], entries[:2]), shape=mirror.shape)
+    return float(np.abs((own - mirror).data).max(initial=0))

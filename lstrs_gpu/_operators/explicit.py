@@ -19,16 +19,31 @@ _ROUNDINGS_ALLOWED = 100
 _DENSE_BLOCK = 1 << 16
 
 
-def require_sound(survey: Survey, space: Space, given_type: Any) -> None:
+def require_sound(survey: Survey, space: Space, given: Any = None) -> None:
     """Refuse a matrix that is not finite, or not symmetric beyond its own rounding."""
     arrays.require_finite("A", survey.row_sum if survey.row_sum < space.huge else math.inf, space)
     sparse.require_in_range("A", survey.row_sum, space)
     if survey.asymmetry > _ROUNDINGS_ALLOWED * space.eps * survey.largest_entry:
-        hint = " after converting A to g's float type" if "32" in str(given_type) else ""
+        if space.ranks.count == 1 and _is_triangular(given):
+            raise ValueError(
+                "A is not symmetric: only one triangle is stored. Mark its file as symmetric "
+                "instead of general, or symmetrise it with A + A.T - diag(A)"
+            )
+        narrower = given.dtype.itemsize < space.itemsize if space.name == "numpy" else False
+        hint = " after converting A to g's float type" if narrower else ""
         raise ValueError(
             f"A is not symmetric: mirrored entries differ by up to {survey.asymmetry:.3g}. "
             f"To symmetrise it, use (A + A.T) / 2{hint}"
         )
+
+
+def _is_triangular(given: Any) -> bool:
+    if sparse.is_sparse(given):
+        given = given.get() if libraries.is_cupy_sparse(given) else given
+    else:
+        given = libraries.to_host(given)
+    rows, columns = given.nonzero()
+    return bool((rows >= columns).all() or (rows <= columns).all())
 
 
 def dense_operator(given: Array, space: Space) -> Operator:
@@ -41,7 +56,8 @@ def dense_operator(given: Array, space: Space) -> Operator:
         for first in range(0, n, height):
             span = slice(first, min(first + height, n))
             rows = matrix[span, :]
-            sizes, diagonal = xp.abs(rows), xp.linalg.diagonal(rows[:, span])
+            square = xp.reshape(rows[:, span], (-1,))
+            sizes, diagonal = xp.abs(rows), square[:: span.stop - first + 1]
             row_sums = xp.sum(sizes, axis=1, dtype=xp.float64 if space.on_host else None)
             found += [
                 xp.max(row_sums - xp.abs(diagonal) - diagonal),
@@ -52,26 +68,26 @@ def dense_operator(given: Array, space: Space) -> Operator:
             ]
     bound, row_sum, largest, diagonal, asymmetry = space.fetch(found).reshape(-1, 5).max(0).tolist()
     survey = Survey(-bound, row_sum, largest, -diagonal, asymmetry)
-    require_sound(survey, space, given.dtype)
+    require_sound(survey, space, given)
     return Operator(space, matrix.__matmul__, survey)
 
 
-def surveyed_csr(matrix: Any, space: Space) -> tuple[Any, Survey]:
+def surveyed_csr(matrix: Any, space: Any) -> tuple[Any, Survey]:
     """A CSR matrix in canonical form where the backend wants it, and its survey."""
-    survey_of: Any = sparse.survey_small
     if space.name == "cupy":
         from .._backends.cuda import operator as cuda
 
-        survey_of, matrix = partial(cuda.survey_csr, space), cuda.device_csr(space, matrix)
+        uploaded = cuda.device_csr(space, matrix)
+        if (survey := cuda.survey_csr(space, uploaded)) is not None:
+            return uploaded, survey
+        matrix = sparse.host_csr("A", matrix, space)
     elif space.fused:
-        from .._backends.cpu import structure
+        from .._backends.cpu.structure import survey_csr
 
-        survey_of = partial(structure.survey_csr, space)
-    survey = survey_of(matrix)
-    if survey is None:
-        matrix = sparse.canonical(matrix)
-        survey = survey_of(matrix)
-    return matrix, survey
+        survey = survey_csr(space, matrix)
+    else:
+        survey = sparse.survey_small(matrix)
+    return (matrix, survey) if survey else surveyed_csr(sparse.canonical(matrix), space)
 
 
 def csr_operator(matrix: Any, survey: Survey, space: Any, room: float) -> Operator:
@@ -94,7 +110,7 @@ def sparse_operator(given: Any, space: Space, room: float) -> Operator:
     else:
         matrix = sparse.host_csr("A", given, space, symmetric=True)
     matrix, survey = surveyed_csr(matrix, space)
-    require_sound(survey, space, given.dtype)
+    require_sound(survey, space, given)
     return csr_operator(matrix, survey, space, room)
 
 

@@ -35,9 +35,7 @@ class Subproblem:
     def __init__(self, A: Any, g: Any, **options: Any) -> None:
         self._ranks = distributed.ranks_of(options.get("comm"), g)
         with self._ranks.together():
-            if unknown := sorted(options.keys() - Settings.__dataclass_fields__.keys()):
-                raise TypeError(f"unknown option {unknown[0]!r}")
-            settings = Settings(**options)
+            settings = Settings.from_options(options)
             self._eigensolver = choose_eigensolver(settings.eigensolver)
             self._problem = prepare(A, g, settings, self._ranks)
         self._route: KrylovRoute | BorderedRoute | None = None

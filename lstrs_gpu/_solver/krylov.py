@@ -49,7 +49,9 @@ class KrylovRoute:
         for attempt in range(_ATTEMPTS):
             strictness = 8.0**-attempt
             projected = self._converge(run, strictness)
-            multiplier = projected.multiplier * run.unit if projected else run.problem.least_multiplier
+            multiplier = (
+                projected.multiplier * run.unit if projected else run.problem.least_multiplier
+            )
             lowest = None
             if self.problem.settings.certify or projected is None:
                 lowest = self.certifier.settle(run, multiplier, self._replay_cost, strictness)
@@ -102,7 +104,10 @@ class KrylovRoute:
         if not exact:
             relative = run.relative(residual, multiplier)
             run.note("lanczos", multiplier, residual=relative, norm=run.radius * projected.length)
-        return projected, log_ratio(residual, strictness * run.target(multiplier, projected.length))
+        return projected, log_ratio(residual, strictness * self._target(run, projected))
+
+    def _target(self, run: Run, projected: Projected) -> float:
+        return run.target(projected.multiplier * run.unit, projected.length)
 
     def _matrix(self, unit: float) -> Tridiagonal:
         assert self.basis is not None

@@ -79,7 +79,9 @@ def prepare(A: Any, g: Any, settings: Settings, ranks: Ranks) -> Problem:
     shape = tuple(g.shape)
     if ranks.count == 1:
         adapters.require_matching(A, shape)
-    distributed.require_agreement(ranks, "the options and g's type", (settings.shared, str(g.dtype)))
+    distributed.require_agreement(
+        ranks, "the options and g's type", (settings.shared, str(g.dtype))
+    )
     space = adapters.space_for(A, "g", g, math.prod(shape), settings.backend, ranks)
     with space.activated():
         room = layout_room(space, settings.memory)

@@ -32,17 +32,21 @@ class Run:
 
     def __init__(self, problem: Problem, radius: float, spent_before: int) -> None:
         self.problem, self.space, self.operator = problem, problem.space, problem.operator
-        self.radius, self.rtol = radius, problem.rtol
-        self.gamma = problem.g_norm / radius
-        if problem.g_norm and not 1e-305 < self.gamma < 1e305:
-            raise ValueError(
-                f"‖g‖/radius = {problem.g_norm:.1e}/{radius:.1e} is beyond the range of floats; "
-                "rescale the problem"
-            )
+        self.rtol = problem.rtol
+        self.set_radius(radius)
         self.limit = problem.settings.max_matvecs or 200_000 + 100 * self.space.size
         self.iterations = self.eigensolves = 0
         self.history: list[Progress] = []
         self._spent_before = spent_before
+
+    def set_radius(self, radius: float) -> None:
+        g_norm = self.problem.g_norm
+        self.radius, self.gamma = radius, g_norm / radius
+        if g_norm and not 1e-305 < self.gamma < 1e305:
+            raise ValueError(
+                f"‖g‖/radius = {g_norm:.1e}/{radius:.1e} is beyond the range of floats; "
+                "rescale the problem"
+            )
 
     @property
     def matvecs(self) -> int:
@@ -76,17 +80,17 @@ class Run:
         """What residuals are relative to: ‖g‖, or μΔ if g = 0."""
         return self.gamma or abs(multiplier)
 
-    def _rounding(self, multiple: float) -> float:
+    def rounding(self, multiple: float) -> float:
         return multiple * self.space.eps * self.operator.norm_seen
 
     def target(self, multiplier: float, length: float) -> float:
         """The residual to aim for."""
         rtol = max(0.9 * self.rtol, self.space.eps / 4)
-        return rtol * self.reference(multiplier) + self._rounding(_FLOOR_AIMED) * min(length, 1.0)
+        return rtol * self.reference(multiplier) + self.rounding(_FLOOR_AIMED) * min(length, 1.0)
 
     def curvature_slack(self, multiplier: float) -> float:
         """How far below zero point 3 of the promise lets A + μI reach."""
-        return 0.95 * self.rtol * max(abs(multiplier), self.gamma) + self._rounding(_FLOOR_ACCEPTED)
+        return 0.95 * self.rtol * max(abs(multiplier), self.gamma) + self.rounding(_FLOOR_ACCEPTED)
 
     def relative(self, residual: float, multiplier: float) -> float:
         reference = self.reference(multiplier)
@@ -125,7 +129,7 @@ class Run:
 
     def _residual_passes(self, point: Point) -> bool:
         allowed = 0.98 * self.rtol * self.reference(point.multiplier)
-        return point.residual <= allowed + self._rounding(_FLOOR_ACCEPTED) * point.length
+        return point.residual <= allowed + self.rounding(_FLOOR_ACCEPTED) * point.length
 
     def look_at_norm(self) -> None:
         if self.spare_products >= self.operator.check_cost:

@@ -43,6 +43,13 @@ class Settings:
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be callable, not {type(self.callback).__name__}")
 
+    @classmethod
+    def from_options(cls, options: dict[str, Any]) -> Settings:
+        if unknown := sorted(options.keys() - cls.__dataclass_fields__.keys()):
+            known = ", ".join(cls.__dataclass_fields__)
+            raise TypeError(f"unknown option {unknown[0]!r}; the options are {known}")
+        return cls(**options)
+
     @property
     def shared(self) -> tuple[Any, ...]:
         """What every rank must agree on."""

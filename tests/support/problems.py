@@ -34,8 +34,10 @@ class Reflected:
 def spectrum(kind, n, rng):
     values = {
         "uniform": lambda: rng.uniform(-1, 1, n),
-        "clustered": lambda: rng.choice(rng.uniform(-1, 1, 4), n)
-        + 10.0 ** rng.uniform(-14, -3) * rng.standard_normal(n),
+        "clustered": lambda: (
+            rng.choice(rng.uniform(-1, 1, 4), n)
+            + 10.0 ** rng.uniform(-14, -3) * rng.standard_normal(n)
+        ),
         "repeated": lambda: rng.choice(rng.uniform(-1, 1, 5), n),
         "singular": lambda: rng.uniform(0.01, 1, n) * (rng.random(n) < 0.6),
         "graded": lambda: np.logspace(-rng.uniform(1, 9), 0, n) * rng.choice([-1, 1, 1], n),

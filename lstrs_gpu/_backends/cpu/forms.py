@@ -105,7 +105,9 @@ def step_tile(
 
 
 @overload(step_tile, jit_options=OPTIONS, strict=False)
-def _choose_step(form: Any, tile: Any, u: Any, before: Any, out: Any, c: Any, a: Any, b: Any) -> Any:
+def _choose_step(
+    form: Any, tile: Any, u: Any, before: Any, out: Any, c: Any, a: Any, b: Any
+) -> Any:
     return _bands_step if form.instance_class is Bands else _rows_step
 
 

@@ -48,9 +48,7 @@ def _broadcast(builder: Any, value: Any, count: int) -> Any:
 def _place(context: Any, builder: Any, kind: Lanes, args: Any) -> tuple[Any, Any]:
     """The address of the lanes at an index, and whether all of them lie in [0, end)."""
     base, index, end = args[:3]
-    address = builder.bitcast(
-        builder.gep(base, [index]), context.get_value_type(kind).as_pointer()
-    )
+    address = builder.bitcast(builder.gep(base, [index]), context.get_value_type(kind).as_pointer())
     whole = builder.and_(
         builder.icmp_signed(">=", index, _I64(0)),
         builder.icmp_signed("<=", index, builder.sub(end, _I64(kind.count))),

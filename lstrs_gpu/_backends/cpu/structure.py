@@ -78,7 +78,10 @@ def _sampled_bands(rows: Rows) -> dict[int, float | None]:
     firsts = rows.starts[sample].astype(np.int64)
     lengths = rows.starts[sample + 1].astype(np.int64) - firsts
     at = np.arange(lengths.sum()) + np.repeat(firsts - (np.cumsum(lengths) - lengths), lengths)
-    offsets, values = rows.columns[at].astype(np.int64) - np.repeat(sample, lengths), rows.values[at]
+    offsets, values = (
+        rows.columns[at].astype(np.int64) - np.repeat(sample, lengths),
+        rows.values[at],
+    )
     distinct, counts = np.unique(offsets[offsets >= 0], return_counts=True)
     common = counts >= _SAMPLED_ROWS // 3
     if counts[~common].sum() > _SAMPLED_ROWS // (2 * _ROWS_PER_EXTRA):
@@ -100,7 +103,11 @@ def _banded(space: FusedSpace, rows: Rows, room: float) -> Bands | None:
         return None
     offsets = sorted({sign * offset for offset in bands for sign in (1, -1)})
     slots = [
-        -1 if bands[abs(offset)] is not None else -2 if offset < 0 else varying_offsets.index(offset)
+        -1
+        if bands[abs(offset)] is not None
+        else -2
+        if offset < 0
+        else varying_offsets.index(offset)
         for offset in offsets
     ]
     constants = [bands[abs(offset)] or 0.0 for offset in offsets]

@@ -1,0 +1,187 @@
+"""Matrix Market files.
+
+SciPy's reader is fast, but stops reading a number at the first odd character: it takes
+1,5 for 1. So it gets only large files that a quick screen finds clean, and our own table
+parser reads, or diagnoses, the rest.
+"""
+
+from __future__ import annotations
+
+import io
+import re
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+
+from . import limits, source, table
+
+BANNER = re.compile(r'^[ \t"]*%+[ \t]*MatrixMarket\b(.*)$', re.IGNORECASE | re.MULTILINE)
+_MIRRORS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
+_SMALL_BYTES = 1 << 20
+_HEAD_BYTES = 1 << 16
+_SCREEN_BYTES = 1 << 17
+
+
+class Header(NamedTuple):
+    vector: bool
+    dense: bool
+    field: str
+    mirror: int
+    shape: tuple[int, int]
+    entries: int
+    #: Where the entries begin: the offset in the text, and the number of that line.
+    offset: int
+    line: int
+
+    @property
+    def width(self) -> int:
+        """Numbers in each entry."""
+        return 1 if self.dense else (1 if self.vector else 2) + (self.field != "pattern")
+
+
+def read(stream: BinaryIO) -> Any:
+    if source.size_of(stream) > _SMALL_BYTES and (matrix := _read_clean(stream)) is not None:
+        return matrix
+    text = source.read_text(stream)
+    return _read_entries(text, _read_header(text))
+
+
+def _read_header(text: str) -> Header:
+    banner = BANNER.search(text)
+    if banner is None:
+        raise ValueError("its first line must be a %%MatrixMarket banner")
+    line = text.count("\n", 0, banner.start()) + 1
+    words = table.fields_of(banner[1].lower())
+    known = (
+        ("matrix", "vector"),
+        ("coordinate", "array"),
+        ("real", "double", "integer", "unsigned-integer", "pattern", "complex"),
+        tuple(_MIRRORS),
+    )
+    words += ["general"] * (words[:1] == ["vector"] and len(words) == 3)
+    for place, choices in enumerate(known):
+        if place >= len(words) or words[place] not in choices:
+            raise ValueError(f"line {line}: word {place + 2} must be one of {', '.join(choices)}")
+    if words[2] == "complex":
+        raise ValueError("it is complex; only real data is supported")
+    vector, dense, mirror = words[0] == "vector", words[1] == "array", _MIRRORS[words[3]]
+    if dense and words[2] == "pattern":
+        raise ValueError(f"line {line}: an array cannot be a pattern")
+    wanted = 3 - vector - dense
+    for number, start, content in table.numbered_lines(
+        text[banner.end() : banner.end() + (1 << 24)], line
+    ):
+        sizes = table.fields_of(re.split("[%#]", content)[0])
+        if not sizes:
+            continue
+        if len(sizes) != wanted or not all(re.fullmatch(r"\+?[0-9]{1,30}", s) for s in sizes):
+            raise ValueError(f"line {number} must give the size, as {wanted} whole numbers")
+        rows, columns = int(sizes[0]), 1 if vector else int(sizes[1])
+        if mirror and rows != columns:
+            raise ValueError(f"it is marked symmetric but is rectangular, {rows} x {columns}")
+        stored = rows * (rows + mirror) // 2 if mirror else rows * columns
+        entries = stored if dense else int(sizes[-1])
+        limits.require_shape(rows, columns, entries * (1 + abs(mirror)) // (3 if dense else 1))
+        offset = banner.end() + start + len(content) + 1
+        return Header(vector, dense, words[2], mirror, (rows, columns), entries, offset, number + 1)
+    raise ValueError("it is cut short: the line with the size is missing")
+
+
+def _read_entries(text: str, header: Header) -> Any:
+    body, shape = text[header.offset :], header.shape
+    numbers = table.parse_rows(body, header.line, vector=header.dense)
+    found = numbers.size if header.dense else len(numbers)
+    if found and not header.dense and numbers.shape[1] != header.width:
+        line = table.line_of_row(body, header.line, 0)
+        raise ValueError(f"line {line} has {numbers.shape[1]} numbers, not {header.width}")
+    if found != header.entries:
+        cause = "it is cut short" if found < header.entries else "it has too many entries"
+        raise ValueError(f"{cause}: line {header.line - 1} declares {header.entries}, not {found}")
+    if header.dense:
+        if min(numbers.shape) > 1:
+            raise ValueError(f"line {header.line}: an array lists one number on each line")
+        return _unpacked(numbers.ravel(), header)
+    numbers = numbers.reshape(found, header.width)
+    indices = [np.ones(found), np.ones(found)]
+    for axis in range(1 if header.vector else 2):
+        indices[axis] = index = numbers[:, axis]
+        wrong = np.flatnonzero((index < 1) | (index > shape[axis]) | (index != np.floor(index)))
+        if wrong.size:
+            raise ValueError(
+                f"line {table.line_of_row(body, header.line, int(wrong[0]))}: the index "
+                f"{index[wrong[0]]:.15g} is out of range; it must be from 1 to {shape[axis]}"
+            )
+    values = np.ones(found) if header.field == "pattern" else numbers[:, -1].copy()
+    return limits.assemble(indices[0] - 1, indices[1] - 1, values, shape, header.mirror)
+
+
+def _unpacked(values: np.ndarray, header: Header) -> np.ndarray:
+    if not header.mirror:
+        return values.reshape(header.shape, order="F")
+    matrix = np.zeros(header.shape)
+    # The lower triangle by columns is the upper one by rows.
+    upper = np.triu(np.ones(header.shape, bool), int(header.mirror < 0))
+    matrix[upper] = header.mirror * values
+    matrix.T[upper] = values
+    return matrix
+
+
+def _read_clean(stream: BinaryIO) -> Any | None:
+    """Through SciPy; None if the file is anything but regular."""
+    import scipy.io
+
+    head = stream.read(_HEAD_BYTES)
+    try:
+        # Latin-1 keeps one character for each byte, so offsets hold for the stream.
+        header = _read_header(head.decode("latin-1").rpartition("\n")[0])
+    except ValueError as error:
+        if "memory" in str(error):
+            raise
+        return None
+    if header.vector or not head.startswith(b"%%MatrixMarket"):
+        return None
+    if 2 * header.width * header.entries > source.size_of(stream):
+        raise ValueError(f"it is cut short: it cannot hold the {header.entries} entries declared")
+    stream.seek(header.offset)
+    if (
+        _count_clean_numbers(stream, header.field in ("real", "double"))
+        != header.width * header.entries
+    ):
+        return None
+    stream.seek(0)
+    # SciPy reads a plain file faster by its name, which it takes at its word.
+    name = str(getattr(stream, "name", ".gz"))
+    try:
+        if name.endswith((".gz", ".bz2")):
+            matrix = scipy.io.mmread(io.BytesIO(stream.read()), spmatrix=False)
+        else:
+            matrix = scipy.io.mmread(name, spmatrix=False)
+    except (ValueError, OverflowError):
+        return None
+    if header.mirror and not header.dense:
+        stored = slice(header.entries)
+        limits.require_one_triangle(matrix.row[stored], matrix.col[stored], header.shape[0])
+    return matrix
+
+
+def _count_clean_numbers(stream: BinaryIO, real: bool) -> int:
+    """How many numbers follow, or −1 if anything else does. It works in cache-sized blocks."""
+    buffer = np.full(_SCREEN_BYTES + 1, ord("\n"), np.uint8)
+    count, nonzero = 0, np.count_nonzero
+    while size := stream.readinto(buffer[1:].data):  # type: ignore[attr-defined]
+        block = buffer[: size + 1]
+        filled, letters = block > 32, block > ord("9")
+        # Signs, points and the like lie between the blanks and the digits.
+        marks = filled & (block < ord("0"))
+        count += nonzero(filled[1:] > filled[:-1])
+        signs = (block == ord("-")) | (block == ord("+"))
+        allowed = nonzero(signs) + (nonzero(block == ord(".")) if real else 0)
+        if nonzero(marks) != allowed or nonzero(block < ord("\t")):
+            return -1
+        if nonzero(letters) != (nonzero((block | 32) == ord("e")) if real else 0):
+            return -1
+        # A sign may start a number, or follow its e.
+        if (signs[1:] & (filled[:-1] ^ letters[:-1])).any():
+            return -1
+        buffer[0] = block[-1]
+    return int(count) if buffer[0] == ord("\n") else -1
