@@ -92,6 +92,11 @@ class AlphaIteration:
             _FORCING_IN_X * gap * mismatch * first.rest,
             _FORCING_IN_ALPHA * min(self.upper - self.lower, step) / self._leverage,
         )
+        if outcome:
+            needed = min(
+                needed, _FORCING_IN_X * first.value
+            )  # Interior: λ must really be positive.
+        needed = 0.0 if rules.careful else needed
         error = max(first.error, second.error) if self._is_small(first) else first.error
         return error <= max(needed, rounding, self._final_error)
 
@@ -108,7 +113,9 @@ class AlphaIteration:
             quotient = pair.value + (pair.alpha - pair.value) * (pair.nu / pair.rest) ** 2
             self.delta_upper = min(self.delta_upper, quotient)
         # An inexact pair may be on the wrong side of α*, so it bounds α* only within a margin.
-        margin = 0.0 if pair.error <= self._final_error else pair.error * self._leverage
+        margin = (
+            pair.error * self._leverage if pair.rough and pair.error > self._final_error else 0.0
+        )
         self._reopen(pair)
         if pair.norm < self.radius:
             self.lower, self.short = max(self.lower, pair.alpha - margin), pair

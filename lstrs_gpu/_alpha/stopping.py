@@ -28,6 +28,8 @@ class Rules:
     residual: float | None = None
     #: Look for ‖x‖ = radius, whatever the sign of λ.
     equality: bool = False
+    #: Ask for eigenpairs of full accuracy from the start.
+    careful: bool = False
 
 
 @dataclass(frozen=True)

@@ -56,6 +56,11 @@ class HostSpace(Space):
             self._axpy(x[i : i + _BLOCK], y[i : i + _BLOCK], a=weight)
         return y
 
+    def orthogonalise(self, w: Array, rows: Array) -> tuple[Array, Array]:
+        # A product that is not finite is reported by the caller, not by a warning here.
+        with np.errstate(invalid="ignore", over="ignore"):
+            return super().orthogonalise(w, rows)
+
     def divide(self, v: Array, length: Scalar) -> Array:
         if self.tiny < length < 1 / self.tiny:
             v *= 1 / length

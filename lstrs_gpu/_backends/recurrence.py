@@ -61,10 +61,10 @@ class Recurrence(ABC):
         if stored == len(scaled):
             return self.space.combine(scaled, self.kept[:stored])
         self._rewind()
-        head = self.kept or [self.current]
-        total = self.space.combine(scaled[: len(head)], head)
+        known = max(len(self.kept), 1)
+        total = self.space.combine(scaled[:known], self.kept or [self.current])
         scaled += [0.0] * (len(self.alphas) + 1 - len(scaled))
-        return self._replay(len(head) - 1, scaled, total)
+        return self._replay(known - 1, scaled, total)
 
     def _rewind(self) -> None:
         """Go back to the last kept vector, in storage that may be overwritten."""

@@ -19,7 +19,16 @@ _in_force: ContextVar[str | None] = ContextVar("lstrs_gpu_backend", default=None
 
 
 class BackendError(RuntimeError):
-    """A backend was asked for by name, and cannot run."""
+    """A backend was asked for by name, and cannot run.
+
+    >>> import lstrs_gpu
+    >>> try:
+    ...     result = lstrs_gpu.solve([[1.0]], [1.0], 0.5, backend="cupy")
+    ... except lstrs_gpu.BackendError:
+    ...     result = lstrs_gpu.solve([[1.0]], [1.0], 0.5, backend="numpy")
+    >>> result.success
+    True
+    """
 
 
 @dataclass(frozen=True)

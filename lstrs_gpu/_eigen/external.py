@@ -108,6 +108,8 @@ class EigshSource(ExternalSource):
     def __init__(self, bordered: Bordered, seed: int, size: int, max_restarts: int) -> None:
         super().__init__(bordered, seed, self._call_eigsh)
         self._size, self._max_restarts = size, max_restarts
+        package = "cupyx.scipy" if self.inner.name == "cupy" else "scipy"
+        self._linalg = importlib.import_module(f"{package}.sparse.linalg")
         self._stand_in: RestartedSource | None = None
 
     def _solve(self, alpha: float, judge: Judge) -> tuple[Pair, ...]:
@@ -124,9 +126,8 @@ class EigshSource(ExternalSource):
         return self._stand_in.lowest(alpha, judge), self._stand_in.second()
 
     def _call_eigsh(self, operator: BorderedOperator, start: Array, tolerance: float) -> Any:
-        size, n = self._size, operator.shape[0]
+        linalg, size, n = self._linalg, self._size, operator.shape[0]
         if self.inner.name == "cupy":
-            linalg = importlib.import_module("cupyx.scipy.sparse.linalg")
             # CuPy's tolerance is absolute, its limit counts products, and it indexes in int32.
             size = min(size, (2**31 - 1) // n)
             if size < 4:
@@ -134,7 +135,6 @@ class EigshSource(ExternalSource):
             options = {"tol": tolerance, "maxiter": size * (self._max_restarts + 1)}
             multiply = operator.matvec
         else:
-            linalg = importlib.import_module("scipy.sparse.linalg")
             # ARPACK's tolerance is relative to the eigenvalue, so keep that away from zero.
             shift = 4.0 + abs(operator.alpha)
             options = {"tol": tolerance / shift, "maxiter": self._max_restarts + 1}

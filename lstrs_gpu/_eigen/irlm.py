@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 
 import numpy as np
@@ -36,7 +37,8 @@ class RestartedSource(BorderedSource):
             estimates, drifts, weights = self._ritz(alpha)
             full = lanczos.steps == lanczos.size
             if whole or (self.hint is None and judge(*estimates)):
-                return self._complete(estimates, weights)
+                first, second = self._complete(estimates, weights)
+                return dataclasses.replace(first, rough=not whole), second
             # Going on with a factorisation for a nearby α keeps all that it has learnt.
             if self.hint is not None or (alpha != self._factored_at and not judge(*drifts)):
                 self._begin(alpha, lanczos.combine(weights @ self._blend(*estimates)))

@@ -21,6 +21,8 @@ class Pair:
     vector: Any
     #: ‖B_α z − value·z‖.
     error: float = 0.0
+    #: Whether its source stopped early, and would do better if asked to.
+    rough: bool = False
 
     @property
     def norm(self) -> float:

@@ -45,7 +45,7 @@ def make_scaling(given: Any, space: Space, shape: tuple[int, ...]) -> Scaling | 
     """``shape`` is that of x."""
     if given is None:
         return None
-    if hasattr(given, "solve"):
+    if hasattr(given, "solve") and not libraries.is_array(given):
         return _from_object(given, space)
     if not sparse.is_sparse(given):
         if not (libraries.is_array(given) or isinstance(given, list | tuple)):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import Any
 
@@ -35,10 +36,29 @@ class Search:
         self.iteration: AlphaIteration | None = None
         self.alpha: float | None = None
 
-    def iterate(self, rules: Rules, delta_upper: float) -> Outcome:
+    def solve(
+        self, rules: Rules, delta_upper: float, strictness: float = 1.0
+    ) -> tuple[Outcome, Point | None]:
+        """The outcome, with its point from CG if it is interior."""
+        outcome = self._iterate(rules, delta_upper)
+        if outcome.rule is not Status.INTERIOR:
+            return outcome, None
+        point, converged = interior_point(self.run, strictness)
+        if converged:
+            return outcome, point
+        if self.run.spare_products < 1:
+            raise Halt(Status.MAX_MATVECS)
+        if rules.careful and not rules.eps_interior:
+            raise Halt(Status.STALLED)
+        # Rough eigenpairs, or a λ only near zero, made the solution look interior.
+        self.source.hint = point.direction
+        rules = dataclasses.replace(rules, careful=True, eps_interior=0.0)
+        return self.solve(rules, delta_upper, strictness)
+
+    def _iterate(self, rules: Rules, delta_upper: float) -> Outcome:
         """Go on from ``self.alpha``, with a fresh safeguarding interval."""
         run, unit = self.run, self.unit
-        self.source.tolerance = rules.accuracy / math.hypot(1, self.radius)
+        self.source.tolerance = 0.5 * rules.accuracy / math.hypot(1, self.radius)
         self.iteration = iteration = AlphaIteration(
             self.source, self.bordered.g_norm, self.radius, delta_upper / unit, rules
         )
@@ -110,17 +130,18 @@ class BorderedRoute:
         missed = False
         for attempt in range(_ATTEMPTS):
             self._point, strictness = None, 8.0**-attempt
-            residual = 0.5 * strictness * run.target(0.0, 1.0)
-            rules = normalised_rules(run, search.unit, residual, run.space.eps)
-            outcome = search.iterate(rules, delta_upper)
+            target = strictness * run.target(0.0, 1.0)
+            # α converges superlinearly, so its share of the residual can be small at no cost.
+            residual = max(1e-3 * target, strictness * run.rounding(2))
+            rules = normalised_rules(run, search.unit, residual, 0.8 * target, run.space.eps)
+            outcome, point = search.solve(rules, delta_upper, strictness)
             if search.source.exact_lowest is not None:
                 self.certifier.exact_lowest = search.source.exact_lowest * search.unit
-            if outcome.rule is Status.INTERIOR:
-                self._point = point = interior_point(run, strictness)
-            else:
+            if point is None:
                 mixed = outcome.rule is not Status.BOUNDARY and _has_hidden_part(outcome)
                 status = Status.HARD_CASE if mixed else Status.BOUNDARY
-                self._point = point = search.point(outcome, status, stretch=True)
+                point = search.point(outcome, status, stretch=True)
+            self._point = point
             stationary = run.is_stationary(point)
             if not self.problem.settings.certify:
                 if stationary:

@@ -8,16 +8,15 @@ from .._result import Halt, Status
 from .run import Point, Run
 
 
-def interior_point(run: Run, strictness: float = 1.0) -> Point:
-    """Solve A x = −g. If the path leaves the region after all, stop on its edge (Steihaug)."""
+def interior_point(run: Run, strictness: float = 1.0) -> tuple[Point, bool]:
+    """Solve A x = −g, and say if it worked: the path may leave the region after all."""
     space, unit = run.space, run.unit
     # w solves (A/unit) w = −g/‖g‖, and x = reach·w in radii.
     reach = run.gamma / unit
     w, residual = space.zeros(), space.scale(space.copy(run.problem.g_direction), -1.0)
     direction, square, length = space.copy(residual), 1.0, 0.0
-    while math.sqrt(square) * run.gamma > strictness * run.target(0.0, length) and length <= 1:
-        if run.spare_products < 1:
-            break
+    converged = False
+    while not converged and length <= 1 and run.spare_products > 0:
         product = space.scale(run.operator.apply(direction), 1 / unit)
         curvature = space.dot(direction, product)
         if not math.isfinite(curvature):
@@ -29,6 +28,9 @@ def interior_point(run: Run, strictness: float = 1.0) -> Point:
         last, square = square, space.dot(residual, residual)
         direction = space.axpy(1.0, residual, space.scale(direction, square / last))
         length = reach * space.norm(w)
+        converged = math.sqrt(square) * run.gamma <= strictness * run.target(0.0, length)
         if run.matvecs % 16 == 0:
             run.note("cg", 0.0, residual=math.sqrt(square), norm=run.radius * length)
-    return run.point(w, min(length, 1.0), 0.0, Status.INTERIOR)
+    return run.point(
+        w, min(length, 1.0), 0.0, Status.INTERIOR
+    ), converged and length <= 1 + run.rtol

@@ -15,7 +15,6 @@ from .._operators import arrays
 from .._result import SUCCESS_MESSAGES, Halt, Progress, Result, Status
 from .bordered_route import Search, first_look
 from .certificate import Certifier
-from .cg import interior_point
 from .problem import prepare
 from .run import Run
 from .settings import Settings
@@ -118,13 +117,8 @@ def _iterate(
             resolution=run.space.eps,
             accuracy=rules.accuracy * g_norm / unit,
         )
-        outcome = search.iterate(rules, delta_upper)
-        if outcome.rule is Status.INTERIOR:
-            point = interior_point(run)
-            if run.spare_products < 1:
-                return run.fail(point, Halt(Status.MAX_MATVECS))
-        else:
-            point = search.point(outcome, outcome.rule, stretch=False)
+        outcome, point = search.solve(rules, delta_upper)
+        point = point or search.point(outcome, outcome.rule, stretch=False)
         run.measure(point)
         if not math.isfinite(point.residual):
             raise Halt(Status.NOT_FINITE)

@@ -11,7 +11,7 @@ from .._result import Status
 from .run import Run
 
 
-def normalised_rules(run: Run, unit: float, residual: float, eps: float) -> Rules:
+def normalised_rules(run: Run, unit: float, residual: float, accuracy: float, eps: float) -> Rules:
     """Rules for a radius of 1 that bound the residual, and that no choice of units affects."""
     residual /= unit
     return Rules(
@@ -22,7 +22,7 @@ def normalised_rules(run: Run, unit: float, residual: float, eps: float) -> Rule
         eps_alpha=0.0,
         eps_interior=8 * eps * run.operator.norm_seen / unit,
         max_iterations=200,
-        accuracy=residual,
+        accuracy=accuracy / unit,
         resolution=2 * eps,
         residual=residual,
         equality=run.problem.settings.equality,
@@ -32,7 +32,7 @@ def normalised_rules(run: Run, unit: float, residual: float, eps: float) -> Rule
 def refine(run: Run, matrix: Tridiagonal, start: Projected, residual: float) -> Projected:
     """From a hot start to a solution with at most this residual, in the run's unit."""
     gamma = run.gamma / run.unit
-    rules = normalised_rules(run, run.unit, residual, EPS)
+    rules = normalised_rules(run, run.unit, residual, 0.0, EPS)
     source = ProjectedSource(matrix, gamma)
     iteration = AlphaIteration(source, gamma, 1.0, float(matrix.alphas.min()), rules)
     outcome = iteration.run(start.alpha(gamma) if start.length < 10 else -start.multiplier)

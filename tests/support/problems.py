@@ -4,11 +4,13 @@ import json
 from pathlib import Path
 
 import numpy as np
+import scipy.sparse
 
 from lstrs_gpu import Stencil
 
 SHARED = Path(__file__).parents[3] / "shared" / "data"
 SMALL_CASES = json.loads((Path(__file__).parents[1] / "data" / "small-cases.json").read_text())
+BOUNDARIES = {"dirichlet": "constant", "periodic": "wrap", "neumann": "reflect"}
 SPECTRA = ("uniform", "clustered", "repeated", "singular", "graded", "definite", "outlier")
 GRADIENTS = ("random", "hard", "near-hard", "zero", "eigenvector")
 
@@ -100,3 +102,23 @@ def embedded(case, n=5000):
 
     g = reflect(np.concatenate([case["g"], np.zeros(n - m)])).astype(dtype)
     return multiply, g, (min(ends[0], rest.min()), max(ends[1], rest.max()))
+
+
+def random_stencil(grid, boundary, seed=0):
+    """Full weights, five wide along the last axis, with a diagonal that varies."""
+    rng = np.random.default_rng(seed)
+    weights = rng.standard_normal((3,) * (len(grid) - 1) + (5,))
+    for axis in range(len(grid)) if boundary == "neumann" else [None]:
+        weights = weights + np.flip(weights, axis)
+    return Stencil(grid, weights, diagonal=rng.standard_normal(grid), boundary=boundary)
+
+
+def ragged_matrix(n, seed=0):
+    """Symmetric, with empty rows, short ones, and one that is nearly full."""
+    rng = np.random.default_rng(seed)
+    rows, columns = rng.integers(n, size=(2, 3 * n))
+    rows[:n] = n // 2
+    keep = (rows % 7 != 3) & (columns % 7 != 3) | (n < 7)
+    values = rng.standard_normal(keep.sum()) / np.where(rows[keep] == n // 2, np.sqrt(n), 1)
+    half = scipy.sparse.csr_array((values, (rows[keep], columns[keep])), (n, n))
+    return (half + half.T).tocsr()

@@ -1,0 +1,82 @@
+"""Classic first-kind integral equations, by the midpoint rule from their formulas."""
+
+import numpy as np
+
+
+def _midpoints(low, high, n):
+    step = (high - low) / n
+    return low + step * (np.arange(n) + 0.5), step
+
+
+def phillips(n):
+    def bump(t):
+        return (1 + np.cos(np.pi * t / 3)) * (np.abs(t) < 3)
+
+    t, step = _midpoints(-6, 6, n)
+    return step * bump(t[:, None] - t), bump(t)
+
+
+def shaw(n):
+    t, step = _midpoints(-np.pi / 2, np.pi / 2, n)
+    kernel = (np.add.outer(np.cos(t), np.cos(t)) * np.sinc(np.add.outer(np.sin(t), np.sin(t)))) ** 2
+    return step * kernel, 2 * np.exp(-6 * (t - 0.8) ** 2) + np.exp(-2 * (t + 0.5) ** 2)
+
+
+def heat(n):
+    t, step = _midpoints(0, 1, n)
+    lag = np.maximum(t[:, None] - t + step / 2, 1e-10)
+    kernel = lag**-1.5 / (2 * np.sqrt(np.pi)) * np.exp(-1 / (4 * lag))
+    return step * kernel, np.exp(-200 * (t - 0.2) ** 2)
+
+
+def gravity(n, depth=0.25):
+    t, step = _midpoints(0, 1, n)
+    kernel = depth * (depth**2 + (t[:, None] - t) ** 2) ** -1.5
+    return step * kernel, np.sin(np.pi * t) + np.sin(2 * np.pi * t) / 2
+
+
+PROBLEMS = {problem.__name__: problem for problem in (phillips, shaw, heat, gravity)}
+
+
+def noisy(K, x, level, seed=0):
+    """b, and the norm of the noise in it."""
+    clean = K @ x
+    noise = np.random.default_rng(seed).standard_normal(clean.shape)
+    size = level * np.linalg.norm(clean)
+    return clean + size * noise / np.linalg.norm(noise), size
+
+
+def svd_solution(K, b, radius=None, noise=None):
+    """The Tikhonov solution and parameter that meet the radius or the noise level."""
+    from scipy.optimize import brentq
+
+    U, values, Vt = np.linalg.svd(K, full_matrices=False)
+
+    def solution(log_multiplier):
+        return (values * (b @ U) / (values**2 + np.exp(log_multiplier))) @ Vt
+
+    def excess(t):
+        x = solution(t)
+        return np.linalg.norm(x) - radius if noise is None else noise - np.linalg.norm(K @ x - b)
+
+    scale = 2 * np.log(values[0])
+    root = brentq(excess, scale - 60, scale + 40, xtol=1e-13)
+    return solution(root), np.exp(root)
+
+
+def lsqr_steps(K, b, multiplier, rtol):
+    """The steps that LSQR, told the damping, takes to the residual that we promise."""
+    from .peers import lsqr_told
+
+    def converged(steps):
+        x = lsqr_told(K, b, multiplier, steps)
+        residual = K.T @ (K @ x - b) + multiplier * x
+        return np.linalg.norm(residual) <= rtol * np.linalg.norm(K.T @ b)
+
+    low, high = 0, 8
+    while not converged(high):
+        low, high = high, 2 * high
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if converged(middle) else (middle, high)
+    return high

@@ -1,0 +1,52 @@
+"""Cross-well travel-time tomography, with a smoothing C. Needs the extra ``plot``."""
+
+import sys
+
+import numpy as np
+import scipy.sparse
+from matplotlib.figure import Figure
+
+from lstrs_gpu import Stencil, least_squares
+
+
+def straight_rays(side, stations):
+    """The length of each ray in each cell, from sources on the left to receivers on the right."""
+    depths = (np.arange(stations) + 0.5) / stations
+    source, receiver = (end.reshape(-1, 1) for end in np.meshgrid(depths, depths))
+    across = (np.arange(8 * side) + 0.5) / (8 * side)
+    cells = ((source + across * (receiver - source)) * side).astype(int) * side
+    cells += (across * side).astype(int)
+    rays, pieces = np.broadcast_arrays(
+        np.arange(stations**2)[:, None], np.hypot(1, receiver - source) / across.size, cells
+    )[:2]
+    return scipy.sparse.csr_array(
+        (pieces.ravel(), (rays.ravel(), cells.ravel())), (stations**2, side**2)
+    )
+
+
+def main(side=64, picture="tomography.png"):
+    z, x = (np.indices((side, side)) + 0.5) / side
+    slowness = np.exp(-60 * ((x - 0.35) ** 2 + (z - 0.35) ** 2))
+    slowness -= 0.8 * np.exp(-50 * ((x - 0.65) ** 2 + (z - 0.68) ** 2))
+    K = straight_rays(side, stations=side // 3)
+    noise = 0.002 * np.random.default_rng(0).standard_normal(K.shape[0])
+    times = K @ slowness.ravel() + noise
+
+    C = Stencil.laplacian((side, side), diagonal=10 / side**2).tocsr()
+    plain = least_squares(K, times, noise=np.linalg.norm(noise))
+    smooth = least_squares(K, times, noise=np.linalg.norm(noise), scaling=C)
+    print(smooth)
+
+    figure = Figure((10, 3.3), layout="constrained")
+    models = {"true anomaly": slowness, "smallest ‖x‖": plain.x, "smallest ‖Cx‖": smooth.x}
+    for axes, (title, model) in zip(figure.subplots(1, 3), models.items(), strict=True):
+        axes.imshow(model.reshape(side, side), cmap="RdBu_r", vmin=-1, vmax=1)
+        axes.set(title=title, xticks=[], yticks=[])
+    figure.savefig(picture, dpi=80)
+    return [
+        np.linalg.norm(r.x - slowness.ravel()) / np.linalg.norm(slowness) for r in (plain, smooth)
+    ]
+
+
+if __name__ == "__main__":
+    print("Relative error: {:.2f} without C, {:.2f} with it.".format(*main(64, *sys.argv[1:])))

@@ -1,0 +1,217 @@
+"""Run under mpiexec by test_mpi.py: python -m tests.support.mpi_scenarios NAME."""
+
+import itertools
+import sys
+
+import numpy as np
+import scipy.sparse
+from mpi4py import MPI
+
+from bench.inverse_problems import svd_solution
+from lstrs_gpu import Stencil, Subproblem, least_squares, minimize, solve
+from tests.support import cupy_standin, problems
+from tests.support.judge import assert_promise, dense
+
+comm = MPI.COMM_WORLD
+rank, ranks = comm.Get_rank(), comm.Get_size()
+
+
+def mine(count, unit=1):
+    """Uneven slices; with three ranks or more, the second is empty."""
+    cuts = {1: [0, 1], 2: [0, 0.3, 1], 3: [0, 0.6, 0.6, 1], 4: [0, 0.1, 0.1, 0.7, 1]}[ranks]
+    return slice(int(cuts[rank] * count) * unit, int(cuts[rank + 1] * count) * unit)
+
+
+def whole(part):
+    return np.concatenate(comm.allgather(np.ravel(part)))
+
+
+def gathered(result):
+    scalars = (result.objective, result.multiplier, result.residual, result.matvecs, result.status)
+    assert all(other == scalars for other in comm.allgather(scalars))
+    return type(result)(**{**vars(result), "x": whole(result.x)})
+
+
+def forms(stencil):
+    matrix, rows = stencil.tocsr(), mine(stencil.grid[0], stencil.shape[0] // stencil.grid[0])
+    own = matrix[rows]
+    return rows, {"stencil": stencil, "rows": own, "function": lambda v: own @ whole(v)}
+
+
+def every_case(stencil, lowest, extremes, **options):
+    rng, n = np.random.default_rng(0), stencil.shape[0]
+    g = rng.standard_normal(n)
+    shifted = Stencil(
+        stencil.grid, stencil.weights, diagonal=stencil.diagonal + 30, boundary=stencil.boundary
+    )
+    for case, A, g_case, radius, shift in [
+        ("easy", stencil, g, 0.3 * n**0.5, 0),
+        ("hard", stencil, g - lowest @ (lowest.T @ g), 100.0 * n, 0),
+        ("interior", shifted, g, 100.0 * n, 30),
+        ("zero", stencil, 0 * g, 2.0, 0),
+    ]:
+        rows, given = forms(A)
+        for name, form in given.items():
+            if name != "function" or "backend" not in options:
+                result = gathered(solve(form, g_case[rows], radius, comm=comm, **options))
+                assert_promise(A, g_case, radius, result, extremes=np.add(extremes, shift))
+                assert (result.multiplier == 0) == (case == "interior")
+
+
+def spectrum_of(stencil):
+    values, vectors = np.linalg.eigh(dense(stencil))
+    return vectors[:, values < values[0] + 1e-10], values[[0, -1]]
+
+
+def small():
+    for grid, boundary in itertools.product([(11,), (10, 6), (5, 3, 4)], problems.BOUNDARIES):
+        stencil = problems.random_stencil(grid, boundary)
+        every_case(stencil, *spectrum_of(stencil))
+    every_case(stencil, *spectrum_of(stencil), eigensolver="irlm")
+    every_case(stencil, *spectrum_of(stencil), memory=10 * 8 * 60)
+
+
+def fused():
+    grid = (122, 106)
+    stencil = Stencil.laplacian(grid, diagonal=-5.0, boundary="periodic")
+    lowest = np.full((stencil.shape[0], 1), stencil.shape[0] ** -0.5)
+    every_case(stencil, lowest, (-5, 3))
+    every_case(stencil, lowest, (-5, 3), memory=30 * 8 * stencil.shape[0])
+
+
+def on_gpus():
+    cupy_standin.install()
+    stencil = problems.random_stencil((10, 4), "periodic")
+    every_case(stencil, *spectrum_of(stencil), backend="cupy")
+
+
+def uses():
+    A, g, radius, _ = problems.laplacian_problem((10, 7), hard=True)
+    rows, _ = forms(A)
+    problem = Subproblem(A, g[rows].reshape(-1, 7), comm=comm)
+    for size in (radius, 1.0, 30.0):
+        assert_promise(A, g, size, gathered(problem.solve(size)))
+
+    rng = np.random.default_rng(0)
+    K, b = scipy.sparse.random_array((50, 31), density=0.2, rng=rng).tocsr(), rng.random(50)
+    for size in ({"radius": 0.5}, {"noise": 0.8 * np.linalg.norm(b)}):
+        result = least_squares(K[mine(50)], b[mine(50)], comm=comm, **size)
+        assert np.allclose(whole(result.x), svd_solution(K.toarray(), b, **size)[0], atol=1e-6)
+
+    result = minimize(
+        lambda x: comm.allreduce(np.sum((x**2 - 1) ** 2)),
+        np.zeros(10)[mine(10)],
+        jac=lambda x: 4 * x * (x**2 - 1),
+        hessp=lambda x, p: (12 * x**2 - 4) * p,
+        comm=comm,
+    )
+    assert result.success
+    assert np.allclose(np.abs(whole(result.x)), 1)
+
+
+def pylops_objects():
+    import pylops
+    import pylops_mpi
+
+    rng = np.random.default_rng(rank)
+    block = rng.standard_normal((4 + rank, 4 + rank))
+    block += block.T
+    shapes = [(4 + other,) for other in range(ranks)]
+    g = pylops_mpi.DistributedArray(int(np.sum(shapes)), local_shapes=shapes)
+    g[:] = rng.standard_normal(4 + rank)
+    A, b = pylops_mpi.MPIBlockDiag([pylops.MatrixMult(block)]), whole(g.local_array)
+    matrix = scipy.linalg.block_diag(*comm.allgather(block))
+    result = solve(A, g, 2.0)
+    assert_promise(matrix, b, 2.0, type(result)(**{**vars(result), "x": result.x.asarray()}))
+    assert np.allclose(least_squares(A, g, 0.1).x.asarray(), svd_solution(matrix, b, 0.1)[0])
+    stacked = pylops_mpi.MPIVStack([pylops.MatrixMult(block[:, :3])])
+    expected = svd_solution(np.vstack(comm.allgather(block[:, :3])), b, 0.01)[0]
+    assert np.allclose(least_squares(stacked, g, 0.01).x.asarray(), expected)
+
+
+def faults():
+    """Each fault is on the last rank alone. Every rank must raise, and then solve again."""
+    A, g, radius, extremes = problems.laplacian_problem((90, 90))
+    (rows, given), last = forms(A), rank == ranks - 1
+    own, calls = g[rows], itertools.count()
+
+    def failing(v):
+        product = given["function"](v)
+        return product / 1 if not last or next(calls) < 9 else 1 / 0
+
+    def lopsided():
+        matrix = given["rows"].tolil()
+        if last:
+            matrix[-1, 0] = 1.0
+        return matrix
+
+    for cause, call in {
+        "NaN": lambda: solve(A, own * (np.nan if last else 1), radius, comm=comm),
+        "A contains NaN": lambda: solve(given["rows"] * (np.nan if last else 1), own, 1, comm=comm),
+        "slabs": lambda: solve(A, own[last:], radius, comm=comm),
+        "this rank's rows": lambda: solve(given["rows"], own[last:], radius, comm=comm),
+        "complex": lambda: solve(A, own * (1j if last else 1), radius, comm=comm),
+        "radius must be positive": lambda: solve(A, own, -1 if last else 1, comm=comm),
+        "same on every rank": lambda: solve(A, own, 1 + last, comm=comm),
+        "not symmetric": lambda: solve(lopsided(), own, radius, comm=comm),
+        "division by zero": lambda: solve(failing, own, radius, comm=comm),
+        "product with A has shape": lambda: solve(lambda v: v[last:], own, radius, comm=comm),
+        "by zero": lambda: solve(
+            A, own, 1, comm=comm, callback=(lambda _: 1 / 0) if last else None
+        ),
+        "b contains NaN": lambda: least_squares(A, own * (np.nan if last else 1), 1, comm=comm),
+        "zero": lambda: minimize(lambda x: 1 / (not last), own, jac=abs, hessp=min, comm=comm),
+    }.items():
+        try:
+            call()
+        except (ValueError, TypeError, RuntimeError, ZeroDivisionError) as error:
+            message = str(error)
+        else:
+            message = "no error"
+        assert cause in message, (cause, message)
+    assert not solve(lambda v: v * (np.nan if last else 1), own, radius, comm=comm).success
+    stop = (lambda _: next(iter(()))) if last else None
+    assert solve(A, own, radius, comm=comm, callback=stop).status.value == "stopped"
+    assert_promise(A, g, radius, gathered(solve(A, own, radius, comm=comm)), extremes=extremes)
+
+
+def fault_before_the_users_own_messages():
+    def multiply(v):
+        if rank == 1:
+            raise RuntimeError("lost")
+        return whole(v)[:3]
+
+    solve(multiply, np.ones(3), 1.0, comm=comm)
+
+
+def traffic():
+    class Counting(MPI.Intracomm):
+        reductions, peers, largest = 0, frozenset(), 0
+
+        def Iallreduce(self, *args):
+            self.reductions += 1
+            return super().Iallreduce(*args)
+
+        def Isend(self, buffer, peer, tag):
+            self.peers, self.largest = self.peers | {peer}, max(self.largest, buffer.size)
+            return super().Isend(buffer, peer, tag)
+
+    A, g, radius, _ = problems.laplacian_problem((160, 150), hard=True)
+    rows = slice(g.size * rank // ranks, g.size * (rank + 1) // ranks)
+    for form, per_step in ((A, 1), (A.tocsr()[rows], 2)):
+        counts = []
+        for rtol in (1e-3, 1e-11):
+            counting = Counting(comm)
+            steps = solve(form, g[rows], radius, comm=counting, rtol=rtol, certify=False).matvecs
+            counts.append((steps, counting.reductions))
+        steps, reductions = np.subtract(*counts[::-1])
+        assert reductions <= per_step * steps + 20 < (per_step + 0.2) * steps
+        assert counting.peers == {rank - 1, rank + 1} & set(range(ranks))
+        assert counting.largest == 150
+    directions = comm.allgather(Subproblem(A, g[rows], comm=comm)._problem.space.gaussian(0, 0))
+    assert abs(np.corrcoef(directions[:2])[0, 1]) < 0.05
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]]()
+    print("finished")

@@ -1,0 +1,68 @@
+"""The examples at a small size, and every Python block of the manual."""
+
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import lstrs_gpu
+from examples import deblurring, ginzburg_landau, own_eigensolver, tomography
+from tests.support.judge import assert_promise, dense
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def python_blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def test_deblurring(tmp_path):
+    assert deblurring.main(64, tmp_path / "picture.png") < 0.5
+    assert (tmp_path / "picture.png").stat().st_size > 1000
+
+
+def test_tomography(tmp_path):
+    plain, smooth = tomography.main(33, tmp_path / "picture.png")
+    assert smooth < 0.7 * plain
+
+
+def test_ginzburg_landau(tmp_path):
+    result, hessian = ginzburg_landau.main(20, tmp_path / "picture.png")
+    assert result.success
+    assert np.linalg.eigvalsh(dense(hessian))[0] > 0
+    assert 0.9 < np.abs(result.x).max() <= 1
+
+
+def test_own_eigensolver():
+    A, g, result = own_eigensolver.main(12)
+    assert_promise(A, g, 10.0, result, rtol=1e-5)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if python_blocks(p)], ids=lambda page: page.name)
+def test_the_manuals_examples_run(page, tmp_path):
+    script = "\n".join(python_blocks(page))
+    done = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_manuals_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("name", lstrs_gpu.__all__)
+def test_every_public_name_has_an_example(name):
+    assert ">>>" in inspect.getdoc(getattr(lstrs_gpu, name))
+
+
+def test_every_status_is_explained():
+    page = (ROOT / "docs" / "statuses.md").read_text()
+    assert [status for status in lstrs_gpu.Status if f"`{status.name}`" not in page] == []

@@ -1,0 +1,59 @@
+"""Real ranks under mpiexec, each run with a time limit."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+MPIEXEC = shutil.which(
+    "mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+)
+pytestmark = pytest.mark.skipif(MPIEXEC is None, reason="mpiexec is not installed")
+
+
+def launch(ranks, *arguments, **environment):
+    command = [MPIEXEC, "-n", str(ranks), sys.executable, "-m", *arguments]
+    environment = {**os.environ, "MPIEXEC_TIMEOUT": "240", **environment}
+    root = Path(__file__).parents[1]
+    return subprocess.run(
+        command, cwd=root, env=environment, text=True, capture_output=True, timeout=300
+    )
+
+
+def assert_finishes(ranks, scenario):
+    # Through mpi4py's runner, a failed assertion on one rank ends all.
+    done = launch(ranks, "mpi4py", "-m", "tests.support.mpi_scenarios", scenario)
+    assert (done.returncode, done.stdout.count("finished")) == (0, ranks), done.stderr
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3, 4])
+@pytest.mark.parametrize("scenario", ["small", "fused", "uses"])
+def test_the_promise(ranks, scenario):
+    assert_finishes(ranks, scenario)
+
+
+@pytest.mark.parametrize(
+    ("ranks", "scenario"), [(2, "pylops_objects"), (2, "faults"), (3, "faults"), (4, "traffic")]
+)
+def test_scenario(ranks, scenario):
+    assert_finishes(ranks, scenario)
+
+
+def test_each_rank_on_its_own_gpu(standin):
+    assert_finishes(3, "on_gpus")
+
+
+def test_a_rank_that_fails_inside_the_users_own_messages_ends_the_job():
+    scenario = ("tests.support.mpi_scenarios", "fault_before_the_users_own_messages")
+    done = launch(2, *scenario, LSTRS_GPU_MPI_PATIENCE="1")
+    assert done.returncode != 0
+    assert "RuntimeError: lost" in done.stderr
+
+
+def test_the_demo_prints_once():
+    done = launch(4, "lstrs_gpu", "demo", "--mpi")
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("success: True") == 2
