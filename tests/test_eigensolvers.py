@@ -36,8 +36,8 @@ def test_thick_restart_keeps_its_relation_and_finds_the_lowest(name, library):
     lanczos = ThickRestartLanczos(lambda v: matrix @ v, space, 16, seed=0)
     lanczos.begin(space.random_direction(0))
     for _ in range(25):
-        if lanczos.steps:
-            lanczos.restart(min(6, lanczos.size - 1))
+        if 0 < lanczos.steps < len(A):
+            lanczos.restart(6)
         while lanczos.steps < lanczos.size:
             lanczos.expand(5)
         rows, k = to_host(lanczos.rows)[: len(A)], lanczos.steps

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.skipif(MPIEXEC is None, reason="mpiexec is not installe
 
 def launch(ranks, *arguments, **environment):
     command = [MPIEXEC, "-n", str(ranks), sys.executable, "-m", *arguments]
-    environment = {**os.environ, "MPIEXEC_TIMEOUT": "240", **environment}
+    environment = {**os.environ, "MPIEXEC_TIMEOUT": "240", "MPIR_CVAR_POLLS_BEFORE_YIELD": "1", **environment}
     root = Path(__file__).parents[1]
     return subprocess.run(
         command, cwd=root, env=environment, text=True, capture_output=True, timeout=300
@@ -26,7 +26,7 @@ def launch(ranks, *arguments, **environment):
 def assert_finishes(ranks, scenario):
     # Through mpi4py's runner, a failed assertion on one rank ends all.
     done = launch(ranks, "mpi4py", "-m", "tests.support.mpi_scenarios", scenario)
-    assert (done.returncode, done.stdout.count("finished")) == (0, ranks), done.stderr
+    assert (done.returncode, done.stdout.count("finished")) == (0, ranks), done.stderr[-1500:]
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3, 4])

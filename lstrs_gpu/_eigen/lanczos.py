@@ -63,7 +63,9 @@ class LanczosBasis:
         self._makers = recurrences or (type(operator).recurrence, OrthogonalRecurrence)
         self._booked = 0
         self._recurrence: Recurrence | None = None
-        small = self.space.size <= (512 if operator.survey is None else 128)
+        # Orthogonality saves products. It pays most on ill-posed problems, which converge in
+        # few steps with it, and least where products are known to be cheap.
+        small = self.space.size <= (4096 if recurrences else 128 if operator.survey else 512)
         if not (small and self.reorthogonalise()):
             self._begin(keep=self._thrifty or not operator.prefers_replay)
 

@@ -19,7 +19,7 @@ class Pacer:
         if not space.on_host:
             self._least, self._first, self._growth = 8, 16, 1 / 2
         elif operator.survey is None:
-            self._least, self._first, self._growth = 1, 2, 1 / 8
+            self._least, self._first, self._growth = 1, 1, 1 / 10
         else:
             self._least, self._first, self._growth = 1, 4, 1 / 2
         self._most = max(16, int(_WORK_PER_BATCH * space.ranks.count / space.size))
@@ -36,4 +36,6 @@ class Pacer:
         elif steps > 16:
             count = min(count, self._first + steps / 6)
         self._last = (steps, gap)
+        # The test of symmetry needs two steps.
+        count = max(count, 2 - steps)
         return min(max(math.ceil(count), self._least), self._most)

@@ -25,6 +25,14 @@ class Factor(NamedTuple):
             return right / self.pivots
         return lapack.dpttrs(self.pivots, self.multipliers, right)[0]
 
+    def leading(self, size: int) -> Factor:
+        return Factor(self.pivots[:size], self.multipliers[: size - 1])
+
+    def log_cg_residuals(self, betas: np.ndarray) -> np.ndarray:
+        """log ρⱼ = Σ log(βᵢ/dᵢ): the relative residual that CG would have after each step."""
+        with np.errstate(divide="ignore"):
+            return np.cumsum(np.log(betas) - np.log(self.pivots))
+
     def first_column(self) -> np.ndarray:
         """Of the inverse."""
         unit = np.zeros(self.pivots.size)

@@ -19,7 +19,8 @@ BANNER = re.compile(r'^[ \t"]*%+[ \t]*MatrixMarket\b(.*)$', re.IGNORECASE | re.M
 _MIRRORS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 _SMALL_BYTES = 1 << 20
 _HEAD_BYTES = 1 << 16
-_SCREEN_BYTES = 1 << 17
+_SCREEN_BYTES = 1 << 18
+_OVERLAP = 64
 
 
 class Header(NamedTuple):
@@ -165,23 +166,41 @@ def _read_clean(stream: BinaryIO) -> Any | None:
 
 
 def _count_clean_numbers(stream: BinaryIO, real: bool) -> int:
-    """How many numbers follow, or −1 if anything else does. It works in cache-sized blocks."""
-    buffer = np.full(_SCREEN_BYTES + 1, ord("\n"), np.uint8)
-    count, nonzero = 0, np.count_nonzero
-    while size := stream.readinto(buffer[1:].data):  # type: ignore[attr-defined]
-        block = buffer[: size + 1]
-        filled, letters = block > 32, block > ord("9")
-        # Signs, points and the like lie between the blanks and the digits.
-        marks = filled & (block < ord("0"))
-        count += nonzero(filled[1:] > filled[:-1])
-        signs = (block == ord("-")) | (block == ord("+"))
-        allowed = nonzero(signs) + (nonzero(block == ord(".")) if real else 0)
-        if nonzero(marks) != allowed or nonzero(block < ord("\t")):
-            return -1
-        if nonzero(letters) != (nonzero((block | 32) == ord("e")) if real else 0):
-            return -1
+    """How many numbers follow, or −1 if anything else does.
+
+    It works on cache-sized blocks, with one bit for each byte in each class of character.
+    """
+    buffer = np.full(_OVERLAP + _SCREEN_BYTES, ord("\n"), np.uint8)
+    count, last = 0, ord("\n")
+    while size := stream.readinto(buffer[_OVERLAP:].data):  # type: ignore[attr-defined]
+        last, buffer[_OVERLAP + size :] = buffer[_OVERLAP + size - 1], ord("\n")
+        filled = _bits(buffer > ord(" "))
+        letters = _bits(buffer > ord("9"))
+        digits = _bits(buffer >= ord("0")) ^ letters
+        signs = _bits(buffer == ord("-")) | _bits(buffer == ord("+"))
+        points = _bits(buffer == ord("."))
+        faults = filled ^ (digits | signs | points | letters)
+        faults |= letters ^ _bits(buffer == ord("e")) ^ _bits(buffer == ord("E"))
         # A sign may start a number, or follow its e.
-        if (signs[1:] & (filled[:-1] ^ letters[:-1])).any():
+        faults |= signs & _next(filled ^ letters)
+        # A bit added after a point or an e is carried through the digits, and must not land
+        # on another point.
+        carried = _next(points | letters) + digits
+        carried[1:] += carried[:-1] < digits[:-1]
+        faults |= carried & points if real else points | letters
+        if faults.any() or buffer.min() < ord("\t"):
             return -1
-        buffer[0] = block[-1]
-    return int(count) if buffer[0] == ord("\n") else -1
+        count += int(np.bitwise_count(filled & ~_next(filled))[1:].sum())
+        buffer[:_OVERLAP] = buffer[-_OVERLAP:]
+    return count if last == ord("\n") else -1
+
+
+def _bits(flags: np.ndarray) -> np.ndarray:
+    return np.packbits(flags, bitorder="little").view("<u8")
+
+
+def _next(bits: np.ndarray) -> np.ndarray:
+    """The bits of the bytes that follow the marked ones."""
+    moved = bits << 1
+    moved[1:] |= bits[:-1] >> 63
+    return moved

@@ -47,7 +47,7 @@ def read_table(text: str, vector: bool = False) -> np.ndarray:
     above: list[tuple[int, str]] = []
     for number, start, line in numbered_lines(text):
         fields = fields_of(_COMMENT.sub("", line))
-        indexed = len(fields) > 1 and re.match(r'("")?[,;]', line) is not None
+        indexed = re.match(r'("")?[,;]', line) is not None
         if fields and all(map(_NUMBER.fullmatch, fields)) and not (indexed and _counts(fields)):
             table = parse_rows(text[start:], number, vector)
             return _without_labels(table, above)

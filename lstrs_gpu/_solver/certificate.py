@@ -73,10 +73,9 @@ class Certifier:
         factor = matrix.factor(shift or 1e-300)
         if factor is None:
             return math.inf
-        # Each ρⱼ = Π βᵢ/dᵢ bounds the same component of the start vector, so take the least.
-        with np.errstate(divide="ignore"):
-            log_residuals = np.cumsum(np.log(matrix.betas) - np.log(factor.pivots))
-        return float(log_residuals.min()) + math.log(self.problem.space.size) / 2
+        # Each step's ρ bounds the same component of the start vector, so take the least.
+        least = float(factor.log_cg_residuals(matrix.betas).min())
+        return least + math.log(self.problem.space.size) / 2
 
     def settle(
         self, run: Run, multiplier: float, reserve: int = 0, strictness: float = 1.0

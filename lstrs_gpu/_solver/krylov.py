@@ -93,8 +93,23 @@ class KrylovRoute:
                     if basis.spans_everything:
                         lowest = basis.matrix(run.unit).lowest_value()
                         self.certifier.exact_lowest = lowest * run.unit
-                    return projected
+                    return self._shortest(run, projected, strictness)
             basis.extend(pacer.batch(basis.steps, gap), run.spare_products)
+
+    def _shortest(self, run: Run, projected: Projected, strictness: float) -> Projected:
+        """Where μ ≈ 0, prefer the first step that converged.
+
+        On a singular A, later steps find only rounding errors, and add null vectors to x.
+        """
+        if self.problem.settings.equality or projected.multiplier * run.unit > run.rounding(100):
+            return projected
+        matrix = self._matrix(run.unit)
+        factor = matrix.factor_near(0.0)
+        good = factor.log_cg_residuals(matrix.betas) <= math.log(0.9 * strictness * run.rtol)
+        if not good[:-1].any():
+            return projected
+        early = shifted_solution(factor.leading(int(good.argmax()) + 1), 0.0, run.gamma / run.unit)
+        return early._replace(interior=True) if early.length <= 1 else projected
 
     def _check(self, run: Run, strictness: float, exact: bool) -> tuple[Projected, float]:
         assert self.basis is not None

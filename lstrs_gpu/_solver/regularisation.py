@@ -67,6 +67,8 @@ class FittingRoute(KrylovRoute):
     """The problem is convex, so Newton's method settles μ and no probe is needed."""
 
     problem: FittingProblem
+    #: How far, in ε‖KᵀK‖, the wish for an accurate x may drive the residual.
+    _roundings = 1.0
 
     def _new_basis(self, reused: bool) -> LanczosBasis:
         problem = self.problem
@@ -100,11 +102,13 @@ class FittingRoute(KrylovRoute):
         target, multiplier = super()._target(run, projected), projected.multiplier * run.unit
         if multiplier <= 0:
             return target
-        return min(target, math.sqrt(run.rtol) * multiplier + run.rounding(1))
+        return min(target, math.sqrt(run.rtol) * multiplier + run.rounding(self._roundings))
 
 
 class DiscrepancyRoute(FittingRoute):
     """The smallest x with ‖Kx − b‖ ≤ noise. The run's radius follows ‖x‖."""
+
+    _roundings = 0.0
 
     def __init__(self, problem: FittingProblem, noise: float) -> None:
         super().__init__(problem, reused=False)
@@ -132,7 +136,10 @@ class DiscrepancyRoute(FittingRoute):
             return super()._target(run, projected)
         # Give up on the noise level only where no further step can lower the misfit.
         size = math.sqrt(run.operator.norm_seen)
-        return min(run.rtol, 1e-6) * size * self._least_misfit / run.radius
+        return 100 * self.space.eps * size * self._least_misfit / run.radius
+
+    def _shortest(self, run: Run, projected: Projected, strictness: float) -> Projected:
+        return projected
 
     def _assemble(
         self, run: Run, projected: Projected | None, multiplier: float, lowest: Lowest | None

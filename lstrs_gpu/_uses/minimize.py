@@ -128,12 +128,15 @@ class _Descent:
         self.objective, self.space, self.limits = objective, objective.space, limits
         self.radius, self.options, self.callback = radius, options, callback
         self.iterations = self.idle = 0
+        self.best: tuple[Any, float, Any] | None = None
         self._move(objective.start, objective.value(objective.start))
         self.first_gradient_norm = self.least_gradient_norm = self.gradient_norm
 
     def _move(self, x: Any, value: float) -> None:
         self.x, self.value, self.gradient = x, value, self.objective.gradient(x)
         self.gradient_norm = self.space.norm(self.gradient)
+        if self.best is None or value <= self.best[1]:
+            self.best = (x, value, self.gradient)
         #: Kept until x moves, so that a rejected step reuses its work.
         self.model: Model | None = None
 
@@ -142,6 +145,8 @@ class _Descent:
 
         while (end := self._iterate()) is None:
             pass
+        if end is not _End.CONVERGED and self.best is not None:
+            self.x, self.value, self.gradient = self.best
         objective, (status, message) = self.objective, end.value
         return OptimizeResult(
             x=objective.shown(self.x),

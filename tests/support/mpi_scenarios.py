@@ -54,7 +54,7 @@ def every_case(stencil, lowest, extremes, **options):
         for name, form in given.items():
             if name != "function" or "backend" not in options:
                 result = gathered(solve(form, g_case[rows], radius, comm=comm, **options))
-                assert_promise(A, g_case, radius, result, extremes=np.add(extremes, shift))
+                assert_promise(A, g_case, radius, result, extremes=tuple(np.add(extremes, shift)))
                 assert (result.multiplier == 0) == (case == "interior")
 
 
@@ -63,9 +63,15 @@ def spectrum_of(stencil):
     return vectors[:, values < values[0] + 1e-10], values[[0, -1]]
 
 
+def indefinite(grid, boundary):
+    stencil = problems.random_stencil(grid, boundary)
+    shift = spectrum_of(stencil)[1][0] + 3
+    return Stencil(grid, stencil.weights, diagonal=stencil.diagonal - shift, boundary=boundary)
+
+
 def small():
     for grid, boundary in itertools.product([(11,), (10, 6), (5, 3, 4)], problems.BOUNDARIES):
-        stencil = problems.random_stencil(grid, boundary)
+        stencil = indefinite(grid, boundary)
         every_case(stencil, *spectrum_of(stencil))
     every_case(stencil, *spectrum_of(stencil), eigensolver="irlm")
     every_case(stencil, *spectrum_of(stencil), memory=10 * 8 * 60)
@@ -81,7 +87,7 @@ def fused():
 
 def on_gpus():
     cupy_standin.install()
-    stencil = problems.random_stencil((10, 4), "periodic")
+    stencil = indefinite((10, 4), "periodic")
     every_case(stencil, *spectrum_of(stencil), backend="cupy")
 
 

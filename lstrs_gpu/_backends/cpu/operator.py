@@ -42,7 +42,7 @@ class Sweeper:
             self._depth = min(_WAVE_BYTES // wave_step, _MAX_DEPTH)
         else:
             self._work = form.starts[edges].astype(np.int64) + 2 * edges
-            self._lag, self._depth = tiles, 1
+            self._lag, self._depth = max(tiles, 1), 1
         self._sums = np.empty((2, 2, tiles))
         self._bounds: dict[int, np.ndarray] = {}
 

@@ -1,0 +1,224 @@
+import bz2
+import gzip
+import io
+import json
+import os
+import pty
+import resource
+import signal
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+
+from bench.inverse_problems import svd_solution
+from lstrs_gpu import Stencil, load
+from lstrs_gpu._cli.main import main
+from tests.support import problems
+from tests.support.judge import dense, spectral_solution
+
+A, G, RADIUS, _ = problems.laplacian_problem((6, 7))
+COMMAND = [sys.executable, "-m", "lstrs_gpu"]
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scipy.io.mmwrite("a.mtx", A.tocsr())
+    np.save("g.npy", G.reshape(A.grid))
+
+
+@pytest.fixture
+def run(capsys):
+    return lambda line: (main(line.split()), *capsys.readouterr())
+
+
+def strict_json(text):
+    return json.loads(text, parse_constant=lambda name: pytest.fail(f"{name} is not JSON"))
+
+
+@pytest.mark.parametrize("out", ["x.npy", "x.csv", "x.mtx", "x"])
+def test_solve_writes_x_json_and_a_plot(run, out):
+    code, text, errors = run(f"solve a.mtx --radius {RADIUS} g.npy --json --out {out} --plot p.png")
+    report, x = strict_json(text), load(out).ravel()
+    best = spectral_solution(A, G, RADIUS)[0]
+    assert (code, errors, report["format_version"], report["success"]) == (0, "", 1, True)
+    assert report["objective"] == pytest.approx(best) == x @ (A @ x) / 2 + G @ x
+    assert sorted(os.listdir()) == sorted(["a.mtx", "g.npy", "p.png", out])
+
+
+@pytest.mark.parametrize("eigensolver", ["auto", "irlm", "eigsh", "dense"])
+@pytest.mark.parametrize("word", ["ones", "random"])
+def test_words_for_g(run, word, eigensolver):
+    code, text, _ = run(
+        f"solve a.mtx {word} --radius 2 --json --eigensolver {eigensolver} --plot p.svg"
+    )
+    g = np.ones(42) if word == "ones" else np.random.default_rng(0).standard_normal(42)
+    assert (code, strict_json(text)["objective"]) == (
+        0,
+        pytest.approx(spectral_solution(A, g, 2)[0]),
+    )
+
+
+def test_the_files_own_g(run):
+    scipy.sparse.save_npz("both.npz", A.tocsr())
+    np.savez("both.npz", **dict(np.load("both.npz")), g=G)
+    scipy.io.savemat("both.mat", {"H": dense(A), "M": dense(A) * 2, "g": G})
+    for source in ("both.npz", "both.mat --variable H"):
+        code, text, _ = run(f"solve {source} --radius 2")
+        assert code == 0
+        assert f"{spectral_solution(A, G, 2)[0]:.7g}"[:-1] in text
+
+
+def test_least_squares(run):
+    K = dense(A)[:, :30]
+    np.savetxt("k.csv", K, delimiter=",")
+    for size in ({"radius": 0.3}, {"noise": 0.8 * np.linalg.norm(G)}):
+        option = "--{} {}".format(*next(iter(size.items())))
+        code, text, _ = run(f"least-squares k.csv g.npy {option} --out x.npy --json --plot l.png")
+        assert (code, Path("l.png").exists()) == (0, True)
+        assert np.allclose(np.load("x.npy"), svd_solution(K, G, **size)[0], atol=1e-6)
+    assert strict_json(text)["misfit"] == pytest.approx(size["noise"])
+    assert strict_json(run("least-squares k.csv g.npy --noise 1e9 --json")[1])["multiplier"] is None
+
+
+def test_unconverged_exits_1(run):
+    code, text, errors = run("solve a.mtx ones --radius 50 --max-matvecs 4 --json --out x.npy")
+    assert (code, strict_json(text)["status"]) == (1, "max_matvecs")
+    assert "unconverged" in errors
+    assert np.linalg.norm(np.load("x.npy")) <= 50 * (1 + 1e-14)
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("", "required"),
+        ("solve a.mtx ones", "--radius"),
+        ("solve a.mtx --radius 1", "a vector g is needed"),
+        ("solve a.mtx ones --radius -1", "radius must be positive"),
+        ("solve a.mtx ones --radius 1 --rtol x", "--rtol"),
+        ("solve a.mtx ones --radius 1 --what", "unrecognized"),
+        ("solve b.mtx ones --radius 1", "b.mtx: No such file"),
+        ("solve . ones --radius 1", "folder"),
+        ("solve g.npy ones --radius 1", "rectangular"),
+        ("solve a.mtx a.mtx --radius 1", "g has shape"),
+        ("solve a.mtx ones --radius 1 --out a.mtx", "would replace"),
+        ("solve a.mtx g.npy --radius 1 --out link.npy", "would replace"),
+        ("solve a.mtx g.npy --radius 1 --out hard.npy", "would replace"),
+        ("solve a.mtx ones --radius 1 --out x.png --plot x.png", "would replace"),
+        (
+            "solve missing.mtx ones --radius 1 --out none/x.npy",
+            "--out none/x.npy cannot be written",
+        ),
+        ("solve a.mtx ones --radius 1 --out .", "not a file"),
+        ("solve a.mtx ones --radius 1 --plot p.doc", "cannot draw"),
+        ("solve a.mtx ones --radius 1 --backend cupy", "install"),
+        ("solve a.mtx ones --radius 1 --plot p.png", "extra 'plot'"),
+        ("least-squares a.mtx ones", "--radius --noise"),
+    ],
+)
+def test_bad_input_exits_2_with_one_line(run, line, cause, monkeypatch):
+    os.symlink("g.npy", "link.npy")
+    os.link("g.npy", "hard.npy")
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    if "extra" in cause:
+        monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    before = {name: Path(name).read_bytes() for name in os.listdir()}
+    code, text, errors = run(line)
+    assert (code, text, errors.count("\n")) == (2, "", 1)
+    assert cause in errors
+    assert {name: Path(name).read_bytes() for name in os.listdir()} == before
+
+
+def test_a_failed_write_leaves_the_old_file(run, monkeypatch):
+    def full_disk(file, x):
+        file.write(b"half")
+        raise OSError(28, "No space left on device")
+
+    Path("x.npy").write_bytes(b"old")
+    monkeypatch.setattr(np, "save", full_disk)
+    assert run("solve a.mtx ones --radius 1 --out x.npy")[0] == 2
+    assert Path("x.npy").read_bytes() == b"old"
+    assert sorted(os.listdir()) == ["a.mtx", "g.npy", "x.npy"]
+
+
+def test_ctrl_c_writes_the_best_point_and_progress_shows_on_a_terminal():
+    matrix = Stencil((3000,), [1, -4, 6, -4, 1]).tocsr()
+    scipy.sparse.save_npz("slow.npz", matrix)
+    terminal, line = pty.openpty()
+    arguments = "solve slow.npz random --radius 1e14 --out x.npy --json".split()
+    with subprocess.Popen(COMMAND + arguments, stdout=subprocess.PIPE, stderr=line) as process:
+        os.close(line)
+        shown = b""
+        while b"products" not in shown:
+            shown += os.read(terminal, 999)
+        process.send_signal(signal.SIGINT)
+        report = strict_json(process.communicate(timeout=60)[0])
+    os.close(terminal)
+    assert (process.returncode, report["success"]) == (130, False)
+    assert "unconverged" in report["message"]
+    x, g = np.load("x.npy"), np.random.default_rng(0).standard_normal(3000)
+    assert x @ (matrix @ x) / 2 + g @ x == pytest.approx(report["objective"])
+    assert report["objective"] < 0
+
+
+def npy_header(shape):
+    stream = io.BytesIO()
+    np.lib.format.write_array_header_1_0(
+        stream, {"descr": "<f8", "fortran_order": False, "shape": shape}
+    )
+    return stream.getvalue()
+
+
+def huge_zip():
+    with zipfile.ZipFile(stream := io.BytesIO(), "w") as archive:
+        archive.writestr("A.npy", npy_header((40_000, 40_000)))
+    return stream.getvalue()
+
+
+BANNER = b"%%MatrixMarket matrix coordinate real general\n"
+OVERSIZED = {
+    "rows.mtx": lambda: BANNER + b"900000000 900000000 1\n1 1 1\n",
+    "entries.mtx": lambda: BANNER + b"90000 90000 900000000\n1 1 1\n",
+    "array.mtx": lambda: BANNER.replace(b"coordinate", b"array") + b"40000 40000\n1\n",
+    "bomb.mtx.gz": lambda: gzip.compress(BANNER) + gzip.compress(b"\n" * (1 << 24)) * 1000,
+    "bomb.mtx.bz2": lambda: bz2.compress(BANNER) + bz2.compress(b"\n" * (1 << 24)) * 1000,
+    "shape.npy": lambda: npy_header((40_000, 40_000)),
+    "shape.npz": huge_zip,
+    "entries.rsa": lambda: b"title\n1 1 1 1\nRSA 90000 90000 900000000 0\n(8I9) (8I9) (4E20.12)\n",
+}
+
+
+@pytest.mark.parametrize("name", OVERSIZED)
+def test_oversized_files_are_refused_under_a_memory_cap(name):
+    Path(name).write_bytes(OVERSIZED[name]())
+    done = subprocess.run(
+        [*COMMAND, "solve", name, "ones", "--radius", "1"],
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (6 << 30, 6 << 30)),
+        capture_output=True,
+        text=True,
+        timeout=60,
+    )
+    assert (done.returncode, done.stderr.count("\n")) == (2, 1)
+    assert "limit" in done.stderr
+
+
+def test_the_demo(run):
+    code, text, _ = run("demo --plot demo.png")
+    assert (code, text.count("success: True"), Path("demo.png").exists()) == (0, 2, True)
+    assert "1,048,576 unknowns" in text
+    assert "status: hard_case" in text
+
+
+def test_info_says_where_the_choice_came_from(run, cupy, monkeypatch):
+    assert "backend: numpy (from the data" in run("info")[1]
+    monkeypatch.setenv("LSTRS_GPU_BACKEND", "auto")
+    code, text, _ = run("info")
+    assert code == 0
+    assert "backend: cupy (from 'auto' in LSTRS_GPU_BACKEND)" in text
+    assert "gpu 0" in text
