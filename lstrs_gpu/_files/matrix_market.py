@@ -14,13 +14,12 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from . import limits, source, table
+from .screen import count_plain_numbers
 
 BANNER = re.compile(r'^[ \t"]*%+[ \t]*MatrixMarket\b(.*)$', re.IGNORECASE | re.MULTILINE)
 _MIRRORS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 _SMALL_BYTES = 1 << 20
 _HEAD_BYTES = 1 << 16
-_SCREEN_BYTES = 1 << 18
-_OVERLAP = 64
 
 
 class Header(NamedTuple):
@@ -143,11 +142,8 @@ def _read_clean(stream: BinaryIO) -> Any | None:
         return None
     if 2 * header.width * header.entries > source.size_of(stream):
         raise ValueError(f"it is cut short: it cannot hold the {header.entries} entries declared")
-    stream.seek(header.offset)
-    if (
-        _count_clean_numbers(stream, header.field in ("real", "double"))
-        != header.width * header.entries
-    ):
+    real = header.field in ("real", "double")
+    if count_plain_numbers(stream, header.offset, real) != header.width * header.entries:
         return None
     stream.seek(0)
     # SciPy reads a plain file faster by its name, which it takes at its word.
@@ -163,44 +159,3 @@ def _read_clean(stream: BinaryIO) -> Any | None:
         stored = slice(header.entries)
         limits.require_one_triangle(matrix.row[stored], matrix.col[stored], header.shape[0])
     return matrix
-
-
-def _count_clean_numbers(stream: BinaryIO, real: bool) -> int:
-    """How many numbers follow, or −1 if anything else does.
-
-    It works on cache-sized blocks, with one bit for each byte in each class of character.
-    """
-    buffer = np.full(_OVERLAP + _SCREEN_BYTES, ord("\n"), np.uint8)
-    count, last = 0, ord("\n")
-    while size := stream.readinto(buffer[_OVERLAP:].data):  # type: ignore[attr-defined]
-        last, buffer[_OVERLAP + size :] = buffer[_OVERLAP + size - 1], ord("\n")
-        filled = _bits(buffer > ord(" "))
-        letters = _bits(buffer > ord("9"))
-        digits = _bits(buffer >= ord("0")) ^ letters
-        signs = _bits(buffer == ord("-")) | _bits(buffer == ord("+"))
-        points = _bits(buffer == ord("."))
-        faults = filled ^ (digits | signs | points | letters)
-        faults |= letters ^ _bits(buffer == ord("e")) ^ _bits(buffer == ord("E"))
-        # A sign may start a number, or follow its e.
-        faults |= signs & _next(filled ^ letters)
-        # A bit added after a point or an e is carried through the digits, and must not land
-        # on another point.
-        carried = _next(points | letters) + digits
-        carried[1:] += carried[:-1] < digits[:-1]
-        faults |= carried & points if real else points | letters
-        if faults.any() or buffer.min() < ord("\t"):
-            return -1
-        count += int(np.bitwise_count(filled & ~_next(filled))[1:].sum())
-        buffer[:_OVERLAP] = buffer[-_OVERLAP:]
-    return count if last == ord("\n") else -1
-
-
-def _bits(flags: np.ndarray) -> np.ndarray:
-    return np.packbits(flags, bitorder="little").view("<u8")
-
-
-def _next(bits: np.ndarray) -> np.ndarray:
-    """The bits of the bytes that follow the marked ones."""
-    moved = bits << 1
-    moved[1:] |= bits[:-1] >> 63
-    return moved
