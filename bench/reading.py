@@ -49,7 +49,9 @@ def main():
                         "File MB": path.stat().st_size / 1e6,
                         "Seconds": times["load"],
                         "Peak MB": peak / 1e6,
-                        "Time / mmread's": times["load"] / times["mmread"] if len(times) > 1 else None,
+                        "Time / mmread's": times["load"] / times["mmread"]
+                        if len(times) > 1
+                        else None,
                     }
                 )
     print_table(sorted(rows, key=lambda row: row["File"]))

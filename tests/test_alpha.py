@@ -74,7 +74,12 @@ def test_restarted_lanczos_finds_the_minimum_of_the_papers_problems(row):
         (0, False, {"eps_hard": 1e-20}, Status.BOUNDARY),
         (8, False, {}, Status.INTERIOR),
         (0, True, {}, Status.QUASI_OPTIMAL),
-        (0, False, {"eps_hard": 1e-30, "eps_radius": 1e-14, "eps_alpha": 0.05}, Status.SMALL_INTERVAL),
+        (
+            0,
+            False,
+            {"eps_hard": 1e-30, "eps_radius": 1e-14, "eps_alpha": 0.05},
+            Status.SMALL_INTERVAL,
+        ),
     ],
 )
 def test_the_status_names_the_rule(eigensolver, shift, hard, options, status):

@@ -9,7 +9,8 @@ import scipy.sparse
 
 from lstrs_gpu import Stencil, solve
 from lstrs_gpu._backends.cpu import structure, team
-from lstrs_gpu._backends.cpu.forms import Bands, Rows
+from lstrs_gpu._backends.cpu.bands import Bands
+from lstrs_gpu._backends.cpu.rows import Rows, Slices
 from lstrs_gpu._backends.cpu.space import FusedSpace
 from lstrs_gpu._operators.adapters import bind
 from lstrs_gpu._operators.sparse import survey_small

@@ -16,7 +16,12 @@ pytestmark = pytest.mark.skipif(MPIEXEC is None, reason="mpiexec is not installe
 
 def launch(ranks, *arguments, **environment):
     command = [MPIEXEC, "-n", str(ranks), sys.executable, "-m", *arguments]
-    environment = {**os.environ, "MPIEXEC_TIMEOUT": "240", "MPIR_CVAR_POLLS_BEFORE_YIELD": "1", **environment}
+    environment = {
+        **os.environ,
+        "MPIEXEC_TIMEOUT": "240",
+        "MPIR_CVAR_POLLS_BEFORE_YIELD": "1",
+        **environment,
+    }
     root = Path(__file__).parents[1]
     return subprocess.run(
         command, cwd=root, env=environment, text=True, capture_output=True, timeout=300

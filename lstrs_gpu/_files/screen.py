@@ -20,7 +20,9 @@ def count_plain_numbers(stream: BinaryIO, offset: int, real: bool) -> int | None
     if isinstance(stream, io.BytesIO):
         text = np.frombuffer(stream.getbuffer(), np.uint8)[offset:]
     else:
-        text = np.frombuffer(mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ), np.uint8)[offset:]
+        text = np.frombuffer(mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ), np.uint8)[
+            offset:
+        ]
     if not text.size or text[-1] != ord("\n"):
         return None
 

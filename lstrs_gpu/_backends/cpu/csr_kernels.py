@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .jit import helper, kernel
-from .lanes import first_of
+from .lanes import first_of, width
 from .team import share
 
 
@@ -21,11 +21,11 @@ def _entry(starts: Any, columns: Any, values: Any, row: int, column: int) -> flo
             hi = middle
         else:
             lo = middle
-    while lo < hi:
-        if np.int64(columns[lo]) == column:
-            return np.float64(values[lo])
-        lo += 1
-    return 0.0
+    # No early exit: a branch that depends on the data costs more than the entries it skips.
+    place = lo
+    for k in range(lo, hi):
+        place += np.int64(columns[k]) < column
+    return np.float64(values[place]) if place < hi and np.int64(columns[place]) == column else 0.0
 
 
 @kernel
@@ -57,6 +57,8 @@ def survey(form: Any, side: int, found: Any, board: Any, member: int, members: i
                 unmatched -= mirror != 0
             else:
                 unmatched += value != 0
+        if disorder:
+            break
         total = others + abs(diagonal)
         row_sum = max(row_sum, total) if total == total else math.inf
         bound, smallest_diagonal = min(bound, diagonal - others), min(smallest_diagonal, diagonal)
@@ -108,3 +110,58 @@ def split_bands(
                     extra_values[member, count] = value
                 count += 1
     counts[member] = count
+
+
+@kernel
+def measure_slices(
+    form: Any, sizes: Any, found: Any, board: Any, member: int, members: int
+) -> None:
+    """The padded size of each slice; and of the entries off the diagonal, the largest distance
+    from it, the least value and the greatest."""
+    starts, columns, values = first_of(form.starts), first_of(form.columns), first_of(form.values)
+    count, span, low, high = width(values), 0, math.inf, -math.inf
+    first, last = share(sizes.size, member, members)
+    for piece in range(first, last):
+        longest = 0
+        for row in range(piece * count, min((piece + 1) * count, form.n)):
+            length = 0
+            for k in range(np.int64(starts[row]), np.int64(starts[row + 1])):
+                distance, value = abs(np.int64(columns[k]) - row), np.float64(values[k])
+                length, span = length + (distance > 0), max(span, distance)
+                low, high = (
+                    min(low, value if distance else low),
+                    max(high, value if distance else high),
+                )
+            longest = max(longest, length)
+        sizes[piece] = longest * count
+    found[member, 0], found[member, 1], found[member, 2] = span, low, high
+
+
+@kernel
+def fill_slices(form: Any, slices: Any, board: Any, member: int, members: int) -> None:
+    starts, columns, values = first_of(form.starts), first_of(form.columns), first_of(form.values)
+    offsets, entries = first_of(slices.offsets), first_of(slices.values)
+    count, uniform = width(values), slices.values.size == 1
+    first, last = share(slices.starts.size - 1, member, members)
+    for piece in range(first, last):
+        for lane in range(count):
+            row, at, diagonal = piece * count + lane, slices.starts[piece] + lane, 0.0
+            inside = row < form.n
+            for k in range(np.int64(starts[row * inside]), np.int64(starts[(row + 1) * inside])):
+                if np.int64(columns[k]) == row:
+                    diagonal = np.float64(values[k])
+                    continue
+                offsets[at] = np.int64(columns[k]) - piece * count
+                if not uniform:
+                    entries[at] = values[k]
+                at += count
+            while at < slices.starts[piece + 1]:
+                offsets[at] = lane * inside
+                # With one value for all, the padding cannot be zero; the diagonal makes up for it.
+                if uniform:
+                    diagonal -= entries[0]
+                else:
+                    entries[at] = 0
+                at += count
+            if inside:
+                slices.diagonal[row] = diagonal

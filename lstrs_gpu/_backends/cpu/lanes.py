@@ -15,14 +15,14 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-_BITS = 1024
+LANE_BYTES = 128
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 
 
 class Lanes(types.Type):
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
-        self.count = _BITS // dtype.bitwidth
+        self.count = 8 * LANE_BYTES // dtype.bitwidth
         self.suffix = f"v{self.count}f{dtype.bitwidth}"
         super().__init__(name=f"Lanes({dtype})")
 
@@ -150,6 +150,56 @@ def store(_: Any, base: Any, index: Any, end: Any, lanes: Any) -> Any:
                 _call(builder, name, ir.VoidType(), args[3], address, _I32(1), mask)
 
     return types.void(base, types.int64, types.int64, lanes), generate
+
+
+@intrinsic
+def load_whole(_: Any, base: Any, index: Any, end: Any) -> Any:
+    """As ``load``, where all lanes are known to lie inside."""
+    kind = Lanes(base.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _place(context, builder, kind, args)[0]
+        return builder.load(address, align=1, typ=context.get_value_type(kind))
+
+    return kind(base, types.int64, types.int64), generate
+
+
+@intrinsic
+def store_whole(_: Any, base: Any, index: Any, end: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[3], _place(context, builder, lanes, args)[0], align=1)
+
+    return types.void(base, types.int64, types.int64, lanes), generate
+
+
+@intrinsic
+def gather(_: Any, base: Any, origin: Any, offsets: Any, first: Any) -> Any:
+    """Lane j is base[origin + offsets[first + j]]."""
+    kind = Lanes(base.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        source, table = builder.gep(args[0], [args[1]]), builder.gep(args[2], [args[3]])
+        result = ir.Constant(context.get_value_type(kind), ir.Undefined)
+        for lane in range(kind.count):
+            offset = builder.sext(builder.load(builder.gep(table, [_I64(lane)])), _I64)
+            value = builder.load(builder.gep(source, [offset]))
+            result = builder.insert_element(result, value, _I32(lane))
+        return result
+
+    return kind(base, types.int64, offsets, types.int64), generate
+
+
+@intrinsic
+def prefetch(_: Any, base: Any, index: Any) -> Any:
+    """Ask for one set of lanes to be brought to the second cache. Any address is safe."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        start = builder.bitcast(builder.gep(args[0], [args[1]]), ir.IntType(8).as_pointer())
+        for line in range(0, LANE_BYTES, 64):
+            address = builder.gep(start, [_I64(line)])
+            _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
+
+    return types.void(base, types.int64), generate
 
 
 @intrinsic

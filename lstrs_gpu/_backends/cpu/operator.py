@@ -12,7 +12,9 @@ from ..operator import Operator, Survey
 from ..recurrence import Recurrence, ScaledRecurrence
 from ..space import Array
 from . import sweep_kernels, team
-from .forms import Bands, Rows
+from .bands import Bands
+from .lanes import LANE_BYTES
+from .rows import Rows, Slices
 from .space import FusedSpace, address, addresses
 
 # Above this size of a vector, fresh pages for a basis cost more than a second pass in cache.
@@ -27,22 +29,27 @@ _ENTRIES_PER_BARRIER = 12_000
 class Sweeper:
     """Runs the kernels on one matrix, and divides its tiles among the threads."""
 
-    def __init__(self, space: FusedSpace, form: Bands | Rows) -> None:
+    def __init__(self, space: FusedSpace, form: Bands | Rows | Slices) -> None:
         self.space, self.form = space, form
         self.one_sweep = isinstance(form, Bands)
         tiles = -(-form.n // form.tile)
         edges = np.minimum(np.arange(tiles + 1) * form.tile, form.n)
         if isinstance(form, Bands):
             self._work = edges * (2 + form.offsets.size + 2 * form.varying_offsets.size) // 2
-            spans = (form.offsets, form.varying_offsets, abs(form.extra_rows - form.extra_columns))
-            farthest = max(int(span.max(initial=0)) for span in spans)
-            self._lag = max(-(-farthest // form.tile), 1)
-            streams = 3 + form.varying_offsets.size + (form.diagonal.size > 0)
-            wave_step = self._lag * form.tile * streams * space.itemsize
-            self._depth = min(_WAVE_BYTES // wave_step, _MAX_DEPTH)
+            farthest = max(form.span, int(abs(form.extra_rows - form.extra_columns).max(initial=0)))
+            held = form.varying.nbytes + form.diagonal.nbytes
+        elif isinstance(form, Slices):
+            self._work = form.starts[-(-edges * space.itemsize // LANE_BYTES)] + 2 * edges
+            farthest, held = (
+                form.span,
+                form.diagonal.nbytes + form.offsets.nbytes + form.values.nbytes,
+            )
         else:
             self._work = form.starts[edges].astype(np.int64) + 2 * edges
-            self._lag, self._depth = max(tiles, 1), 1
+            farthest, held = form.n, 0
+        self._lag = max(-(-farthest // form.tile), 1)
+        wave_step = self._lag * form.tile * (3 * space.itemsize + held // max(form.n, 1))
+        self._depth = min(_WAVE_BYTES // wave_step, _MAX_DEPTH)
         self._sums = np.empty((2, 2, tiles))
         self._bounds: dict[int, np.ndarray] = {}
 
@@ -96,7 +103,9 @@ def paired_weights(weights: list[float]) -> np.ndarray:
 
 
 class FusedOperator(Operator):
-    def __init__(self, space: FusedSpace, form: Bands | Rows, survey: Survey, held: int) -> None:
+    def __init__(
+        self, space: FusedSpace, form: Bands | Rows | Slices, survey: Survey, held: int
+    ) -> None:
         self.sweeper = Sweeper(space, form)
         super().__init__(space, self.sweeper.multiply, survey)
         self.held_bytes = held

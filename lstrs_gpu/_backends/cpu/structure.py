@@ -11,13 +11,16 @@ import numpy as np
 from ..operator import Survey
 from ..stencil_form import StencilForm, flat_indices
 from . import csr_kernels, team
-from .forms import Bands, Rows
+from .bands import Bands
+from .lanes import LANE_BYTES
+from .rows import Rows, Slices
 from .operator import FusedOperator
 from .space import FusedSpace
 from .vector_kernels import TILE
 
 _ROWS_TILE = 512
 _SAMPLED_ROWS = 256
+_WIDEST_UNIFORM = 32
 # Below this size a matrix sits in cache, and looking for bands costs more than it saves.
 _SMALLEST_BANDED = 50_000
 # Extra entries are slow, so there may be one for every so many rows.
@@ -63,7 +66,36 @@ def csr_operator(space: FusedSpace, matrix: Any, survey: Survey, room: float) ->
         bands = _banded(space, rows, room)
         if bands is not None:
             return FusedOperator(space, bands, survey, _held(bands) + bands.diagonal.nbytes)
+    if space.n >= _SMALLEST_BANDED and (slices := _sliced(space, rows, room)) is not None:
+        held = sum(array.nbytes for array in slices[4:])
+        return FusedOperator(space, slices, survey, held)
     return FusedOperator(space, rows, survey, 0)
+
+
+def _sliced(space: FusedSpace, rows: Rows, room: float) -> Slices | None:
+    """None unless the layout moves clearly fewer bytes than CSR does."""
+    count, members = LANE_BYTES // space.itemsize, space.members(4 * rows.values.size)
+    starts, found = np.zeros(-(-rows.n // count) + 1, np.int64), np.empty((members, 3))
+    team.run(csr_kernels.measure_slices, members, rows, starts[1:], found)
+    # Padding that the diagonal has to cancel adds rounding, so only a little is allowed.
+    short = starts.max() <= _WIDEST_UNIFORM * count
+    np.cumsum(starts, out=starts)
+    span, low, high = int(found[:, 0].max()), float(found[:, 1].min()), float(found[:, 2].max())
+    index = np.dtype(np.int16 if span + count < 2**15 else np.int32)
+    size, uniform = int(starts[-1]), low == high and short
+    needed = (
+        space.vector_bytes
+        + starts.nbytes
+        + size * (index.itemsize + space.itemsize * (not uniform))
+    )
+    as_csr = sum(array.nbytes for array in rows[3:])
+    if not 0 < span < 2**30 or needed > min(room, 0.9 * as_csr):
+        return None
+    values = np.full(1, low, space.precision) if uniform else np.empty(size, space.precision)
+    parts = (np.empty(rows.n, space.precision), starts, np.empty(size, index), values)
+    slices = Slices(rows.n, TILE, rows.scale, span, *parts)
+    team.run(csr_kernels.fill_slices, members, rows, slices)
+    return slices
 
 
 def _held(form: Bands) -> int:
@@ -201,21 +233,24 @@ def _assemble(
     n, real = space.n, space.precision
     rows, columns, values = extras
     firsts = np.arange(0, n, TILE)
-    reach = np.maximum(firsts - max([0, *constant, *varying[0]]), 0)
+    span = max([0, *constant, *varying[0]])
+    reach = np.maximum(firsts - span, 0)
+    np.multiply(varying[1], scale, out=varying[1])
     np.minimum.at(reach, rows // TILE, columns)
     return Bands(
         n,
         TILE,
         scale,
-        float(diagonal[0]),
+        span,
+        scale * diagonal[0],
         _frozen(np.empty(0) if diagonal[1] is None else diagonal[1], real),
         _frozen(np.array(list(constant)), np.int64),
-        _frozen(np.array(list(constant.values())), real),
+        _frozen(scale * np.array(list(constant.values())), real),
         _frozen(np.array(varying[0]), np.int64),
         _frozen(varying[1], real),
         _frozen(np.searchsorted(rows, np.append(firsts, n)), np.int64),
         _frozen(rows, np.int64),
         _frozen(columns, np.int64),
-        _frozen(values, real),
+        _frozen(scale * values, real),
         _frozen(reach, np.int64),
     )

@@ -9,11 +9,34 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from .forms import quadratic_tile, step_tile
-from .jit import helper, kernel
+from numba.extending import overload
+
+from . import bands, rows
+from .bands import quadratic_tile
+from .jit import OPTIONS, helper, kernel
 from .lanes import pointer
 from .team import await_progress, barrier, report
-from .vector_kernels import axpy_tile, dot_tile, ordered_sum
+from .vector_kernels import add_two_tile, axpy_tile, dot_tile, ordered_sum
+
+
+_TILE_KERNELS = {
+    bands.Bands: bands.step_tile,
+    rows.Rows: rows.rows_tile,
+    rows.Slices: rows.slices_tile,
+}
+
+
+def step_tile(form: Any, tile: int, u: Any, before: Any, out: Any, terms: Any) -> None:
+    """out = c·s·A u − a·u − b·before on one tile, for terms (c, a, b); out may be before.
+
+    Only ``Bands`` takes a·u off. The others learn a only after their sweep.
+    """
+    raise TypeError("step_tile runs only inside a kernel")
+
+
+@overload(step_tile, jit_options=OPTIONS, strict=False)
+def _choose_step(form: Any, tile: Any, u: Any, before: Any, out: Any, terms: Any) -> Any:
+    return _TILE_KERNELS[form.instance_class]
 
 
 @helper
@@ -33,7 +56,7 @@ def product(
 ) -> None:
     u, out = pointer(u_at, form.values), pointer(out_at, form.values)
     for tile in range(bounds[member], bounds[member + 1]):
-        step_tile(form, tile, u, u, out, 1 / form.scale, 0.0, 0.0)
+        step_tile(form, tile, u, u, out, (1 / form.scale, 0.0, 0.0))
 
 
 @helper
@@ -41,18 +64,18 @@ def _bands_sweep(
     form: Any, bounds: Any, vectors: Any, terms: Any, sums: Any, team: Any
 ) -> tuple[float, float]:
     """Write the next vector w, and find wᵀw and wᵀ(s·A)w while each tile is in cache."""
-    (before, u, out), (c, a, b), (board, member, members) = vectors, terms, team
+    (before, u, out), (board, member, members) = vectors, team
     first, last = bounds[member], bounds[member + 1]
     own = first * form.tile
     for tile in range(first, last):
-        if c != 0:
-            step_tile(form, tile, u, before, out, c, a, b)
+        if terms[0] != 0:
+            step_tile(form, tile, u, before, out, terms)
         if form.reach[tile] >= own:
-            sums[0, tile], sums[1, tile] = quadratic_tile(form, tile, out)
+            sums[0, tile], sums[1, tile] = quadratic_tile(form, tile, out, (u, before))
     barrier(board, member, members)
     for tile in range(first, last):
         if form.reach[tile] < own:
-            sums[0, tile], sums[1, tile] = quadratic_tile(form, tile, out)
+            sums[0, tile], sums[1, tile] = quadratic_tile(form, tile, out, (u, before))
     barrier(board, member, members)
     return ordered_sum(sums[0]), ordered_sum(sums[1])
 
@@ -96,11 +119,11 @@ def bands_lanczos(
 @helper
 def _rows_sweep(form: Any, bounds: Any, vectors: Any, terms: Any, sums: Any, team: Any) -> float:
     """With c ≠ 0, the product and its dot with u. With c = 0, take a·u off, and square."""
-    (before, u, out), (c, a, b), (board, member, members) = vectors, terms, team
+    (before, u, out), (c, a, _), (board, member, members) = vectors, terms, team
     for tile in range(bounds[member], bounds[member + 1]):
         lo, hi = _rows_of(form, tile)
         if c != 0:
-            step_tile(form, tile, u, before, out, c, a, b)
+            step_tile(form, tile, u, before, out, terms)
         else:
             axpy_tile(-a, u, out, lo, hi)
         sums[tile] = dot_tile(u if c != 0 else out, out, lo, hi)
@@ -148,15 +171,11 @@ def _replay_tile(form: Any, tile: int, table: Any, j: int, plan: Any) -> None:
     terms, weights, total_at, late_shift = plan
     before, u, out = _vectors(form, table, j)
     lo, hi = _rows_of(form, tile)
-    step_tile(form, tile, u, before, out, terms[j, 0], terms[j, 1], terms[j, 2])
+    step_tile(form, tile, u, before, out, (terms[j, 0], terms[j, 1], terms[j, 2]))
     if late_shift:
         axpy_tile(-terms[j, 1], u, out, lo, hi)
-    # Where a weight is zero the total is left alone, which spares its traffic.
-    total = pointer(total_at, form.values)
-    if weights[j, 0] != 0:
-        axpy_tile(weights[j, 0], u, total, lo, hi)
-    if weights[j, 1] != 0:
-        axpy_tile(weights[j, 1], out, total, lo, hi)
+    if weights[j, 0] != 0 or weights[j, 1] != 0:
+        add_two_tile(weights[j, 0], u, weights[j, 1], out, pointer(total_at, form.values), lo, hi)
 
 
 @kernel

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from .jit import helper, kernel
-from .lanes import fma, load, pointer, splat, store, total, width
+from .lanes import fma, load, load_whole, pointer, splat, store, store_whole, total, width
 from .team import share
 
 TILE = 2048
@@ -24,6 +24,18 @@ def axpy_tile(weight: float, x: Any, y: Any, lo: int, hi: int) -> None:
     factor = splat(weight, x)
     for i in range(lo, hi, width(x)):
         store(y, i, hi, fma(factor, load(x, i, hi), load(y, i, hi)))
+
+
+@helper
+def add_two_tile(a: float, x: Any, b: float, z: Any, y: Any, lo: int, hi: int) -> None:
+    """y += a·x, then y += b·z, in one pass."""
+    first, second, whole = splat(a, x), splat(b, x), hi - (hi - lo) % width(x)
+    for i in range(lo, whole, width(x)):
+        sums = fma(first, load_whole(x, i, hi), load_whole(y, i, hi))
+        store_whole(y, i, hi, fma(second, load_whole(z, i, hi), sums))
+    if whole < hi:
+        axpy_tile(a, x, y, whole, hi)
+        axpy_tile(b, z, y, whole, hi)
 
 
 @helper

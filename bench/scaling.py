@@ -1,0 +1,93 @@
+"""Growth with n, host time, start-up, and 134 million unknowns: bench/run scaling [--huge]."""
+
+import resource
+import subprocess
+import sys
+from functools import partial
+
+import numpy as np
+
+from lstrs_gpu import solve
+from lstrs_gpu._backends.cpu import team
+
+from . import cases
+from .common import peak_memory, print_table, race, save, timed
+
+
+def growth():
+    for side in (1000, 1778, 3163):
+        A, g, radius, _ = cases.reference((side, side))
+        call = partial(solve, A, g, radius)
+        call()
+        peak, result = peak_memory(call)
+        seconds, steps = race({"solve": call}, 5)["solve"][0], result.history[-2].matvecs
+        yield {
+            "n": g.size,
+            "Steps": steps,
+            "Seconds": seconds,
+            "ns per step per unknown": 1e9 * seconds / steps / g.size,
+            "Work space, vectors": peak / g.nbytes,
+        }
+
+
+def host_share():
+    """Everything outside the kernels counts as host time."""
+    A, g, _, _ = cases.reference((1000, 1000))
+    inside, run = [], team.run
+
+    def timing(*arguments):
+        seconds, value = timed(partial(run, *arguments))
+        inside.append(seconds)
+        return value
+
+    team.run = timing
+    seconds, result = timed(partial(solve, A, g, 5e4))
+    team.run = run
+    assert result.success
+    return {
+        "Steps": result.history[-2].matvecs,
+        "Seconds": seconds,
+        "Host share": 1 - sum(inside) / seconds,
+    }
+
+
+def start_up():
+    def process(code):
+        return partial(subprocess.run, [sys.executable, "-c", code], check=True)
+
+    modules = ("scipy.sparse.linalg", "lstrs_gpu")
+    times = race({name: process(f"import {name}") for name in modules}, 11)
+    return {f"import {name}, s": seconds for name, (seconds, _) in times.items()}
+
+
+def huge():
+    A, g, radius, _ = cases.reference((512, 512, 512))
+    seconds, result = timed(partial(solve, A, g, radius))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    # The plain NumPy product, which shares no kernel with the solve.
+    residual = np.linalg.norm(A @ result.x + result.multiplier * result.x + g) / np.linalg.norm(g)
+    assert result.success
+    assert residual <= 1e-8
+    return {
+        "n": g.size,
+        "Radius": radius,
+        "Steps": result.history[-2].matvecs,
+        "Seconds": seconds,
+        "Certificate": result.certificate,
+        "Residual": residual,
+        "Whole process, GiB": peak,
+    }
+
+
+def main():
+    if "--huge" in sys.argv:
+        tables = {"huge": [huge()]}
+    else:
+        tables = {"growth": list(growth()), "host": [host_share()], "start_up": [start_up()]}
+    for rows in tables.values():
+        print_table(rows)
+    save("huge" if "huge" in tables else "scaling", **tables)
+
+
+if __name__ == "__main__":
+    main()
