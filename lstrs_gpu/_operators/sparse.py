@@ -79,6 +79,9 @@ def host_csr(name: str, matrix: Any, space: Space, symmetric: bool = False) -> A
         values = np.require(matrix.data, space.precision, ("C", "A"))
     if matrix.dtype.kind == "f" and values.itemsize < matrix.dtype.itemsize:
         require_in_range(name, arrays.largest_entry(matrix.data), space)
+    if values is matrix.data and space.fused:
+        return matrix
+    # A new matrix object, because SciPy's cached flags may be stale.
     return scipy.sparse.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 

@@ -15,7 +15,8 @@ from . import sweep_kernels, team
 from .bands import Bands
 from .lanes import LANE_BYTES
 from .rows import Rows, Slices
-from .space import FusedSpace, address, addresses
+from .space import FusedSpace, addresses
+from .vector_kernels import address
 
 # Above this size of a vector, fresh pages for a basis cost more than a second pass in cache.
 _REPLAY_BYTES = 2 << 20
@@ -47,6 +48,7 @@ class Sweeper:
         else:
             self._work = form.starts[edges].astype(np.int64) + 2 * edges
             farthest, held = form.n, 0
+        self._total = int(self._work[-1])
         self._lag = max(-(-farthest // form.tile), 1)
         wave_step = self._lag * form.tile * (3 * space.itemsize + held // max(form.n, 1))
         self._depth = min(_WAVE_BYTES // wave_step, _MAX_DEPTH)
@@ -56,12 +58,12 @@ class Sweeper:
     def run(self, kernel: Any, steps: int, *args: Any) -> Any:
         members = self._members(steps)
         if members not in self._bounds:
-            bounds = np.searchsorted(self._work, np.linspace(0, self._work[-1], members + 1))
-            self._bounds[members] = bounds.astype(np.int64)
+            shares = [self._total * member // members for member in range(members + 1)]
+            self._bounds[members] = self._work.searchsorted(shares).astype(np.int64)
         return team.run(kernel, members, self.form, self._bounds[members], *args)
 
     def _members(self, steps: int) -> int:
-        work = int(self._work[-1])
+        work = self._total
         return min(self.space.members(steps * work), max(work // _ENTRIES_PER_BARRIER, 1))
 
     def multiply(self, v: Array) -> Array:
@@ -104,29 +106,35 @@ def paired_weights(weights: list[float]) -> np.ndarray:
 
 class FusedOperator(Operator):
     def __init__(
-        self, space: FusedSpace, form: Bands | Rows | Slices, survey: Survey, held: int
-    ) -> None:
+        self, space: FusedSpace, form: Bands | Rows | Slices, survey: Survey, held: int, room: float) -> None:
         self.sweeper = Sweeper(space, form)
         super().__init__(space, self.sweeper.multiply, survey)
         self.held_bytes = held
+        #: Whether the basis may lie in slabs, whose size no limit on memory has to allow for.
+        self.recycles = room == math.inf
         self.prefers_replay = self.sweeper.one_sweep and space.vector_bytes >= _REPLAY_BYTES
 
     def recurrence(self, start: Callable[[], Array]) -> Recurrence:
-        return FusedRecurrence(self, start, self.sweeper)
+        return FusedRecurrence(self, start)
 
 
 class FusedRecurrence(ScaledRecurrence):
-    def __init__(self, operator: Operator, start: Callable[[], Array], sweeper: Sweeper) -> None:
+    def __init__(self, operator: FusedOperator, start: Callable[[], Array]) -> None:
         super().__init__(operator, start)
-        self.sweeper = sweeper
-        self.next_alpha = self._first_alpha() if sweeper.one_sweep else 0.0
+        self.sweeper, self._recycles = operator.sweeper, operator.recycles
+        self._spare: list[Array] = []
+        self.next_alpha = self._first_alpha() if self.sweeper.one_sweep else 0.0
 
     def _first_alpha(self) -> float:
         square, energy = self.sweeper.sweep([self.current] * 3, 0.0, 0.0, 0.0)
         return energy / square
 
     def _allocate(self, count: int) -> list[Array]:
-        return self.sweeper.space.allocate(count)
+        space, spare = self.sweeper.space, self._spare
+        while self._recycles and len(spare) < count and (vectors := space.allocate_slab()):
+            spare += vectors
+        taken, self._spare = spare[:count], spare[count:]
+        return taken or space.allocate(count)
 
     def _steps(self, count: int, keep: bool) -> None:
         window = self._window(count, keep)

@@ -9,20 +9,16 @@ import numpy as np
 from ..host import HostSpace
 from ..ranks import ALONE, Ranks
 from ..space import Array, Scalar
-from . import team, vector_kernels
-from .vector_kernels import TILE
+from . import slabs, team, vector_kernels
+from .vector_kernels import TILE, address
 
 # Waking a thread costs about as much as this many entries take.
 _ENTRIES_PER_THREAD = 150_000
 _CACHE_LINE = 64
 
 
-def address(vector: np.ndarray) -> int:
-    return vector.ctypes.data
-
-
 def addresses(vectors: Sequence[np.ndarray]) -> np.ndarray:
-    return np.array([vector.ctypes.data for vector in vectors], dtype=np.int64)
+    return np.fromiter(map(address, vectors), np.int64, len(vectors))
 
 
 class FusedSpace(HostSpace):
@@ -38,12 +34,23 @@ class FusedSpace(HostSpace):
         return max(1, min(self._threads, entries // _ENTRIES_PER_THREAD, self.n // TILE))
 
     def allocate(self, count: int) -> list[Array]:
-        """Uninitialised vectors, each starting on a cache line, out of one allocation."""
-        line = _CACHE_LINE // self.itemsize
-        stride = -(-self.n // line) * line
-        block = np.empty(count * stride + line, self.precision)
-        first = -address(block) % _CACHE_LINE // self.itemsize
-        return [block[first + j * stride : first + j * stride + self.n] for j in range(count)]
+        """Uninitialised vectors out of one allocation."""
+        return self._carve(np.empty((count * self._stride + _CACHE_LINE) // self.itemsize, self.precision))
+
+    def allocate_slab(self) -> list[Array]:
+        """As many vectors as a recycled slab holds; none if they are too long for that."""
+        fits = 4 * self._stride <= slabs.SLAB_BYTES
+        return self._carve(slabs.lease(self.precision)) if fits else []
+
+    @property
+    def _stride(self) -> int:
+        return max(-(-self.n * self.itemsize // _CACHE_LINE), 1) * _CACHE_LINE
+
+    def _carve(self, block: np.ndarray) -> list[Array]:
+        """Each vector starts on a cache line."""
+        first, stride = -address(block) % _CACHE_LINE // self.itemsize, self._stride // self.itemsize
+        count = (block.nbytes - _CACHE_LINE) // self._stride
+        return [block[i : i + self.n] for i in range(first, first + count * stride, stride)]
 
     def zeros(self, *shape: int) -> Array:
         if shape:
@@ -58,6 +65,8 @@ class FusedSpace(HostSpace):
         return vector
 
     def local_inner(self, a: Array, b: Array) -> Scalar:
+        if self.n < _ENTRIES_PER_THREAD:
+            return super().local_inner(a, b)
         sums = np.empty(-(-self.n // TILE))
         arguments = (self._like, self.n, address(a), address(b), sums)
         team.run(vector_kernels.dot, self.members(self.n), *arguments)
@@ -65,6 +74,8 @@ class FusedSpace(HostSpace):
             return float(sums.sum())
 
     def axpy(self, weight: Scalar, x: Array, y: Array) -> Array:
+        if self.n < _ENTRIES_PER_THREAD:
+            return super().axpy(weight, x, y)
         return self._accumulate([weight], [x], y)
 
     def combine(self, weights: Sequence[float], vectors: Sequence[Array]) -> Array:

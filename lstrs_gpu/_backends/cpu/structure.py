@@ -65,11 +65,11 @@ def csr_operator(space: FusedSpace, matrix: Any, survey: Survey, room: float) ->
     if space.n >= _SMALLEST_BANDED and survey.asymmetry <= 2 * space.eps * survey.largest_entry:
         bands = _banded(space, rows, room)
         if bands is not None:
-            return FusedOperator(space, bands, survey, _held(bands) + bands.diagonal.nbytes)
+            return FusedOperator(space, bands, survey, _held(bands) + bands.diagonal.nbytes, room)
     if space.n >= _SMALLEST_BANDED and (slices := _sliced(space, rows, room)) is not None:
         held = sum(array.nbytes for array in slices[4:])
-        return FusedOperator(space, slices, survey, held)
-    return FusedOperator(space, rows, survey, 0)
+        return FusedOperator(space, slices, survey, held, room)
+    return FusedOperator(space, rows, survey, 0, room)
 
 
 def _sliced(space: FusedSpace, rows: Rows, room: float) -> Slices | None:
@@ -208,7 +208,7 @@ def stencil_operator(
         ([], np.empty((0, n), space.precision)),
         [rows[order], columns, values],
     )
-    return FusedOperator(space, form, survey, _held(form))
+    return FusedOperator(space, form, survey, _held(form), room)
 
 
 def _crossing_rows(grid: tuple[int, ...], shift: tuple[int, ...]) -> np.ndarray:

@@ -47,6 +47,12 @@ def ordered_sum(values: Any) -> float:
 
 
 @kernel
+def address(vector: Any) -> int:
+    """Several times faster than ``vector.ctypes.data``, which counts on small problems."""
+    return vector.ctypes.data
+
+
+@kernel
 def dot(
     like: Any, n: int, a_at: int, b_at: int, sums: Any, board: Any, member: int, members: int
 ) -> None:
