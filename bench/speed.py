@@ -121,10 +121,14 @@ def bandwidth():
         recurrence = operator.recurrence(partial(space.random_direction, 0))
         a, b = np.ones((2, n))
         functions = {
-            "stream": lambda a=a, b=b, steps=steps: [_stream(a, b) for _ in range(steps)],
             "step": partial(recurrence.advance, steps, False),
+            "stream": lambda a=a, b=b, steps=steps: [_stream(a, b) for _ in range(steps)],
         }
-        rates = {name: 24 * n * steps / t / 1e9 for name, (t, _) in race(functions, 9).items()}
+        # One after the other, because Numba's pool spins for a while after each call.
+        rates = {
+            name: 24 * n * steps / race({name: function}, 15)[name][0] / 1e9
+            for name, function in functions.items()
+        }
         yield {
             "Grid": f"{side}²",
             "Streaming, GB/s": rates["stream"],

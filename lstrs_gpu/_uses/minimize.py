@@ -191,7 +191,7 @@ class _Descent:
         stationary, rtol = norm <= gtol, 0.01
         if not stationary:
             forcing = math.sqrt(min(norm / (self.first_gradient_norm or norm), norm))
-            rtol = min(max(min(forcing, FORCE), 0.1 * gtol / norm, math.sqrt(self.space.eps)), 0.5)
+            rtol = min(max(min(forcing, 0.1), 0.1 * gtol / norm, math.sqrt(self.space.eps)), 0.5)
         hessian = self.objective.hessian(self.x)
         try:
             self.model = Model(
@@ -220,9 +220,9 @@ class _Descent:
             # The minimum of the parabola through f, its slope and the trial value.
             slope = self.space.dot(self.gradient, step.x)
             best = slope / (2 * (gained + slope)) if gained + slope < 0 else 0.5
-            self.radius = length * min(max(best, LOW), 0.5)
+            self.radius = length * min(max(best, 0.25), 0.5)
         elif ratio > 0.75:
-            growth = FAST if abs(ratio - 1) < 0.05 else 2.0
+            growth = 4.0 if abs(ratio - 1) < 0.05 else 2.0
             self.radius = min(max(self.radius, growth * length), self.limits.radius)
         if ratio > 1e-4:
             self._move(trial, value)
@@ -251,6 +251,3 @@ def _wants_result(callback: Callable[..., Any]) -> bool:
         return set(inspect.signature(callback).parameters) == {"intermediate_result"}
     except ValueError:
         return False
-
-
-FORCE, LOW, FAST = 0.1, 0.25, 4.0

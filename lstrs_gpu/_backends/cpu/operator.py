@@ -106,7 +106,8 @@ def paired_weights(weights: list[float]) -> np.ndarray:
 
 class FusedOperator(Operator):
     def __init__(
-        self, space: FusedSpace, form: Bands | Rows | Slices, survey: Survey, held: int, room: float) -> None:
+        self, space: FusedSpace, form: Bands | Rows | Slices, survey: Survey, held: int, room: float
+    ) -> None:
         self.sweeper = Sweeper(space, form)
         super().__init__(space, self.sweeper.multiply, survey)
         self.held_bytes = held

@@ -35,7 +35,9 @@ class FusedSpace(HostSpace):
 
     def allocate(self, count: int) -> list[Array]:
         """Uninitialised vectors out of one allocation."""
-        return self._carve(np.empty((count * self._stride + _CACHE_LINE) // self.itemsize, self.precision))
+        return self._carve(
+            np.empty((count * self._stride + _CACHE_LINE) // self.itemsize, self.precision)
+        )
 
     def allocate_slab(self) -> list[Array]:
         """As many vectors as a recycled slab holds; none if they are too long for that."""
@@ -48,7 +50,10 @@ class FusedSpace(HostSpace):
 
     def _carve(self, block: np.ndarray) -> list[Array]:
         """Each vector starts on a cache line."""
-        first, stride = -address(block) % _CACHE_LINE // self.itemsize, self._stride // self.itemsize
+        first, stride = (
+            -address(block) % _CACHE_LINE // self.itemsize,
+            self._stride // self.itemsize,
+        )
         count = (block.nbytes - _CACHE_LINE) // self._stride
         return [block[i : i + self.n] for i in range(first, first + count * stride, stride)]
 
