@@ -5,6 +5,7 @@ import json
 import os
 import pty
 import resource
+import shlex
 import signal
 import subprocess
 import sys
@@ -151,7 +152,7 @@ def test_ctrl_c_writes_the_best_point_and_progress_shows_on_a_terminal():
     matrix = Stencil((3000,), [1, -4, 6, -4, 1]).tocsr()
     scipy.sparse.save_npz("slow.npz", matrix)
     terminal, line = pty.openpty()
-    arguments = "solve slow.npz random --radius 1e14 --out x.npy --json".split()
+    arguments = shlex.split("solve slow.npz random --radius 1e14 --out x.npy --json")
     with subprocess.Popen(COMMAND + arguments, stdout=subprocess.PIPE, stderr=line) as process:
         os.close(line)
         shown = b""

@@ -60,8 +60,20 @@ def test_banded_matrices_are_spotted(kind, precision):
 
 
 @precisions
-def test_matrices_without_bands(precision):
-    assert_matches_reference(fused(banded("shuffled"), precision), banded("shuffled"))
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("wide", [False, True])
+def test_matrices_without_bands_are_sliced(precision, weighted, wide):
+    A = banded("shuffled")
+    if weighted:
+        scale = scipy.sparse.diags_array(np.random.default_rng(0).uniform(1, 2, A.shape[0]))
+        A = (scale @ A @ scale).tocsr()
+    if wide:
+        order = np.random.default_rng(0).permutation(A.shape[0])
+        A = A[order][:, order]
+    operator = fused(A, precision)
+    # With wide offsets and weights, slices would be no smaller than CSR.
+    assert isinstance(operator.sweeper.form, Rows if weighted and wide else Slices)
+    assert_matches_reference(operator, A)
 
 
 @precisions

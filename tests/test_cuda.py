@@ -132,7 +132,7 @@ def test_sparse_least_squares(cupy):
 @pytest.mark.parametrize("form", ["stencil", "csr"])
 @pytest.mark.parametrize("hard", [False, True])
 def test_launches_waits_and_traffic(standin, form, hard):
-    A, g, radius, extremes = problems.laplacian_problem((60, 61), hard)
+    A, g, radius, _ = problems.laplacian_problem((60, 61), hard)
     A, radius = A if form == "stencil" else on_device(A.tocsr()), radius if hard else 150.0
     given = standin.asarray(g)
     counts.clear()

@@ -232,6 +232,8 @@ HEADER = "%%MatrixMarket matrix coordinate real general\n"
         ("g.csv", "nan\n2\n3\n", "line 1"),
         ("g.csv", "1,2,3\n4,,6\n", "line 2: a cell is empty"),
         ("g.csv", "1\n2\n#N/A\n", "line 3"),
+        ("g.csv", "g\n#DIV/0!\n2\n3\n", "line 2"),
+        ("g.csv", "g\nn/a\n2\n3\n", "line 2"),
         ("g.csv", "1\n2%\n", "line 2"),
         ("g.csv", "1\n2\ntotal 3\n", "line 3"),
         ("a.npy", written(np.save, A)[:-8], "cut short"),

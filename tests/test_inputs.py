@@ -115,6 +115,14 @@ def test_forms_of_g(change, side):
         assert_promise(A, np.asarray(given), radius, result, extremes=extremes)
 
 
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_a_float32_matrix_need_be_symmetric_only_to_its_own_rounding(form):
+    Q = np.random.default_rng(0).standard_normal((30, 30), np.float32)
+    A, g = Q * np.linspace(-1, 1, 30, dtype=np.float32) @ Q.T, np.ones(30)
+    assert not np.array_equal(A, A.T)
+    assert_promise((A.astype(float) + A.T) / 2, g, 1.0, solve(form(A), g, 1.0))
+
+
 def test_an_operator_may_return_its_input():
     g = np.arange(1.0, 601.0)
     assert np.allclose(solve(lambda v: v, g, 1e9).x, -g)

@@ -56,6 +56,15 @@ def test_a_callback_sees_the_history_and_can_stop(eigensolver):
         assert result.objective < 0
 
 
+@pytest.mark.parametrize("eigensolver", EIGENSOLVERS)
+@pytest.mark.parametrize("limit", [1, 6])
+def test_an_unconverged_point_stays_on_the_sphere(eigensolver, limit):
+    for g in (np.ones(50), np.zeros(50)):
+        options = {"equality": True, "max_matvecs": limit, "eigensolver": eigensolver}
+        result = solve(Stencil.laplacian(50), g, 1e4, **options)
+        assert (result.success, np.linalg.norm(result.x)) == (False, pytest.approx(1e4))
+
+
 def test_a_lower_bound_spares_the_probe_and_a_wrong_one_is_caught():
     A, g, radius, extremes = problems.laplacian_problem((30, 30))
     probed, bounded = solve(A.matvec, g, radius), solve(A.matvec, g, radius, lower_bound=-5.0)
@@ -105,7 +114,7 @@ def test_the_second_pass_gives_the_same_bits_as_a_stored_basis(side):
         partly = solve(form, g, radius, memory=40 * g.nbytes)
         assert np.array_equal(stored.x, replayed.x)
         assert stored.matvecs < partly.matvecs < replayed.matvecs
-        assert np.linalg.norm(np.abs(stored.x) - np.abs(partly.x)) < 1e-3 * radius
+        assert np.array_equal(stored.x, partly.x)
 
 
 @pytest.mark.parametrize("eigensolver", EIGENSOLVERS)

@@ -20,7 +20,8 @@ _LARGE_SIDE, _HARD_SIDE = 1024, 64
 class _Demo:
     def __init__(self, backend: str | None, comm: Any) -> None:
         self.options, self.interrupted = {"backend": backend, "comm": comm}, False
-        self.rank, self.ranks = (comm.Get_rank(), comm.Get_size()) if comm else (0, 1)
+        self.rank: int = comm.Get_rank() if comm else 0
+        self.ranks: int = comm.Get_size() if comm else 1
 
     def say(self, text: str) -> None:
         if self.rank == 0:

@@ -9,7 +9,6 @@ from scipy.linalg import lapack
 
 from .._backends import libraries
 from .._backends.space import Array
-from .._operators.bordered import Bordered
 from .._result import Halt, Status
 from .bordered_source import BorderedSource
 from .pairs import Judge, Pair

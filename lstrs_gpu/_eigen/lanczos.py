@@ -132,9 +132,9 @@ class LanczosBasis:
         if self.orthogonal:
             count = min(count, self.space.size - self.steps)
         elif self._keep:
-            room = self._workspace.available(count + 1) - 1
-            self._keep = room > 0 and (self._thrifty or self.steps < _MOST_KEPT_STEPS)
-            count = room if self._keep else count
+            # A batch is kept whole or not at all, so that free memory changes no bit of x.
+            fits = self._workspace.available(count + 1) > count
+            self._keep = fits and (self._thrifty or self.steps < _MOST_KEPT_STEPS)
         affordable = (products - self.replay_cost) // self.recurrence.step_cost
         count = min(count, affordable if self._keep else affordable // 2)
         if count < 1:

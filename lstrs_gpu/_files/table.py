@@ -16,7 +16,7 @@ _FORTRAN = re.compile(r"(?<=[\d.])[dD](?=[+-]?\d)")
 # Fortran drops the letter before an exponent of three digits.
 _BARE_EXPONENT = re.compile(r"(\.\d+)([+-]\d{3})\b")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+|[+-]\d{3})?", re.ASCII)
-_LIKE_A_NUMBER = re.compile(r"[+-]?([.,]?\d|(nan|inf|infinity)$)", re.IGNORECASE)
+_LIKE_A_NUMBER = re.compile(r"[+-]?([.,]?\d|(nan|inf|infinity|n/?a|null|none)$)", re.IGNORECASE)
 _SPACED_THOUSANDS = re.compile(r"\d[\u00a0\u202f\u2009]\d{3}(?!\d)")
 _ODD_SPACE = re.compile(r"[\u00a0\u202f\u2009\u3000\f\v]")
 _GROUPED = re.compile(r"(?<![\d.,])[1-9]\d{0,2},\d{3}(?![\deE])")
@@ -44,6 +44,7 @@ def fields_of(line: str) -> list[str]:
 
 def read_table(text: str, vector: bool = False) -> np.ndarray:
     """A text or CSV file. Lines above the numbers are its title and header."""
+    _refuse_error_cells(text, 1)
     above: list[tuple[int, str]] = []
     for number, start, line in numbered_lines(text):
         fields = fields_of(_COMMENT.sub("", line))
@@ -91,12 +92,17 @@ def _fault_at(text: str, first: int, match: re.Match[str], cause: str) -> ValueE
     return ValueError(f"line {line}: {cause}")
 
 
+def _refuse_error_cells(text: str, first: int) -> None:
+    """A spreadsheet's #N/A or #DIV/0! would otherwise pass for a comment."""
+    if "#" in text and (match := re.search(r"#[A-Z/0]{3,}[!?]|#N/A", text)):
+        raise _fault_at(text, first, match, f"{match[0]} is not a finite number")
+
+
 def parse_rows(text: str, first: int, vector: bool = False) -> np.ndarray:
     """Rows of equal length; the first is line ``first``. ``vector``: a column is expected."""
     if "%" in text and (match := _PERCENTAGE.search(text)):
         raise _fault_at(text, first, match, "write percentages as plain numbers")
-    if "#" in text and (match := re.search(r"#[A-Z/0]{3,}[!?]|#N/A", text)):
-        raise _fault_at(text, first, match, f"{match[0]} is not a finite number")
+    _refuse_error_cells(text, first)
     if "#" in text or "%" in text:
         text = _COMMENT.sub("", text)
     if not text.isascii() and (match := _SPACED_THOUSANDS.search(text)):

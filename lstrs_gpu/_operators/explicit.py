@@ -29,12 +29,17 @@ def require_sound(survey: Survey, space: Space, given: Any = None) -> None:
                 "A is not symmetric: only one triangle is stored. Mark its file as symmetric "
                 "instead of general, or symmetrise it with A + A.T - diag(A)"
             )
-        narrower = given.dtype.itemsize < space.itemsize if space.name == "numpy" else False
-        hint = " after converting A to g's float type" if narrower else ""
         raise ValueError(
             f"A is not symmetric: mirrored entries differ by up to {survey.asymmetry:.3g}. "
-            f"To symmetrise it, use (A + A.T) / 2{hint}"
+            "To symmetrise it, use (A + A.T) / 2"
         )
+
+
+def _needs_averaging(survey: Survey, space: Space, given: Any) -> bool:
+    """A float32 matrix may be symmetric to its own rounding, but not to that of a float64 g."""
+    rounding = _ROUNDINGS_ALLOWED * survey.largest_entry
+    coarse = float(np.finfo(np.float32).eps) if libraries.kind_of(given) == "float32" else 0.0
+    return space.eps * rounding < survey.asymmetry <= coarse * rounding
 
 
 def _is_triangular(given: Any) -> bool:
@@ -68,6 +73,8 @@ def dense_operator(given: Array, space: Space) -> Operator:
             ]
     bound, row_sum, largest, diagonal, asymmetry = space.fetch(found).reshape(-1, 5).max(0).tolist()
     survey = Survey(-bound, row_sum, largest, -diagonal, asymmetry)
+    if _needs_averaging(survey, space, given):
+        return dense_operator((matrix + matrix.T) / 2, space)
     require_sound(survey, space, given)
     return Operator(space, matrix.__matmul__, survey)
 
@@ -110,6 +117,9 @@ def sparse_operator(given: Any, space: Space, room: float) -> Operator:
     else:
         matrix = sparse.host_csr("A", given, space, symmetric=True)
     matrix, survey = surveyed_csr(matrix, space)
+    if _needs_averaging(survey, space, given):
+        matrix = sparse.host_csr("A", given, space)
+        return sparse_operator((matrix + matrix.T) / 2, space, room)
     require_sound(survey, space, given)
     return csr_operator(matrix, survey, space, room)
 

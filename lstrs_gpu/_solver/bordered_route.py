@@ -120,7 +120,7 @@ class BorderedRoute:
         try:
             return self._attempt(run)
         except Halt as halt:
-            return run.fail(self._point or (self._search and self._search.salvage()), halt)
+            return run.fail(self._point or (self._search.salvage() if self._search else None), halt)
         finally:
             self._search = self._point = None
 

@@ -101,6 +101,8 @@ class Certifier:
             if probe.steps:
                 run.note("probe", tried, residual=math.exp(min(log_risk, 0.0)))
             probe.extend(pacer.batch(probe.steps, gap), run.spare_products - reserve)
+            if self.lowest and self.lowest.weights.size >= probe.steps:
+                self.lowest = None  # The probe started again.
             self.require_stated_bound(run, probe)
         return None
 

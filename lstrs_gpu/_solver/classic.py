@@ -123,7 +123,7 @@ def _iterate(
         if not math.isfinite(point.residual):
             raise Halt(Status.NOT_FINITE)
     except Halt as halt:
-        return run.fail(search and search.salvage(), halt)
+        return run.fail(search.salvage() if search else None, halt)
     message = f"{SUCCESS_MESSAGES[outcome.rule]} solve_classic claims no certificate."
     return run.result(point, True, outcome.rule, message, "none")
 

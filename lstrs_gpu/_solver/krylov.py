@@ -153,6 +153,8 @@ class KrylovRoute:
         x = self.basis.combine(projected.direction)
         # Lost orthogonality leaves ‖V y‖ a little off ‖y‖.
         size = space.norm(x)
+        if not math.isfinite(size):
+            raise Halt(Status.NOT_FINITE)
         length = projected.length * size
         if projected.interior and length <= 1:
             return Point(space.divide(x, size), length, 0.0, Status.INTERIOR)

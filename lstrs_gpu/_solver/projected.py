@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from .._alpha.iteration import AlphaIteration
 from .._alpha.stopping import Rules
 from .._eigen.hot_start import Projected, shifted_solution
@@ -41,5 +43,5 @@ def refine(run: Run, matrix: Tridiagonal, start: Projected, residual: float) -> 
     if outcome.rule is Status.INTERIOR:
         point = start if start.interior else shifted_solution(matrix.factor_near(0.0), 0.0, gamma)
         return point._replace(length=min(point.length, 1.0), interior=True)
-    y = sum(weight * pair.vector for weight, pair in outcome.terms)
+    y = np.sum([weight * pair.vector for weight, pair in outcome.terms], axis=0)
     return Projected(max(-outcome.value, run.problem.least_multiplier), y / norm(y), 1.0)

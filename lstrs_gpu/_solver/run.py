@@ -151,15 +151,18 @@ class Run:
         return self.result(point, True, point.status, message, certificate)
 
     def fail(self, point: Point | None, halt: Halt) -> Result:
-        """Report the better of a feasible point and x = 0."""
-        zero = Point(None, 0.0, 0.0, halt.status)
+        """Report the better of a feasible point and x = 0, which the sphere rules out."""
+        zero, on_sphere = Point(None, 0.0, 0.0, halt.status), self.problem.settings.equality
         self.measure(zero)
+        if on_sphere and (point is None or point.direction is None):
+            downhill = self.space.scale(self.space.copy(self.problem.g_direction), -1.0)
+            start = (
+                downhill if self.gamma else self.space.random_direction(self.problem.settings.seed)
+            )
+            point = self.point(start, 1.0, 0.0, halt.status)
         if point is not None and math.isnan(point.objective) and self.spare_products >= 0:
             self.measure(point)
-        if point is None or not (
-            point.objective <= zero.objective
-            or (self.problem.settings.equality and math.isfinite(point.objective))
-        ):
+        if point is None or not (point.objective <= zero.objective or on_sphere):
             point = zero
         return self.result(point, False, halt.status, halt.message, "none")
 

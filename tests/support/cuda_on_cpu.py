@@ -38,7 +38,8 @@ def compiled(code, options):
         )
         launchers += (
             f'extern "C" int launch_{name}(int blocks, int threads, int backwards, void** args) '
-            f"{{ return fibers::launch(blocks, threads, backwards, [=] {{ {name}({casts}); }}); }}\n"
+            f"{{ return fibers::launch(blocks, threads, backwards, [=] {{ {name}({casts}); }});"
+            " }\n"
         )
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)

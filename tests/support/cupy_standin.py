@@ -162,7 +162,19 @@ def _default_rng(seed):
 
 def modules():
     """What to put in ``sys.modules``."""
-    names = "zeros ones_like sum max min abs sqrt where stack flatnonzero argsort".split()
+    names = [
+        "zeros",
+        "ones_like",
+        "sum",
+        "max",
+        "min",
+        "abs",
+        "sqrt",
+        "where",
+        "stack",
+        "flatnonzero",
+        "argsort",
+    ]
     runtime = module(
         "cupy.cuda.runtime",
         getDeviceCount=lambda: 2,

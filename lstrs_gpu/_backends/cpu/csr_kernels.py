@@ -38,10 +38,10 @@ def survey(form: Any, side: int, found: Any, board: Any, member: int, members: i
     starts, columns, values = first_of(form.starts), first_of(form.columns), first_of(form.values)
     bound, smallest_diagonal = math.inf, math.inf
     row_sum = largest = asymmetry = 0.0
-    unmatched = disorder = 0
+    unmatched = disorder = np.int64(0)
     first, last = share(form.n, member, members)
     for row in range(first, last):
-        diagonal, others, previous = 0.0, 0.0, -1
+        diagonal, others, previous = 0.0, 0.0, np.int64(-1)
         for k in range(np.int64(starts[row]), np.int64(starts[row + 1])):
             column, value = np.int64(columns[k]), np.float64(values[k])
             disorder += column <= previous
@@ -119,12 +119,12 @@ def measure_slices(
     """The padded size of each slice; and of the entries off the diagonal, the largest distance
     from it, the least value and the greatest."""
     starts, columns, values = first_of(form.starts), first_of(form.columns), first_of(form.values)
-    count, span, low, high = width(values), 0, math.inf, -math.inf
+    count, span, low, high = width(values), np.int64(0), math.inf, -math.inf
     first, last = share(sizes.size, member, members)
     for piece in range(first, last):
-        longest = 0
+        longest = np.int64(0)
         for row in range(piece * count, min((piece + 1) * count, form.n)):
-            length = 0
+            length = np.int64(0)
             for k in range(np.int64(starts[row]), np.int64(starts[row + 1])):
                 distance, value = abs(np.int64(columns[k]) - row), np.float64(values[k])
                 length, span = length + (distance > 0), max(span, distance)

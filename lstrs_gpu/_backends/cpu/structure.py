@@ -13,8 +13,8 @@ from ..stencil_form import StencilForm, flat_indices
 from . import csr_kernels, team
 from .bands import Bands
 from .lanes import LANE_BYTES
-from .rows import Rows, Slices
 from .operator import FusedOperator
+from .rows import Rows, Slices
 from .space import FusedSpace
 from .vector_kernels import TILE
 

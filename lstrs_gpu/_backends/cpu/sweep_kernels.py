@@ -18,7 +18,6 @@ from .lanes import pointer
 from .team import await_progress, barrier, report
 from .vector_kernels import add_two_tile, axpy_tile, dot_tile, ordered_sum
 
-
 _TILE_KERNELS = {
     bands.Bands: bands.step_tile,
     rows.Rows: rows.rows_tile,

@@ -78,7 +78,7 @@ class _HaloRecurrence(ScaledRecurrence):
         return saved
 
     def _steps(self, count: int, keep: bool) -> None:
-        window, scalars = self._window(count, keep), []
+        window, scalars = self._window(count, keep), list[tuple[float, float]]()
         last_length, length = self._last_lengths()
         while len(scalars) < count and (not scalars or length > math.sqrt(self.space.eps) / 16):
             before, _, out = vectors = window[len(scalars) : len(scalars) + 3]
