@@ -46,7 +46,7 @@ def ours(case, threads=None, **options):
 
 def faster_gltr(matrix, g, radius, rtol, rounds):
     settings = {"second pass": partial(peers.gltr, matrix, g, radius, rtol)}
-    steps = settings["second pass"]()[1] // 2 if g.size < 1e5 else 500
+    steps = settings["second pass"]()[1] // 2 if g.size < 1e5 else 450
     settings["stored"] = partial(peers.gltr, matrix, g, radius, rtol, steps + 10)
     times = race(settings, rounds)
     return settings[min(times, key=lambda name: times[name][0])]

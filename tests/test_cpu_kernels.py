@@ -71,8 +71,7 @@ def test_matrices_without_bands_are_sliced(precision, weighted, wide):
         order = np.random.default_rng(0).permutation(A.shape[0])
         A = A[order][:, order]
     operator = fused(A, precision)
-    # With wide offsets and weights, slices would be no smaller than CSR.
-    assert isinstance(operator.sweeper.form, Rows if weighted and wide else Slices)
+    assert isinstance(operator.sweeper.form, Slices)
     assert_matches_reference(operator, A)
 
 

@@ -79,8 +79,7 @@ class FusedSpace(HostSpace):
             return float(sums.sum())
 
     def axpy(self, weight: Scalar, x: Array, y: Array) -> Array:
-        if self.n < _ENTRIES_PER_THREAD:
-            return super().axpy(weight, x, y)
+        # The same kernel as combine, so that a replayed basis rounds as a stored one does.
         return self._accumulate([weight], [x], y)
 
     def combine(self, weights: Sequence[float], vectors: Sequence[Array]) -> Array:
