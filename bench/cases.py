@@ -18,6 +18,13 @@ class Case(NamedTuple):
     multiplier: float | None = None
 
     @property
+    def lowest(self):
+        """The lowest eigenvalue of a shifted Laplacian, which is too large to factor in 3-D."""
+        if not isinstance(self.A, Stencil) or np.ndim(self.A.diagonal):
+            return None
+        return self.A.diagonal + sum(2 - 2 * np.cos(np.pi / (m + 1)) for m in self.A.grid)
+
+    @property
     def matrix(self):
         return self.A.tocsr()
 
@@ -35,7 +42,7 @@ def as_csr(case):
 
 
 def with_potential(case):
-    diagonal = np.random.default_rng(1).uniform(-5, -4.9, case.g.size)
+    diagonal = np.random.default_rng(1).uniform(-5, -4.99, case.g.size)
     return case._replace(A=Stencil.laplacian(case.A.grid, diagonal=diagonal))
 
 
@@ -97,9 +104,10 @@ def objective(matrix, g, x):
     return x @ (matrix @ x) / 2 + g @ x
 
 
-def dual_bound(matrix, g, radius, multiplier):
+def dual_bound(matrix, g, radius, multiplier, lowest=None):
     """A lower bound on the minimum, by weak duality, from SciPy's CG and a check of the pivots."""
-    assert is_definite(matrix, multiplier * (1 + 1e-9) + 1e-300)
+    shift = multiplier * (1 + 1e-9) + 1e-300
+    assert is_definite(matrix, shift) if lowest is None else lowest + shift > 0
     shifted = (matrix + multiplier * scipy.sparse.eye_array(g.size)).tocsr()
     y = scipy.sparse.linalg.cg(shifted, -g, rtol=1e-9, maxiter=50_000)[0]
     return objective(shifted, g, y) - multiplier * radius**2 / 2

@@ -6,6 +6,7 @@ import platform
 import statistics
 import threading
 import time
+import tracemalloc
 from pathlib import Path
 
 import psutil
@@ -31,7 +32,11 @@ def race(functions, rounds):
 
 
 def peak_memory(function):
-    """How far resident memory rises during a call, in bytes, sampled each millisecond."""
+    """The most memory that a call takes, in bytes.
+
+    Resident memory misses pages that the allocator reuses, and tracemalloc misses what
+    Fortran allocates, so take the larger.
+    """
     process, done = psutil.Process(), threading.Event()
     samples = [process.memory_info().rss]
 
@@ -41,13 +46,16 @@ def peak_memory(function):
 
     sampler = threading.Thread(target=sample)
     sampler.start()
+    tracemalloc.start()
     try:
         value = function()
         samples.append(process.memory_info().rss)
     finally:
+        traced = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
         done.set()
         sampler.join()
-    return max(samples) - samples[0], value
+    return max(max(samples) - samples[0], traced), value
 
 
 def machine():

@@ -59,18 +59,18 @@ def compare(name, case):
     first, (_, _, multiplier) = timed(partial(ours, case))
     if rtol > 1e-8:
         multiplier = ours(case._replace(g=g))[2]
-    multiplier, rounds = case.multiplier or multiplier, 3 if g.size > 5e4 else 101
-    best = cases.dual_bound(matrix, g, radius, multiplier)
+    multiplier, rounds = case.multiplier or multiplier, 2 if g.size > 5e4 else 101
+    best = cases.dual_bound(matrix, g, radius, multiplier, case.lowest)
     timed_in_turns = {
         "lstrs-gpu": partial(ours, case),
         "lstrs-gpu, 1 thread": partial(ours, case, threads=1),
-        "GLTR": faster_gltr(matrix, g, radius, rtol, rounds // 3),
+        "GLTR": faster_gltr(matrix, g, radius, rtol, -(-rounds // 3)),
     }
     timed_once = {
         "trust-krylov": partial(peers.trust_krylov, matrix, g, radius, rtol),
         "CG told μ": peers.cg_told(matrix, g, multiplier, rtol),
     }
-    results = race(timed_in_turns, rounds) | race(timed_once, rounds // 3)
+    results = race(timed_in_turns, rounds) | race(timed_once, -(-rounds // 3))
     for solver, (seconds, (x, products, *_)) in results.items():
         error = (cases.objective(matrix, g, x) - best) / abs(best)
         yield {

@@ -147,7 +147,7 @@ class AlphaIteration:
         assert outcome is not None
         if closed and outcome.residual == math.inf:
             return Outcome(Status.INTERIOR, 0.0, outcome.terms)
-        good = wanted and outcome.residual + outcome.error <= wanted + self.rules.accuracy
+        good = wanted and outcome.residual <= wanted and outcome.error <= self.rules.accuracy
         return outcome if closed or good else None
 
     def _middle(self) -> float:
