@@ -1,6 +1,7 @@
 """Our whole solve beside GLTR, trust-krylov and CG: bench/run speed [FOLDER OF MATRICES]."""
 
 import argparse
+import re
 from functools import partial
 
 import numba
@@ -152,11 +153,11 @@ def plot(rows):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?", help="real matrices, as .mtx.gz or .npz")
-    parser.add_argument("--only", default="", help="run the problems whose names contain this")
+    parser.add_argument("--only", default="", help="run the problems whose names match this")
     arguments = parser.parse_args()
     rows, real = [], []
     for name, make in CASES.items():
-        if arguments.only in name:
+        if re.search(arguments.only, name):
             rows += (new := list(compare(name, make())))
             print_table(new)
     if arguments.folder:

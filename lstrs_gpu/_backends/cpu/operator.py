@@ -20,6 +20,8 @@ from .vector_kernels import address
 
 # Above this size of a vector, fresh pages for a basis cost more than a second pass in cache.
 _REPLAY_BYTES = 2 << 20
+# The same holds for a sliced matrix that is no larger than this many vectors.
+_LIGHT_VECTORS = 8
 # What the steps of one wave may hold between them, and how many they may be.
 _WAVE_BYTES = 4 << 20
 _MAX_DEPTH = 8
@@ -113,7 +115,9 @@ class FusedOperator(Operator):
         self.held_bytes = held
         #: Whether the basis may lie in slabs, whose size no limit on memory has to allow for.
         self.recycles = room == math.inf
-        self.prefers_replay = self.sweeper.one_sweep and space.vector_bytes >= _REPLAY_BYTES
+        light = isinstance(form, Slices) and held <= _LIGHT_VECTORS * space.vector_bytes
+        cheap = self.sweeper.one_sweep or light
+        self.prefers_replay = cheap and space.vector_bytes >= _REPLAY_BYTES
 
     def recurrence(self, start: Callable[[], Array]) -> Recurrence:
         return FusedRecurrence(self, start)
