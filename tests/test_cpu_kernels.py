@@ -7,11 +7,14 @@ import numpy as np
 import pytest
 import scipy.sparse
 
+from bench.peers import cg_told
 from lstrs_gpu import Stencil, solve
 from lstrs_gpu._backends.cpu import structure, team
 from lstrs_gpu._backends.cpu.bands import Bands
 from lstrs_gpu._backends.cpu.rows import Rows, Slices
 from lstrs_gpu._backends.cpu.space import FusedSpace
+from lstrs_gpu._backends.host import HostSpace
+from lstrs_gpu._backends.watch import Watch
 from lstrs_gpu._operators.adapters import bind
 from lstrs_gpu._operators.sparse import survey_small
 from tests.support import problems
@@ -84,6 +87,53 @@ def test_ragged_matrices(n, index, precision):
     operator = fused(A, precision)
     assert isinstance(operator.sweeper.form, Rows)
     assert_matches_reference(operator, A)
+
+
+@precisions
+@pytest.mark.parametrize(("kind", "layout"), [("varying", Bands), ("shuffled", Slices)])
+def test_a_long_run_changes_layout_and_replays_to_the_same_bits(kind, layout, precision):
+    A, rng = banded(kind, side=90), np.random.default_rng(0)
+    start, weights = rng.standard_normal(A.shape[0]), rng.standard_normal(61)
+    start /= np.linalg.norm(start)
+    weights[-1], combinations = 0.0, []
+    for kept_batches in range(4):
+        operator = fused(A, precision)
+        recurrence = operator.recurrence(lambda: start.astype(precision))
+        for batch, count in enumerate((7, 12, 42)):
+            assert isinstance(operator.sweeper.form, Rows)
+            recurrence.advance(count, keep=batch < kept_batches)
+        assert isinstance(operator.sweeper.form, layout)
+        combinations.append(recurrence.combine(weights))
+    # The Lanczos relation A V y = V T y holds however much orthogonality has been lost.
+    off = recurrence.betas[:-1]
+    T = scipy.sparse.diags_array([off, recurrence.alphas, off], offsets=[-1, 0, 1])
+    error = np.linalg.norm(A @ combinations[0] - recurrence.combine(T @ weights))
+    assert error <= 50 * np.finfo(precision).eps * abs(A).sum(axis=1).max()
+    assert all(np.array_equal(other, combinations[0]) for other in combinations)
+
+
+@pytest.mark.parametrize("kind", ["plain", "shuffled", "function"])
+def test_a_watch_ends_the_batch_where_cg_converges(kind):
+    A = banded("plain" if kind == "function" else kind)
+    start = np.random.default_rng(0).standard_normal(A.shape[0])
+    start /= np.linalg.norm(start)
+    plain = bind(A.__matmul__, HostSpace(np.float64, A.shape[0]), np.inf)
+    operator = plain if kind == "function" else fused(A)
+    converging, indefinite = (operator.recurrence(start.copy) for _ in range(2))
+    converging.advance(200, True, Watch(shift=0.5, carry=0.0, excess=1e6, patience=0))
+    indefinite.advance(200, True, Watch(shift=-4.0, carry=0.0, excess=1e6, patience=9))
+    assert len(converging.alphas) == cg_told(A, start, 0.5, rtol=1e-6)()[1]
+    assert len(indefinite.alphas) == 9
+
+
+def test_the_survey_sees_entries_that_only_trade_places_or_signs():
+    A = banded("plain", side=70)
+    for change in ([(0, 1, 2.0), (3, 2, 2.0)], [(0, 1, 1.0), (2, 3, 1.0)], [(5, 6, -1 - 1e-15)]):
+        matrix = A.copy()
+        for row, column, value in change:
+            matrix[row, column] = value
+        found = structure.survey_csr(FusedSpace(np.float64, A.shape[0]), matrix)
+        assert found.asymmetry == abs(matrix - matrix.T).max() > 0
 
 
 def test_the_survey_matches_scipy():

@@ -84,6 +84,16 @@ def test_products_stay_near_those_of_cg(side, factor):
         assert result.matvecs <= 1.15 * cg_told(A.tocsr(), g, result.multiplier)()[1] + 3
 
 
+@pytest.mark.parametrize("n", [900, 6000])
+@pytest.mark.parametrize("distinct", [40, 75, 130])
+def test_a_sudden_convergence_is_not_overshot(n, distinct):
+    """With few distinct eigenvalues the residual stands still, and then drops at once."""
+    A = scipy.sparse.diags_array(np.resize(np.linspace(1e-4, 1, distinct), n)).tocsr()
+    g = np.random.default_rng(0).standard_normal(n)
+    result = solve(A, g, 1e3 * np.linalg.norm(g), certify=False)
+    assert result.matvecs <= 1.15 * cg_told(A, g, result.multiplier)()[1] + 3
+
+
 @pytest.mark.parametrize("form", ["stencil", "csr", "shuffled", "thin"])
 @pytest.mark.parametrize("hard", [False, True])
 def test_ten_vectors_of_memory_are_enough(form, hard):

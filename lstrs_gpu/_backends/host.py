@@ -26,6 +26,8 @@ class HostSpace(Space):
         single = precision is np.float32
         self._dot = blas.sdot if single else blas.ddot
         self._axpy = blas.saxpy if single else blas.daxpy
+        self._scal = blas.sscal if single else blas.dscal
+        self._safe_square = self.tiny / self.eps**2
 
     def free_memory(self) -> int:
         return free_host_memory() // self.ranks.on_this_machine
@@ -44,9 +46,15 @@ class HostSpace(Space):
         return float(sum(self._dot(a[i : i + _BLOCK], b[i : i + _BLOCK]) for i in blocks))
 
     def inners(self, w: Array, *others: Array) -> Sequence[Scalar]:
+        # On short vectors the calls cost more than the arithmetic, so go straight to BLAS.
+        if len(others) == 1 and 0 < self.n <= _BLOCK and self.ranks.count == 1:
+            return (self._dot(w, others[0]),)
         return self.ranks.total(*[self.local_inner(w, other) for other in others])
 
     def length(self, v: Array) -> Scalar:
+        short = 0 < self.n <= _BLOCK and self.ranks.count == 1
+        if short and self._safe_square < (square := self._dot(v, v)) < self.huge:
+            return math.sqrt(square)
         return self._checked_length(v)
 
     def axpy(self, weight: Scalar, x: Array, y: Array) -> Array:
@@ -63,6 +71,8 @@ class HostSpace(Space):
 
     def divide(self, v: Array, length: Scalar) -> Array:
         if self.tiny < length < 1 / self.tiny:
+            if 0 < self.n <= _BLOCK:
+                return self._scal(1 / length, v)
             v *= 1 / length
         elif 0 < length < math.inf:
             v /= length

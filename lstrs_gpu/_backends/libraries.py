@@ -32,7 +32,9 @@ def name_of(xp: Any) -> str:
 
 
 def library_of(array: Any) -> str:
-    return name_of(namespace_of(array)) if is_array(array) else "numpy"
+    if isinstance(array, np.ndarray) or not is_array(array):
+        return "numpy"
+    return name_of(namespace_of(array))
 
 
 def detached(array: Any) -> Any:

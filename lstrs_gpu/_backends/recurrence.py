@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .space import Array
+from .watch import Watch, idle_watch
 
 if TYPE_CHECKING:
     from .operator import Operator
@@ -36,13 +37,13 @@ class Recurrence(ABC):
         self.kept: list[Array] = []
         self.previous, self.current = self.space.zeros(), start()
 
-    def advance(self, count: int, keep: bool) -> None:
+    def advance(self, count: int, keep: bool, watch: Watch | None = None) -> None:
         """Take up to ``count`` steps. Once ``keep`` has been false, it must stay so."""
         if keep and not self.kept:
             self.kept.append(self.current)
         if not keep and len(self.kept) == len(self.alphas) + 1:
             self._rewind()
-        self._steps(count, keep)
+        self._steps(count, keep, watch or idle_watch())
 
     def truncate(self, steps: int) -> None:
         """Forget the later steps. The recurrence cannot go on afterwards."""
@@ -78,7 +79,8 @@ class Recurrence(ABC):
         return np.ones(len(self.alphas) + 1)
 
     @abstractmethod
-    def _steps(self, count: int, keep: bool) -> None: ...
+    def _steps(self, count: int, keep: bool, watch: Watch) -> None:
+        """Only steps whose scalars are on the host can heed the watch."""
 
     @abstractmethod
     def _replay(self, first: int, weights: list[float], total: Array) -> Array:
@@ -88,7 +90,7 @@ class Recurrence(ABC):
 class PlainRecurrence(Recurrence):
     """One vector operation at a time: the reference for the fused recurrences."""
 
-    def _steps(self, count: int, keep: bool) -> None:
+    def _steps(self, count: int, keep: bool, watch: Watch) -> None:
         space, operator = self.space, self.operator
         doubted = operator.survey is None
         beta = space.send(self.betas[-1:] or [0.0])[0]
@@ -107,7 +109,9 @@ class PlainRecurrence(Recurrence):
             scalars += [alpha, beta, defect]
             if keep:
                 self.kept.append(w)
-            if space.on_host and not beta > near_breakdown * (abs(alpha) + last_beta):
+            if space.on_host and (
+                not beta > near_breakdown * (abs(alpha) + last_beta) or watch.ends_at(alpha, beta)
+            ):
                 break
         fetched = space.fetch(scalars).tolist()
         self.alphas += fetched[0::3]
@@ -142,6 +146,8 @@ class ScaledRecurrence(Recurrence):
         super().__init__(operator, start)
         assert operator.survey is not None
         self.scale = operator.survey.scale
+        #: Vectors that were allocated for the basis, and are not yet part of it.
+        self._spare: list[Array] = []
 
     def _lengths(self) -> np.ndarray:
         return np.array([1 / self.scale, *self.betas]) * self.scale
@@ -160,13 +166,18 @@ class ScaledRecurrence(Recurrence):
     def _window(self, count: int, keep: bool) -> list[Array]:
         """Vectors such that step j reads items j and j + 1, and writes item j + 2."""
         pair = [self.previous, self.current]
-        return pair + self._allocate(count) if keep else (pair * (count // 2 + 2))[: count + 2]
+        if not keep:
+            return (pair * (count // 2 + 2))[: count + 2]
+        while len(self._spare) < count:
+            self._spare += self._allocate(count - len(self._spare))
+        return pair + self._spare[:count]
 
     def _finish(self, window: list[Array], steps: int, keep: bool) -> None:
         self.previous, self.current = window[steps : steps + 2]
         self.operator.products += steps
         if keep:
             self.kept += window[2 : steps + 2]
+            del self._spare[:steps]
 
     def _record(self, scalars: np.ndarray) -> None:
         """Take rows of s·αⱼ and ℓⱼ₊₁."""
@@ -174,4 +185,5 @@ class ScaledRecurrence(Recurrence):
         self.betas += (scalars[:, 1] / self.scale).tolist()
 
     @abstractmethod
-    def _allocate(self, count: int) -> list[Array]: ...
+    def _allocate(self, count: int) -> list[Array]:
+        """About this many new vectors, and at least one."""

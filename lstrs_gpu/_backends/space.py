@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -21,6 +22,12 @@ Scalar: TypeAlias = Any
 # Keeps our random vectors apart from the user's, who may well build g from the same seed.
 _PRIVATE_STREAM = 0x4C535452
 _UNKNOWN_DEVICE_MEMORY = 2 << 30
+
+
+@functools.cache
+def _limits(precision: str) -> tuple[float, float, float, int]:
+    info = np.finfo(precision)
+    return float(info.eps), float(info.tiny), float(info.max), info.bits // 8
 
 
 class Space:
@@ -45,9 +52,7 @@ class Space:
         self.ranks = ranks
         self.n = n
         self.size = int(ranks.total(n)[0])
-        info = np.finfo(precision)
-        self.eps, self.tiny, self.huge = float(info.eps), float(info.tiny), float(info.max)
-        self.itemsize = info.bits // 8
+        self.eps, self.tiny, self.huge, self.itemsize = _limits(precision.__name__)
 
     def resized(self, n: int) -> Self:
         other = copy.copy(self)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._backends.recurrence import PlainRecurrence
 from .._backends.space import Array
+from .._backends.watch import Watch
 from .._operators.rectangular import NormalOperator
 from .lanczos import OrthogonalRecurrence
 from .tridiagonal import Factor, Tridiagonal, norm
@@ -32,7 +33,7 @@ class GolubKahan(PlainRecurrence):
         super()._rewind()
         self.left = self._kept_left
 
-    def _steps(self, count: int, keep: bool) -> None:
+    def _steps(self, count: int, keep: bool, watch: Watch) -> None:
         space, range_, operator = self.space, self.operator.pair.range, self.operator
         a, scalars = space.send(self.diagonal[-1:])[0], []
         for _ in range(count):
@@ -40,12 +41,16 @@ class GolubKahan(PlainRecurrence):
             b = range_.length(u)
             self.left = range_.divide(u, b)
             w = space.axpy(-b, self.current, operator.adjoint(self.left))
+            last_a = a
             self.current, a = self._normalise(w)
             scalars += [b, a]
             if keep:
                 self.kept.append(self.current)
                 self._kept_left = self.left
-            if space.on_host and not min(a, b) > space.eps * self.diagonal[0]:
+            if space.on_host and (
+                not min(a, b) > space.eps * self.diagonal[0]
+                or watch.ends_at(last_a * last_a + b * b, a * b)
+            ):
                 break
         for b, a in space.fetch(scalars).reshape(-1, 2).tolist():
             self.alphas.append(self.diagonal[-1] * self.diagonal[-1] + b * b)

@@ -11,6 +11,7 @@ import numpy as np
 from .._backends.operator import Operator
 from .._backends.recurrence import PlainRecurrence, Recurrence
 from .._backends.space import Array
+from .._backends.watch import Watch
 from .._backends.workspace import Workspace
 from .._result import Halt, Status
 from .tridiagonal import Tridiagonal
@@ -20,6 +21,7 @@ Maker = Callable[[Any, Callable[[], Array]], Recurrence]
 _LARGEST_ORTHOGONAL = 8192
 # A long run on an explicit matrix is cheaper to repeat than to keep.
 _MOST_KEPT_STEPS = 2000
+_FRESH_BATCH = 64
 
 
 class OrthogonalRecurrence(PlainRecurrence):
@@ -125,28 +127,39 @@ class LanczosBasis:
         matter = np.flatnonzero(sizes > 1e-3 * self.space.eps * sizes.max())
         return self.recurrence.combine(weights[: matter[-1] + 1 if matter.size else 1])
 
-    def extend(self, count: int, products: int) -> None:
+    def watch(self, shift: float, gap: float, unit: float) -> Watch | None:
+        """A watch for CG's residual at this shift to fall by the factor exp(gap)."""
+        carry = 0.0
+        if self.steps:
+            if (factor := self.matrix(unit).factor(shift / unit)) is None:
+                return None
+            beta = float(self.betas[-1])
+            carry = beta * (beta / unit / float(factor.pivots[-1]))
+        return Watch(shift, carry, math.exp(min(gap, 700.0)), 4 + self.steps // 4)
+
+    def extend(self, count: int, products: int, watch: Watch | None = None) -> None:
         """Take up to ``count`` steps, so that they and ``combine`` fit in ``products``."""
-        if self._has_lost_its_way() and products > 2 * self.space.size:
-            self.reorthogonalise()
+        if self._has_lost_its_way() and products > 2 * self.space.size and self.reorthogonalise():
+            count, watch = min(count, _FRESH_BATCH), None
         if self.orthogonal:
             count = min(count, self.space.size - self.steps)
         elif self._keep:
             # A batch is kept whole or not at all, so that free memory changes no bit of x.
-            fits = self._workspace.available(count + 1) > count
+            wanted = self.steps + count + 1 - self._booked
+            fits = wanted <= 0 or self._workspace.available(wanted) == wanted
             self._keep = fits and (self._thrifty or self.steps < _MOST_KEPT_STEPS)
         affordable = (products - self.replay_cost) // self.recurrence.step_cost
         count = min(count, affordable if self._keep else affordable // 2)
         if count < 1:
             raise Halt(Status.MAX_MATVECS)
         try:
-            self.recurrence.advance(count, self._keep)
+            self.recurrence.advance(count, self._keep, watch)
         except MemoryError:
             if not self._keep or self.space.ranks.count > 1:
                 raise
         else:
             if self._keep and not self.orthogonal:
-                self._book(count)
+                self._book(max(self.steps + count - self._booked, 0))
             self._inspect()
             return
         # Outside the handler, so that the traceback no longer holds the vectors.
@@ -165,11 +178,12 @@ class LanczosBasis:
         breakdown, fault = self.space.eps**1.5, None
         seen, steps = operator.norm_seen, old
         for alpha, beta in zip(recurrence.alphas[old:], recurrence.betas[old:], strict=True):
-            size = math.hypot(alpha, beta)
-            if not math.isfinite(size):
-                fault = Halt(Status.NOT_FINITE)
-                break
-            seen, steps = max(seen, size), steps + 1
+            if not (size := math.hypot(alpha, beta)) <= seen:
+                if not math.isfinite(size):
+                    fault = Halt(Status.NOT_FINITE)
+                    break
+                seen = size
+            steps += 1
             if beta <= breakdown * seen:
                 self.exhausted = True
                 break

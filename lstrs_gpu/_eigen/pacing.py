@@ -22,14 +22,20 @@ class Pacer:
             self._least, self._first, self._growth = 1, 1, 1 / 10
         else:
             self._least, self._first, self._growth = 1, 4, 1 / 2
+        self._cheap = space.on_host and operator.survey is not None
+        self._on_host = space.on_host
         self._most = max(16, int(_WORK_PER_BATCH * space.ranks.count / space.size))
         self._last: tuple[int, float] | None = None
 
-    def batch(self, steps: int, gap: float) -> int:
-        """``gap`` is the logarithm of how far the estimate is above its target."""
-        count = self._first + steps * self._growth
-        if self._last is not None and steps > self._last[0] and gap < self._last[1] < math.inf:
-            remaining = gap * (steps - self._last[0]) / (self._last[1] - gap)
+    def batch(self, steps: int, gap: float, watched: bool) -> int:
+        """``gap`` is the logarithm of how far the estimate is above its target.
+
+        A batch that is ``watched`` ends by itself, so it can be planned long.
+        """
+        count, remaining = self._first + steps * self._growth, self._remaining(steps, gap)
+        if watched and self._on_host:
+            count = min(count + 16 * self._cheap, 1.5 * remaining + 4 + steps / 8)
+        elif remaining < math.inf:
             # Lanczos tends to speed up, so a long way is not gone in one stride.
             stride = remaining if remaining < 3 + steps / 20 else 0.7 * remaining
             count = min(count, max(stride, steps / 100))
@@ -39,3 +45,8 @@ class Pacer:
         # The test of symmetry needs two steps.
         count = max(count, 2 - steps)
         return min(max(math.ceil(count), self._least), self._most)
+
+    def _remaining(self, steps: int, gap: float) -> float:
+        if self._last is None or steps <= self._last[0] or not gap < self._last[1] < math.inf:
+            return math.inf
+        return gap * (steps - self._last[0]) / (self._last[1] - gap)

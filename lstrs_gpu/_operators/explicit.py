@@ -106,7 +106,7 @@ def csr_operator(matrix: Any, survey: Survey, space: Any, room: float) -> Operat
         from .._backends.cpu import structure
 
         return structure.csr_operator(space, matrix, survey, room)
-    return Operator(space, matrix.__matmul__, survey)
+    return Operator(space, sparse.small_product(matrix), survey)
 
 
 def sparse_operator(given: Any, space: Space, room: float) -> Operator:

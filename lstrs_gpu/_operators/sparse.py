@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -79,7 +80,7 @@ def host_csr(name: str, matrix: Any, space: Space, symmetric: bool = False) -> A
         values = np.require(matrix.data, space.precision, ("C", "A"))
     if matrix.dtype.kind == "f" and values.itemsize < matrix.dtype.itemsize:
         require_in_range(name, arrays.largest_entry(matrix.data), space)
-    if values is matrix.data and space.fused:
+    if space.fused and values.dtype == matrix.dtype and np.may_share_memory(values, matrix.data):
         return matrix
     # A new matrix object, because SciPy's cached flags may be stale.
     return scipy.sparse.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
@@ -99,6 +100,22 @@ def canonical(matrix: Any) -> Any:
     matrix.has_canonical_format = matrix.has_sorted_indices = False
     matrix.sum_duplicates()
     return matrix
+
+
+def small_product(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
+    """SciPy's CSR kernel without its dispatch, which on a small matrix takes twice as long."""
+    kernel = getattr(getattr(scipy.sparse, "_sparsetools", None), "csr_matvec", None)
+    if kernel is None:
+        return matrix.__matmul__
+    parts = (*matrix.shape, matrix.indptr, matrix.indices, matrix.data)
+    rows, dtype = matrix.shape[0], matrix.dtype
+
+    def multiply(v: np.ndarray) -> np.ndarray:
+        product = np.zeros(rows, dtype)
+        kernel(*parts, v, product)
+        return product
+
+    return multiply
 
 
 def survey_small(matrix: Any) -> Survey | None:

@@ -88,7 +88,7 @@ class Certifier:
         while self.evidence(run, multiplier) is None:
             probe, tried = self.probe, multiplier
             log_risk = self._log_risk(run, multiplier) if multiplier > -math.inf else math.inf
-            gap = log_risk - math.log(RISK)
+            gap, watch = log_risk - math.log(RISK), None
             if log_risk == math.inf and probe.steps:
                 self.lowest, residual = self._ritz_pair(run)
                 tried = -self.lowest.value
@@ -98,9 +98,12 @@ class Certifier:
                     return self.lowest
                 log_risk = -math.inf if certified else self._log_risk(run, tried)
                 gap = max(log_risk - math.log(RISK), log_ratio(residual, target))
+            elif log_risk < math.inf and probe.steps:
+                watch = probe.watch(multiplier + run.curvature_slack(multiplier), gap, run.unit)
             if probe.steps:
                 run.note("probe", tried, residual=math.exp(min(log_risk, 0.0)))
-            probe.extend(pacer.batch(probe.steps, gap), run.spare_products - reserve)
+            count = pacer.batch(probe.steps, gap, watch is not None)
+            probe.extend(count, run.spare_products - reserve, watch)
             if self.lowest and self.lowest.weights.size >= probe.steps:
                 self.lowest = None  # The probe started again.
             self.require_stated_bound(run, probe)

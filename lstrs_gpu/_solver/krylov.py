@@ -84,6 +84,7 @@ class KrylovRoute:
         if basis is None:
             return None
         while True:
+            watch = None
             if basis.steps:
                 projected, gap = self._check(run, strictness, exact=False)
                 if gap <= 0:
@@ -94,7 +95,10 @@ class KrylovRoute:
                         lowest = basis.matrix(run.unit).lowest_value()
                         self.certifier.exact_lowest = lowest * run.unit
                     return self._shortest(run, projected, strictness)
-            basis.extend(pacer.batch(basis.steps, gap), run.spare_products)
+                # μ only rises with the steps, so the residual at this μ errs on the high side.
+                watch = basis.watch(projected.multiplier * run.unit, gap, run.unit)
+            count = pacer.batch(basis.steps, gap, watch is not None)
+            basis.extend(count, run.spare_products, watch)
 
     def _shortest(self, run: Run, projected: Projected, strictness: float) -> Projected:
         """Where μ ≈ 0, prefer the first step that converged.

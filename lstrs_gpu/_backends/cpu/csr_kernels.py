@@ -11,6 +11,14 @@ from .jit import helper, kernel
 from .lanes import first_of, width
 from .team import share
 
+# Odd multipliers with evenly spread bits.
+_MIXERS = (
+    np.uint64(0x9E3779B97F4A7C15),
+    np.uint64(0xBF58476D1CE4E5B9),
+    np.uint64(0x94D049BB133111EB),
+)
+_HALF = np.uint64(32)
+
 
 @helper
 def _entry(starts: Any, columns: Any, values: Any, row: int, column: int) -> float:
@@ -28,43 +36,63 @@ def _entry(starts: Any, columns: Any, values: Any, row: int, column: int) -> flo
     return np.float64(values[place]) if place < hi and np.int64(columns[place]) == column else 0.0
 
 
-@kernel
-def survey(form: Any, side: int, found: Any, board: Any, member: int, members: int) -> None:
-    """Fill found[member], comparing entries on one side of the diagonal with their mirrors.
+@helper
+def _fingerprint(row: int, column: int, value: float) -> Any:
+    """64 well-mixed bits that an entry and its mirror image share."""
+    place = np.uint64(min(row, column)) * _MIXERS[0] + np.uint64(max(row, column))
+    bits = (place ^ (place >> _HALF)) * _MIXERS[1] ^ np.float64(value).view(np.uint64)
+    bits = (bits ^ (bits >> _HALF)) * _MIXERS[2]
+    bits = (bits ^ (bits >> _HALF)) * _MIXERS[1]
+    return bits ^ (bits >> _HALF)
 
-    Its columns: the fields of ``Survey``; nonzeros on the other side that this pass did not
-    reach; and entries out of order or repeated, which make the rest meaningless.
+
+@kernel
+def survey(form: Any, found: Any, prints: Any, board: Any, member: int, members: int) -> None:
+    """Fill found[member] with the first four fields of ``Survey``, and with a count of entries
+    out of order or repeated, which make the rest meaningless.
+
+    prints[member] adds the fingerprints above the diagonal, and subtracts those below it.
     """
     starts, columns, values = first_of(form.starts), first_of(form.columns), first_of(form.values)
     bound, smallest_diagonal = math.inf, math.inf
-    row_sum = largest = asymmetry = 0.0
-    unmatched = disorder = np.int64(0)
+    row_sum = largest = 0.0
+    disorder, balance = np.int64(0), np.uint64(0)
     first, last = share(form.n, member, members)
     for row in range(first, last):
-        diagonal, others, previous = 0.0, 0.0, np.int64(-1)
+        diagonal, total, previous = 0.0, 0.0, np.int64(-1)
         for k in range(np.int64(starts[row]), np.int64(starts[row + 1])):
             column, value = np.int64(columns[k]), np.float64(values[k])
             disorder += column <= previous
-            previous = column
-            largest = max(largest, abs(value))
-            if column == row:
-                diagonal = value
-                continue
-            others += abs(value)
+            previous, largest, total = column, max(largest, abs(value)), total + abs(value)
+            diagonal += value * (column == row)
+            side = np.int64(column > row) - np.int64(column < row)
+            balance += np.uint64(side) * _fingerprint(row, column, value)
+        row_sum = max(row_sum, total) if total == total else math.inf
+        bound = min(bound, diagonal - (total - abs(diagonal)))
+        smallest_diagonal = min(smallest_diagonal, diagonal)
+    out, prints[member] = found[member], balance
+    out[0], out[1], out[2], out[3], out[4] = bound, row_sum, largest, smallest_diagonal, disorder
+
+
+@kernel
+def compare_mirrors(
+    form: Any, side: int, found: Any, board: Any, member: int, members: int
+) -> None:
+    """found[member]: the largest difference between an entry on one side of the diagonal and
+    its mirror image, and a count of the nonzeros on the other side that this did not reach."""
+    starts, columns, values = first_of(form.starts), first_of(form.columns), first_of(form.values)
+    asymmetry, unmatched = 0.0, np.int64(0)
+    first, last = share(form.n, member, members)
+    for row in range(first, last):
+        for k in range(np.int64(starts[row]), np.int64(starts[row + 1])):
+            column, value = np.int64(columns[k]), np.float64(values[k])
             if (column - row) * side > 0:
                 mirror = _entry(starts, columns, values, column, row)
                 asymmetry = max(asymmetry, abs(value - mirror))
                 unmatched -= mirror != 0
-            else:
+            elif column != row:
                 unmatched += value != 0
-        if disorder:
-            break
-        total = others + abs(diagonal)
-        row_sum = max(row_sum, total) if total == total else math.inf
-        bound, smallest_diagonal = min(bound, diagonal - others), min(smallest_diagonal, diagonal)
-    out = found[member]
-    out[0], out[1], out[2], out[3] = bound, row_sum, largest, smallest_diagonal
-    out[4], out[5], out[6] = asymmetry, unmatched, disorder
+    found[member, 0], found[member, 1] = asymmetry, unmatched
 
 
 @kernel

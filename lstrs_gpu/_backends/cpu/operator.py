@@ -11,6 +11,7 @@ import numpy as np
 from ..operator import Operator, Survey
 from ..recurrence import Recurrence, ScaledRecurrence
 from ..space import Array
+from ..watch import Watch
 from . import sweep_kernels, team
 from .bands import Bands
 from .lanes import LANE_BYTES
@@ -27,12 +28,16 @@ _WAVE_BYTES = 4 << 20
 _MAX_DEPTH = 8
 # Waiting at a barrier costs about as much as this many entries take.
 _ENTRIES_PER_BARRIER = 12_000
+# Building a layout costs about what it saves in this many steps.
+_STEPS_TO_REPAY = 48
+
+Form = Bands | Rows | Slices
 
 
 class Sweeper:
     """Runs the kernels on one matrix, and divides its tiles among the threads."""
 
-    def __init__(self, space: FusedSpace, form: Bands | Rows | Slices) -> None:
+    def __init__(self, space: FusedSpace, form: Form) -> None:
         self.space, self.form = space, form
         self.one_sweep = isinstance(form, Bands)
         tiles = -(-form.n // form.tile)
@@ -55,7 +60,7 @@ class Sweeper:
         wave_step = self._lag * form.tile * (3 * space.itemsize + held // max(form.n, 1))
         self._depth = min(_WAVE_BYTES // wave_step, _MAX_DEPTH)
         self._sums = np.empty((2, 2, tiles))
-        self._bounds: dict[int, np.ndarray] = {}
+        self._bounds = {1: np.array([0, tiles], np.int64)}
 
     def run(self, kernel: Any, steps: int, *args: Any) -> Any:
         members = self._members(steps)
@@ -77,7 +82,7 @@ class Sweeper:
         kernel = sweep_kernels.bands_sweep if self.one_sweep else sweep_kernels.rows_sweep
         return self.run(kernel, 1, addresses(vectors), (c, a, b), self._sums)
 
-    def lanczos(self, window: list[Array], state: tuple[float, ...]) -> tuple[np.ndarray, float]:
+    def lanczos(self, window: list[Array], state: tuple[Any, ...]) -> tuple[np.ndarray, float]:
         kernel = sweep_kernels.bands_lanczos if self.one_sweep else sweep_kernels.rows_lanczos
         scalars = np.empty((len(window) - 2, 2))
         steps, alpha = self.run(kernel, len(scalars), addresses(window), state, scalars, self._sums)
@@ -108,49 +113,67 @@ def paired_weights(weights: list[float]) -> np.ndarray:
 
 class FusedOperator(Operator):
     def __init__(
-        self, space: FusedSpace, form: Bands | Rows | Slices, survey: Survey, held: int, room: float
+        self, space: FusedSpace, form: Form, survey: Survey, held: int, room: float
     ) -> None:
         self.sweeper = Sweeper(space, form)
         super().__init__(space, self.sweeper.multiply, survey)
         self.held_bytes = held
         #: Whether the basis may lie in slabs, whose size no limit on memory has to allow for.
         self.recycles = room == math.inf
+        #: Builds a faster layout, which only a long run repays.
+        self.deferred: Callable[[], Form | None] | None = None
         light = isinstance(form, Slices) and held <= _LIGHT_VECTORS * space.vector_bytes
         cheap = self.sweeper.one_sweep or light
         self.prefers_replay = cheap and space.vector_bytes >= _REPLAY_BYTES
+
+    def sweeper_for(self, steps: int) -> Sweeper:
+        """The layout in which to take this many more steps."""
+        if self.deferred is not None and self.products + steps > _STEPS_TO_REPAY:
+            form, self.deferred = self.deferred(), None
+            if form is not None:
+                self.sweeper = Sweeper(self.sweeper.space, form)
+        return self.sweeper
 
     def recurrence(self, start: Callable[[], Array]) -> Recurrence:
         return FusedRecurrence(self, start)
 
 
 class FusedRecurrence(ScaledRecurrence):
+    operator: FusedOperator
+    space: FusedSpace
+
     def __init__(self, operator: FusedOperator, start: Callable[[], Array]) -> None:
         super().__init__(operator, start)
-        self.sweeper, self._recycles = operator.sweeper, operator.recycles
-        self._spare: list[Array] = []
-        self.next_alpha = self._first_alpha() if self.sweeper.one_sweep else 0.0
-
-    def _first_alpha(self) -> float:
-        square, energy = self.sweeper.sweep([self.current] * 3, 0.0, 0.0, 0.0)
-        return energy / square
+        #: Each layout used, with its first step. They round differently, so a replay keeps to them.
+        self._layouts: list[tuple[int, Sweeper]] = []
+        self._next_alpha = 0.0
 
     def _allocate(self, count: int) -> list[Array]:
-        space, spare = self.sweeper.space, self._spare
-        while self._recycles and len(spare) < count and (vectors := space.allocate_slab()):
-            spare += vectors
-        taken, self._spare = spare[:count], spare[count:]
-        return taken or space.allocate(count)
+        slab = self.space.allocate_slab() if self.operator.recycles else []
+        return slab or self.space.allocate(count)
 
-    def _steps(self, count: int, keep: bool) -> None:
-        window = self._window(count, keep)
-        state = (*self._last_lengths(), self.next_alpha, math.sqrt(self.space.eps) / 16)
-        scalars, self.next_alpha = self.sweeper.lanczos(window, state)
+    def _steps(self, count: int, keep: bool, watch: Watch) -> None:
+        sweeper, scale = self.operator.sweeper_for(count), self.scale
+        if not self._layouts or sweeper is not self._layouts[-1][1]:
+            self._layouts.append((len(self.alphas), sweeper))
+            if sweeper.one_sweep:
+                square, energy = sweeper.sweep([self.current] * 3, 0.0, 0.0, 0.0)
+                self._next_alpha = energy / square
+        window, pause = self._window(count, keep), math.sqrt(self.space.eps) / 16
+        fields = (watch.shift * scale, watch.carry * scale, watch.excess, watch.patience)
+        state = (*self._last_lengths(), self._next_alpha, pause, fields)
+        scalars, self._next_alpha = sweeper.lanczos(window, state)
         self._record(scalars)
         self._finish(window, len(scalars), keep)
 
     def _replay(self, first: int, weights: list[float], total: Array) -> Array:
-        terms = self._coefficients(first)
-        window = self._window(len(terms), keep=False)
-        self.sweeper.replay(window, terms, paired_weights(weights[first + 1 :]), total)
-        self._finish(window, len(terms), keep=False)
+        terms = self._coefficients(0)
+        ends = [begin for begin, _ in self._layouts[1:]] + [len(terms)]
+        for (_, sweeper), end in zip(self._layouts, ends, strict=True):
+            if first < end:
+                window = self._window(end - first, keep=False)
+                paired = paired_weights(weights[first + 1 : end + 1])
+                sweeper.replay(window, terms[first:end], paired, total)
+                self._finish(window, end - first, keep=False)
+                first = end
         return total

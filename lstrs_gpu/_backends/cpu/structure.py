@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,8 @@ from .vector_kernels import TILE
 _ROWS_TILE = 512
 _SAMPLED_ROWS = 256
 _WIDEST_UNIFORM = 32
-# Below this size a matrix sits in cache, and looking for bands costs more than it saves.
-_SMALLEST_BANDED = 50_000
+# Below this size a matrix sits in cache, and a new layout pays only in a long run.
+_SMALLEST_EAGER = 50_000
 # Extra entries are slow, so there may be one for every so many rows.
 _ROWS_PER_EXTRA = 2
 # Work space to build one extra entry of a stencil.
@@ -48,28 +49,45 @@ def _rows_form(matrix: Any, scale: float) -> Rows:
 def survey_csr(space: FusedSpace, matrix: Any) -> Survey | None:
     """None if the entries are unsorted or repeated."""
     form, members = _rows_form(matrix, 1.0), space.members(4 * matrix.nnz)
-    found, other_side = np.zeros((2, members, 7))
-    team.run(csr_kernels.survey, members, form, 1, found)
-    if found[:, 6].any():
+    found, prints = np.empty((members, 5)), np.empty(members, np.uint64)
+    team.run(csr_kernels.survey, members, form, found, prints)
+    bounds, row_sums, entries, diagonals, disorder = found.T.tolist()
+    if any(disorder):
         return None
-    if found[:, 5].sum():
-        team.run(csr_kernels.survey, members, form, -1, other_side)
-    low, high = found.min(axis=0).tolist(), found.max(axis=0).tolist()
-    return Survey(low[0], high[1], high[2], low[3], max(high[4], float(other_side[:, 4].max())))
+    # Mirrored entries with equal bits cancel, which spares the search for each mirror image.
+    asymmetry = _asymmetry(form, members) if sum(prints.tolist()) % 2**64 else 0.0
+    return Survey(min(bounds), max(row_sums), max(entries), min(diagonals), asymmetry)
+
+
+def _asymmetry(form: Rows, members: int) -> float:
+    found = np.zeros((2, members, 2))
+    team.run(csr_kernels.compare_mirrors, members, form, 1, found[0])
+    if found[0, :, 1].sum():
+        team.run(csr_kernels.compare_mirrors, members, form, -1, found[1])
+    return float(found[:, :, 0].max())
 
 
 def csr_operator(space: FusedSpace, matrix: Any, survey: Survey, room: float) -> FusedOperator:
     """``room`` is the work space, in bytes, that a faster layout may take."""
     rows = _rows_form(matrix, survey.scale)
+    if space.n < _SMALLEST_EAGER:
+        operator = FusedOperator(space, rows, survey, 0, room)
+        if room == math.inf:
+            operator.deferred = partial(_faster_layout, space, rows, survey, room)
+        return operator
+    form = _faster_layout(space, rows, survey, room)
+    if isinstance(form, Bands):
+        return FusedOperator(space, form, survey, _held(form) + form.diagonal.nbytes, room)
+    held = sum(array.nbytes for array in form[4:]) if form else 0
+    return FusedOperator(space, form or rows, survey, held, room)
+
+
+def _faster_layout(
+    space: FusedSpace, rows: Rows, survey: Survey, room: float
+) -> Bands | Slices | None:
     # Bands keep one triangle, so the other must not differ by more than a rounding or two.
-    if space.n >= _SMALLEST_BANDED and survey.asymmetry <= 2 * space.eps * survey.largest_entry:
-        bands = _banded(space, rows, room)
-        if bands is not None:
-            return FusedOperator(space, bands, survey, _held(bands) + bands.diagonal.nbytes, room)
-    if space.n >= _SMALLEST_BANDED and (slices := _sliced(space, rows, room)) is not None:
-        held = sum(array.nbytes for array in slices[4:])
-        return FusedOperator(space, slices, survey, held, room)
-    return FusedOperator(space, rows, survey, 0, room)
+    mirrored = survey.asymmetry <= 2 * space.eps * survey.largest_entry
+    return (_banded(space, rows, room) if mirrored else None) or _sliced(space, rows, room)
 
 
 def _sliced(space: FusedSpace, rows: Rows, room: float) -> Slices | None:
@@ -89,7 +107,9 @@ def _sliced(space: FusedSpace, rows: Rows, room: float) -> Slices | None:
         + size * (index.itemsize + space.itemsize * (not uniform))
     )
     as_csr = sum(array.nbytes for array in rows[3:])
-    if not 0 < span < 2**30 or needed > min(room, 0.9 * as_csr):
+    # In cache the bytes hardly count, and rows side by side still save the branches.
+    limit = as_csr * (0.9 if space.n >= _SMALLEST_EAGER else 1.2)
+    if not 0 < span < 2**30 or needed > min(room, limit):
         return None
     values = np.full(1, low, space.precision) if uniform else np.empty(size, space.precision)
     parts = (np.empty(rows.n, space.precision), starts, np.empty(size, index), values)

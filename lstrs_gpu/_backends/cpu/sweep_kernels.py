@@ -49,6 +49,17 @@ def _rows_of(form: Any, tile: int) -> tuple[int, int]:
     return tile * form.tile, min((tile + 1) * form.tile, form.n)
 
 
+@helper
+def _followed(watch: Any, alpha: float, beta: float) -> tuple[Any, bool]:
+    """``Watch.ends_at`` on a tuple of its fields: the new tuple, and the answer."""
+    shift, carry, excess, patience = watch
+    pivot = alpha + shift - carry
+    if not pivot > 0:
+        return (shift, math.inf, excess, patience - 1), patience <= 1
+    excess *= beta / pivot
+    return (shift, beta * (beta / pivot), excess, patience - 1), excess <= 1
+
+
 @kernel
 def product(
     form: Any, bounds: Any, u_at: int, out_at: int, board: Any, member: int, members: int
@@ -101,7 +112,7 @@ def bands_lanczos(
     members: int,
 ) -> tuple[int, float]:
     """Steps of one sweep each. Returns how many ran, and the α of the next."""
-    last_length, length, alpha, pause = state
+    last_length, length, alpha, pause, watch = state
     for j in range(scalars.shape[0]):
         terms = (1 / length, alpha / length, length / last_length)
         vectors, team = _vectors(form, table, j), (board, member, members)
@@ -109,8 +120,9 @@ def bands_lanczos(
         last_length, length = length, math.sqrt(square)
         if member == 0:
             scalars[j, 0], scalars[j, 1] = alpha, length
+        watch, ends = _followed(watch, alpha, length)
         alpha = energy / square
-        if not length > pause:
+        if ends or not length > pause:
             return j + 1, alpha
     return scalars.shape[0], alpha
 
@@ -151,7 +163,7 @@ def rows_lanczos(
     members: int,
 ) -> tuple[int, float]:
     """Steps of two sweeps each, of which only the first reads the matrix."""
-    last_length, length, _, pause = state
+    last_length, length, _, pause, watch = state
     for j in range(scalars.shape[0]):
         vectors, team = _vectors(form, table, j), (board, member, members)
         terms = (1 / length, 0.0, length / last_length)
@@ -160,7 +172,8 @@ def rows_lanczos(
         last_length, length = length, math.sqrt(square)
         if member == 0:
             scalars[j, 0], scalars[j, 1] = alpha, length
-        if not length > pause:
+        watch, ends = _followed(watch, alpha, length)
+        if ends or not length > pause:
             return j + 1, 0.0
     return scalars.shape[0], 0.0
 

@@ -13,6 +13,7 @@ from ..operator import Operator, Survey
 from ..recurrence import Recurrence, ScaledRecurrence
 from ..space import Array
 from ..stencil_form import StencilForm
+from ..watch import Watch
 from .launch import Kernel, blocks_for
 from .space import CudaSpace
 
@@ -145,7 +146,7 @@ class _CudaRecurrence(ScaledRecurrence):
     def _allocate(self, count: int) -> list[Array]:
         return self.space.allocate(count)
 
-    def _steps(self, count: int, keep: bool) -> None:
+    def _steps(self, count: int, keep: bool, watch: Watch) -> None:
         window, sweeper, state = self._window(count, keep), self._sweeper, self._state
         scalars = cupy.empty((count, 2), dtype=np.float64)
         dots = (np.int64(self.space.n), sweeper.partials, np.int32(sweeper.blocks))

@@ -11,6 +11,7 @@ import numpy as np
 from ..operator import Operator, Survey
 from ..recurrence import PlainRecurrence, Recurrence, ScaledRecurrence
 from ..space import Array
+from ..watch import Watch
 from .halo import Halo
 
 if TYPE_CHECKING:
@@ -77,7 +78,7 @@ class _HaloRecurrence(ScaledRecurrence):
         before[self.halo.rows] = saved - self.inflow * (c / b)
         return saved
 
-    def _steps(self, count: int, keep: bool) -> None:
+    def _steps(self, count: int, keep: bool, watch: Watch) -> None:
         window, scalars = self._window(count, keep), list[tuple[float, float]]()
         last_length, length = self._last_lengths()
         while len(scalars) < count and (not scalars or length > math.sqrt(self.space.eps) / 16):
@@ -96,6 +97,8 @@ class _HaloRecurrence(ScaledRecurrence):
                 square = self.sweeper.sweep(vectors, 0.0, alpha / length, 0.0)
                 self.inflow, length = self._inflow(out), math.sqrt(self.ranks.total(square)[0])
             scalars.append((alpha, length))
+            if watch.ends_at(alpha / self.scale, length / self.scale):
+                break
         self._record(np.array(scalars))
         self._finish(window, len(scalars), keep)
 
