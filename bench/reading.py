@@ -1,5 +1,7 @@
 """Time and memory of ``load`` at 1e6 and 1e7 entries, beside ``scipy.io.mmread``."""
 
+import subprocess
+import sys
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -11,7 +13,7 @@ import scipy.sparse
 from lstrs_gpu import load
 from tests.support import writers
 
-from .common import peak_memory, print_table, race, save
+from .common import print_table, race, save
 
 
 def files(folder, entries):
@@ -32,6 +34,17 @@ def files(folder, entries):
         yield folder / name
 
 
+def peak_of_load(path):
+    """In a process of its own, because tracing slows the text readers tenfold."""
+    code = (
+        "import sys, psutil, scipy.io, lstrs_gpu; before = psutil.Process().memory_info().rss; "
+        "lstrs_gpu.load(sys.argv[1]); "
+        "peak = open('/proc/self/status').read().split('VmHWM:')[1].split()[0]; "
+        "print(1024 * int(peak) - before)"
+    )
+    return int(subprocess.check_output([sys.executable, "-c", code, path]))
+
+
 def main():
     rows = []
     for entries in (10**6, 10**7):
@@ -40,7 +53,7 @@ def main():
                 readers = {"load": partial(load, path)}
                 if path.name in ("general.mtx", "symmetric.mtx"):
                     readers["mmread"] = partial(scipy.io.mmread, path)
-                peak = peak_memory(readers["load"])[0]
+                peak = peak_of_load(path)
                 times = {k: v[0] for k, v in race(readers, 7 if len(readers) > 1 else 1).items()}
                 rows.append(
                     {

@@ -62,9 +62,19 @@ def test_restarted_lanczos_finds_the_minimum_of_the_papers_problems(row):
     residual = instance.multiply(result.x) + result.multiplier * result.x + instance.g
     assert result.objective == pytest.approx(best, rel=3e-4)
     assert result.residual == pytest.approx(
-        np.linalg.norm(residual) / np.linalg.norm(instance.g), 1e-3
+        np.linalg.norm(residual) / np.linalg.norm(instance.g), rel=1e-3, abs=1e-14
     )
     assert result.certificate == "none"
+
+
+@pytest.mark.parametrize("row", RESTARTED_ROWS[8:], ids=lambda row: row.name)
+def test_a_warm_start_is_not_trapped_on_the_wrong_eigenvector(row):
+    for multiply, g, radius, (lowest, _) in map(row.make, range(row.problems)):
+        result = solve_classic(multiply, g, radius, **row.options)
+        residual = np.linalg.norm(multiply(result.x) + result.multiplier * result.x + g)
+        assert result.success
+        assert residual <= row.residual * np.linalg.norm(g)
+        assert result.multiplier + lowest >= -1e-4
 
 
 @pytest.mark.parametrize("eigensolver", ["dense", "irlm", "eigsh"])

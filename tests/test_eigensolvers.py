@@ -87,6 +87,14 @@ def test_products_of_restarted_lanczos(row):
     assert np.mean([result.matvecs for result in results]) <= 1.5 * row.cost
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_restarted_lanczos_keeps_a_hidden_eigenvector_in_sight(seed):
+    values, g = -(np.linspace(1, 0, 150) ** 0.5), np.random.default_rng(seed).standard_normal(150)
+    values[:5], g[:5] = -1.0, 0.0
+    result = solve(lambda v: values * v, g, 800.0, eigensolver="irlm", rtol=1e-6)
+    assert_promise(np.diag(values), g, 800.0, result, rtol=1e-6)
+
+
 @pytest.mark.parametrize("size", [6, 24])
 @pytest.mark.parametrize("hard", [False, True])
 def test_restarted_lanczos_stays_within_its_storage(size, hard):

@@ -286,3 +286,15 @@ def test_the_public_samples(name, expected):
     assert np.linalg.norm(array) == pytest.approx(expected["frobenius"], rel=1e-12)
     if not expected.get("vector"):
         assert np.trace(array) == pytest.approx(expected["trace"], rel=1e-12)
+
+
+@pytest.mark.parametrize("tight", [False, True])
+def test_a_long_harwell_boeing_file(tmp_path, tight):
+    lower = scipy.sparse.tril(scipy.sparse.random_array((900, 900), density=0.25, rng=0))
+    matrix, path = (lower + lower.T).tocsr(), tmp_path / "long.rsa"
+    text = writers.harwell_boeing(matrix, tight=tight)
+    path.write_text(text)
+    assert abs(load(path) - matrix).max() == 0
+    path.write_text(text[:-4])
+    with pytest.raises(ValueError, match="cut short"):
+        load(path)

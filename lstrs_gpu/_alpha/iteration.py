@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable
 
@@ -31,9 +32,12 @@ class AlphaIteration:
         self.long: Pair | None = None
         #: How far an error in an eigenpair can move α*.
         self._leverage = math.hypot(1, radius) ** 2 * math.hypot(1, 1 / radius)
+        self._accuracy = rules.accuracy
         self._final_error = max(0.7 * rules.accuracy / math.hypot(1, radius), 2 * rules.resolution)
         self._iterates: list[Iterate] = []
         self._widths: list[float] = []
+        #: For each inexact pair outside the region: α, λ less its error, and the end it replaced.
+        self._doubts: list[tuple[float, float, float]] = []
 
     def run(
         self, alpha: float | None = None, observe: Callable[[Iterate], None] | None = None
@@ -48,8 +52,7 @@ class AlphaIteration:
             if outcome is None:
                 second = self.source.second()
                 chosen = second if self._is_small(first) else first
-                outcome = stopping.quasi_optimal(first, second, self.radius, self.rules)
-                outcome = outcome or self._closed_interval()
+                outcome = self._from_both(first, second) or self._closed_interval()
             if outcome is None and self._is_small(chosen):
                 alpha = self._next_when_closed() if self._is_closed() else self._middle()
                 continue  # Step 2.1: neither eigenvector can be normalised.
@@ -77,16 +80,25 @@ class AlphaIteration:
         outcome = stopping.inside(first, self.radius, self.rules)
         return outcome or stopping.on_boundary(first, self.radius, self.rules)
 
+    def _from_both(self, first: Pair, second: Pair) -> Outcome | None:
+        if first.rough and second.value - first.value >= self.rules.wide_gap:
+            return None
+        return stopping.quasi_optimal(first, second, self.radius, self.rules)
+
     def _is_accurate(self, first: Pair, second: Pair) -> bool:
         """Far from α* the pairs need only show the way; a solution needs ``rules.accuracy``."""
         rules, gap = self.rules, second.value - first.value
         rounding = 2 * rules.resolution * max(1.0, abs(first.value))
-        outcome = self._from_lowest(first)
-        outcome = outcome or stopping.quasi_optimal(first, second, self.radius, rules)
-        if outcome and outcome.rule is not Status.INTERIOR:
-            return outcome.error <= rules.accuracy + rounding * math.hypot(1, self.radius)
-        step = abs(first.alpha - self._iterates[-1].alpha) if self._iterates else math.inf
+        outcome = self._from_lowest(first) or self._from_both(first, second)
         mismatch = min(abs(first.norm / self.radius - 1), 1.0)
+        if gap >= rules.wide_gap and mismatch < 0.5:
+            rounding *= min(self.radius, 1.0)
+            self._accuracy, self._final_error = 0.0, rounding
+        if outcome and outcome.rule is not Status.INTERIOR:
+            return outcome.error <= self._accuracy + rounding * math.hypot(1, self.radius)
+        if self._completes_short(first):
+            return first.error <= max(self._accuracy / 2 / self.radius, rounding)
+        step = abs(first.alpha - self._iterates[-1].alpha) if self._iterates else math.inf
         needed = min(
             # error/gap is about the angle to the true eigenvector.
             _FORCING_IN_X * gap * mismatch * first.rest,
@@ -99,6 +111,12 @@ class AlphaIteration:
         needed = 0.0 if rules.careful else needed
         error = max(first.error, second.error) if self._is_small(first) else first.error
         return error <= max(needed, rounding, self._final_error)
+
+    def _completes_short(self, pair: Pair) -> bool:
+        """Whether this pair is the z of rule 4, so that no second one is needed."""
+        if self.short is None or not self._is_small(pair):
+            return False
+        return abs(pair.value - self.short.value) * self.radius < self._blur()
 
     def _is_small(self, pair: Pair) -> bool:
         """§4.2. An x inside the region is never set aside, whatever the units."""
@@ -120,6 +138,8 @@ class AlphaIteration:
         if pair.norm < self.radius:
             self.lower, self.short = max(self.lower, pair.alpha - margin), pair
         elif pair.alpha <= self.upper or self.long is None:
+            if pair.error:
+                self._doubts.append((pair.alpha, pair.value - pair.error, self.upper))
             self.upper, self.long = min(self.upper, pair.alpha + margin), pair
 
     def _reopen(self, pair: Pair) -> None:
@@ -128,6 +148,16 @@ class AlphaIteration:
         if pair.norm < self.radius:
             if long and long.error and pair.alpha >= long.alpha:
                 self.long, self.upper = None, self.upper + (self.upper - long.alpha)
+            # An eigenvector of A that g misses is one of B_α for every α, even where another
+            # lies lower. This pair's Rayleigh quotient at that α shows it.
+            while self._doubts:
+                alpha, value, upper = self._doubts[-1]
+                quotient = pair.value + (alpha - pair.alpha) * pair.nu**2
+                if value - quotient <= 8 * self.rules.resolution * (1 + abs(alpha)):
+                    break
+                self.upper = max(self.upper, upper)
+                self._doubts.pop()
+                self._widths.clear()
         elif short and short.error:
             # Its Rayleigh quotient at that end's α shows whether a lower eigenvalue was missed.
             missed = short.value - pair.value - (short.alpha - pair.alpha) * pair.nu**2
@@ -141,14 +171,33 @@ class AlphaIteration:
 
     def _closed_interval(self) -> Outcome | None:
         closed, wanted = self._is_closed(), self.rules.residual
-        if self.short is None or self.long is None or not (closed or wanted):
+        if self.short is None or self.long is None:
+            return None
+        wanted = wanted or self._blur()
+        if not (closed or wanted):
             return None
         outcome = self.best_so_far()
         assert outcome is not None
         if closed and outcome.residual == math.inf:
             return Outcome(Status.INTERIOR, 0.0, outcome.terms)
         good = wanted and outcome.residual <= wanted and outcome.error <= self.rules.accuracy
+        if good and self.rules.residual is None:
+            return dataclasses.replace(outcome, rule=Status.QUASI_OPTIMAL)
         return outcome if closed or good else None
+
+    def _blur(self) -> float:
+        """In a hard case, the residual at which two inexact ends are as good as rule 3 asks.
+
+        x = p + τz is above the minimum by at most radius·residual/2. Closing the interval any
+        further would only mix the two lowest pairs.
+        """
+        short, long, radius = self.short, self.long, self.radius
+        if self.rules.residual is not None or not (short and long and short.rough):
+            return 0.0
+        if short.norm > 0.99 * radius or long.norm < 2 * radius:
+            return 0.0
+        objective = (short.value * (1 + radius * radius) - short.alpha) / 2
+        return min(self._accuracy / 2, 2 * self.rules.eps_hard * abs(objective) / radius)
 
     def _middle(self) -> float:
         return (self.lower + self.upper) / 2
@@ -178,4 +227,9 @@ class AlphaIteration:
             alpha = two_point(points[0], points[1], self.radius, self.delta_upper)
         if not self.lower < alpha < self.upper:
             alpha = tangent(min(points, key=lambda point: point.norm), self.delta_upper)
+        if (blur := self._blur()) and self.short and self.long:
+            # Any nearer to the pole, the two lowest pairs would mix.
+            inner = Iterate(self.short.alpha, self.short.value, self.short.norm)
+            nearest = tangent(inner, self.long.value - 0.7 * blur / self.radius)
+            alpha = min(alpha, nearest) if alpha > self.lower else nearest
         return alpha if self.lower < alpha < self.upper else self._middle()

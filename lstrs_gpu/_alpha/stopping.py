@@ -30,6 +30,8 @@ class Rules:
     equality: bool = False
     #: Ask for eigenpairs of full accuracy from the start.
     careful: bool = False
+    #: With λ₂ − λ₁ this wide, each Lanczos step gains a digit, so rule 1 is cheap to meet in full.
+    wide_gap: float = math.inf
 
 
 @dataclass(frozen=True)

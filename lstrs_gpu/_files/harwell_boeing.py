@@ -16,6 +16,7 @@ TYPE_LINE = re.compile(
 _FORMAT = re.compile(
     r"\((?:([+-]?\d{1,2})P,?)?(\d{0,4})\(?([IEDFG])S?(\d{1,3})(?:\.(\d+))?[^()]*\)"
 )
+_BATCH = 4096
 _MIRRORS = {"S": 1, "H": 1, "Z": -1, "U": 0, "R": 0}
 
 
@@ -40,7 +41,7 @@ def read(text: str) -> Any:
     limits.require_shape(rows, columns, entries)
     if columns + entries > len(text):
         raise ValueError(f"it is cut short: it cannot hold the {entries} entries declared")
-    lines = _Lines(text[found.start() :], first)
+    lines = _Lines(text, first)
     lines.take(1)
     (format_line,) = lines.take(1)
     formats = [
@@ -60,6 +61,7 @@ def read(text: str) -> Any:
         line = lines.number + int(wrong[0]) // formats[1].per_line
         raise ValueError(f"line {line}: a row index is out of range; it must be from 1 to {rows}")
     values = np.ones(entries) if kind[0] == "P" else lines.numbers(entries, formats[2], "values")
+    del lines
     column_of = np.repeat(np.arange(columns), np.diff(starts))
     return limits.assemble(indices, column_of, values, (rows, columns), _MIRRORS[kind[1]])
 
@@ -68,7 +70,8 @@ class _Lines:
     """The lines that are not blank, handed out in blocks."""
 
     def __init__(self, text: str, first: int) -> None:
-        lines = text.split("\n")
+        """Begin at line number ``first``."""
+        lines = text.split("\n")[first - 1 :]
         self._numbers = np.flatnonzero([bool(line.strip()) for line in lines])
         self._lines = [lines[i] for i in self._numbers.tolist()]
         self._first, self._next = first, 0
@@ -90,6 +93,28 @@ class _Lines:
             self.take(1)
 
     def numbers(self, count: int, form: _Format, what: str, whole: bool = False) -> np.ndarray:
+        """Read a few lines at a time, because a Python string for each number is large."""
+        values, batch = np.empty(count, np.int64 if whole else np.float64), _BATCH * form.per_line
+        start = self._next
+        for first in range(0, count, batch):
+            values[first : first + batch] = self._batch(
+                min(batch, count - first), form, what, whole
+            )
+        if count:
+            self._require_whole_last_line(self._lines[start : self._next], count, form, what)
+            self.number = self._first + int(self._numbers[start])
+        return values
+
+    def _require_whole_last_line(
+        self, block: list[str], count: int, form: _Format, what: str
+    ) -> None:
+        if self._next < len(self._lines) or self._ends_cleanly or len(block) < 2:
+            return
+        in_last = count - (len(block) - 1) * form.per_line
+        if len(block[-1]) * form.per_line < len(block[0].rstrip()) * in_last:
+            raise ValueError(f"it is cut short: it ends within the {what}")
+
+    def _batch(self, count: int, form: _Format, what: str, whole: bool) -> np.ndarray:
         block = self.take(-(-count // form.per_line), what)
         tokens = " ".join(block).split()
         if len(tokens) != count or max(map(len, tokens), default=0) > form.width + 1:
@@ -97,17 +122,10 @@ class _Lines:
             span = form.per_line * form.width
             joined = "".join(line[:span].ljust(span) for line in block)
             tokens = [joined[i * form.width : (i + 1) * form.width].strip() for i in range(count)]
-        last = self._next == len(self._lines) and not self._ends_cleanly
-        if (
-            last
-            and len(block) > 1
-            and len(block[-1]) * form.per_line
-            < len(block[0].rstrip()) * (count - (len(block) - 1) * form.per_line)
-        ):
-            raise ValueError(f"it is cut short: it ends within the {what}")
         text = table.plain_exponents(" ".join(tokens))
         try:
-            values = np.array(text.split(" ") if count else [], np.int64 if whole else np.float64)
+            kind = int if whole else float
+            values = np.fromiter(map(kind, text.split(" ")), np.int64 if whole else np.float64)
             if values.size != count or "_" in text or not np.isfinite(values).all():
                 raise ValueError
         except (ValueError, OverflowError):

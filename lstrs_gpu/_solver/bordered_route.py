@@ -41,6 +41,8 @@ class Search:
     ) -> tuple[Outcome, Point | None]:
         """The outcome, with its point from CG if it is interior."""
         outcome = self._iterate(rules, delta_upper)
+        if _closed_on_a_false_end(outcome, rules):
+            return self.solve(dataclasses.replace(rules, careful=True), delta_upper, strictness)
         if outcome.rule is not Status.INTERIOR:
             return outcome, None
         point, converged = interior_point(self.run, strictness)
@@ -80,10 +82,10 @@ class Search:
             run.iterations += iteration.iterations
             run.eigensolves += iteration.eigensolves
 
-    def point(self, outcome: Outcome, status: Status, stretch: bool) -> Point:
-        """The outcome's x, stretched to the boundary or only kept within it."""
+    def point(self, outcome: Outcome, status: Status, stretch: bool, longest: float = 1.0) -> Point:
+        """The outcome's x, stretched to the boundary or only kept within ``longest`` radii."""
         x = self.source.combine(outcome.terms)
-        length = 1.0 if stretch else min(self.run.space.norm(x) / self.radius, 1.0)
+        length = 1.0 if stretch else min(self.run.space.norm(x) / self.radius, longest)
         multiplier = max(-outcome.value * self.unit, self.run.problem.least_multiplier)
         return self.run.point(x, length, multiplier, status)
 
@@ -159,6 +161,15 @@ class BorderedRoute:
         if missed:
             raise Halt(Status.EIGENSOLVER_FAILED, "It keeps missing the lowest eigenvalue.")
         raise Halt(Status.STALLED if run.spare_products > 0 else Status.MAX_MATVECS)
+
+
+def _closed_on_a_false_end(outcome: Outcome, rules: Rules) -> bool:
+    """λ₁ moves no faster than α, so ends that meet in α but not in λ are not both lowest pairs."""
+    if outcome.rule is not Status.SMALL_INTERVAL or rules.careful:
+        return False
+    (_, short), (_, long) = outcome.terms
+    apart = abs(long.value - short.value) > abs(long.alpha - short.alpha)
+    return short.rough and apart and outcome.residual > rules.accuracy
 
 
 def _has_hidden_part(outcome: Outcome) -> bool:

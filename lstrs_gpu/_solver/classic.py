@@ -20,6 +20,8 @@ from .run import Run
 from .settings import Settings
 
 _HOT_START_STEPS = 10
+# In units of ‖A‖.
+_WIDE_GAP = 8
 
 
 def solve_classic(
@@ -116,9 +118,12 @@ def _iterate(
             eps_interior=rules.eps_interior / unit,
             resolution=run.space.eps,
             accuracy=rules.accuracy * g_norm / unit,
+            wide_gap=_WIDE_GAP * run.operator.norm_seen / unit,
         )
         outcome, point = search.solve(rules, delta_upper)
-        point = point or search.point(outcome, outcome.rule, stretch=False)
+        # Rule 1 leaves ‖x‖ within ε_Δ of the radius, on either side.
+        longest = 1 + rules.eps_radius if outcome.rule is Status.BOUNDARY else 1.0
+        point = point or search.point(outcome, outcome.rule, False, longest)
         run.measure(point)
         if not math.isfinite(point.residual):
             raise Halt(Status.NOT_FINITE)
