@@ -41,7 +41,8 @@ def test_the_promise(ranks, scenario):
 
 
 @pytest.mark.parametrize(
-    ("ranks", "scenario"), [(2, "pylops_objects"), (2, "faults"), (3, "faults"), (4, "traffic")]
+    ("ranks", "scenario"),
+    [(2, "pylops_objects"), (3, "replay"), (2, "faults"), (3, "faults"), (4, "traffic")],
 )
 def test_scenario(ranks, scenario):
     assert_finishes(ranks, scenario)

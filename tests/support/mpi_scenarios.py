@@ -85,6 +85,23 @@ def fused():
     every_case(stencil, lowest, (-5, 3), memory=30 * 8 * stencil.shape[0])
 
 
+def replay():
+    """A second pass, from recorded halos and then from messages, gives the stored basis's bits."""
+    from lstrs_gpu._backends.cpu import operator
+
+    for grid in ((60, 200), (3000, 20)):
+        stencil = Stencil.laplacian(grid, diagonal=-5.0, boundary="periodic")
+        g = np.random.default_rng(0).standard_normal(stencil.shape[0])
+        rows, given = forms(stencil)
+        for form in (given["stencil"], given["rows"]):
+            results = []
+            for operator._REPLAY_BYTES in (np.inf, 0):
+                results.append(gathered(solve(form, g[rows], 300.0, comm=comm)))
+            assert_promise(stencil, g, 300.0, results[1], extremes=(-5, 3))
+            assert np.array_equal(results[0].x, results[1].x)
+            assert results[1].matvecs > results[0].matvecs or form is not stencil
+
+
 def on_gpus():
     cupy_standin.install()
     stencil = indefinite((10, 4), "periodic")

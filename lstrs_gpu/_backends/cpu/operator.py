@@ -41,7 +41,7 @@ class Sweeper:
         self.space, self.form = space, form
         self.one_sweep = isinstance(form, Bands)
         tiles = -(-form.n // form.tile)
-        edges = np.minimum(np.arange(tiles + 1) * form.tile, form.n)
+        self._edges = edges = np.minimum(np.arange(tiles + 1) * form.tile, form.n)
         if isinstance(form, Bands):
             self._work = edges * (2 + form.offsets.size + 2 * form.varying_offsets.size) // 2
             farthest = max(form.span, int(abs(form.extra_rows - form.extra_columns).max(initial=0)))
@@ -89,13 +89,21 @@ class Sweeper:
         return scalars[:steps], alpha
 
     def replay(
-        self, window: list[Array], terms: np.ndarray, weights: np.ndarray, total: Array
+        self,
+        window: list[Array],
+        terms: np.ndarray,
+        weights: np.ndarray,
+        total: Array,
+        halo: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> None:
+        """``halo``: sorted rows, and what each step first takes off its oldest vector there."""
         steps = len(terms)
+        rows, inflows = halo or (np.empty(0, np.int64), np.empty((steps, 0), total.dtype))
+        starts = rows.searchsorted(self._edges) if halo else rows
         # The waves of all members must fit down the vectors, or they only wait for each other.
         room = self._sums.shape[2] // (2 * self._lag * self._members(steps))
         depth = max(min(self._depth, room, steps), 1)
-        plan = (terms, weights, address(total), not self.one_sweep)
+        plan = (terms, weights, address(total), not self.one_sweep, (starts, rows, inflows))
         self.run(sweep_kernels.replay, steps, addresses(window), plan, self._lag, depth)
 
 

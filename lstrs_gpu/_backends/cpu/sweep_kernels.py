@@ -180,9 +180,12 @@ def rows_lanczos(
 
 @helper
 def _replay_tile(form: Any, tile: int, table: Any, j: int, plan: Any) -> None:
-    terms, weights, total_at, late_shift = plan
+    terms, weights, total_at, late_shift, (edge_starts, edge_rows, inflows) = plan
     before, u, out = _vectors(form, table, j)
     lo, hi = _rows_of(form, tile)
+    if edge_rows.size:
+        for k in range(edge_starts[tile], edge_starts[tile + 1]):
+            before[edge_rows[k]] -= inflows[j, k]
     step_tile(form, tile, u, before, out, (terms[j, 0], terms[j, 1], terms[j, 2]))
     if late_shift:
         axpy_tile(-terms[j, 1], u, out, lo, hi)

@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     from ..cpu.operator import Sweeper
 
 
+_STEPS_PER_REPLAY = 64
+
+
 class DistributedOperator(Operator):
     def __init__(self, block: Operator, halo: Halo, survey: Survey) -> None:
         super().__init__(block.space, lambda v: halo.add_to(block.apply(v), v), survey)
@@ -29,6 +32,9 @@ class DistributedOperator(Operator):
         if len({kind for kind, _ in views}) > 1:
             self.sweeper = None
         self.prefers_replay = self.sweeper is not None and any(prefers for _, prefers in views)
+        # Without a limit on memory, each recurrence may spend one vector on past halos.
+        room = self.space.n * getattr(block, "recycles", False)
+        self.recorded_steps = int(self.space.ranks.smallest(room // max(halo.rows.size, 1)))
 
     def recurrence(self, start: Callable[[], Array]) -> Recurrence:
         if self.sweeper is None:
@@ -47,13 +53,20 @@ class _HaloRecurrence(ScaledRecurrence):
     """The fused sweeps on each rank: one exchange a step, and one or two reductions."""
 
     def __init__(
-        self, operator: Operator, start: Callable[[], Array], sweeper: Sweeper, halo: Halo
+        self,
+        operator: DistributedOperator,
+        start: Callable[[], Array],
+        sweeper: Sweeper,
+        halo: Halo,
     ) -> None:
         super().__init__(operator, start)
         self.sweeper, self.halo, self.ranks = sweeper, halo, self.space.ranks
         self.ranks.total()
         #: The halo's part of s·A times the current vector.
         self.inflow = self._inflow(self.current)
+        #: Those of the first steps, whose replay then needs no message and can run in waves.
+        self._injections: list[np.ndarray] = []
+        self._most_injections = operator.recorded_steps
         self.next_alpha = 0.0
         if sweeper.one_sweep:
             self._measure(self.current, *sweeper.sweep([self.current] * 3, 0.0, 0.0, 0.0))
@@ -72,11 +85,9 @@ class _HaloRecurrence(ScaledRecurrence):
         self.next_alpha = energy / square if square else 0.0
         return math.sqrt(square)
 
-    def _with_inflow(self, before: Array, c: float, b: float) -> np.ndarray:
+    def _injection(self, c: float, b: float) -> np.ndarray:
         """A sweep subtracts b·before, so the halo's part can ride in on that vector."""
-        saved = before[self.halo.rows]
-        before[self.halo.rows] = saved - self.inflow * (c / b)
-        return saved
+        return self.inflow * (c / b)
 
     def _steps(self, count: int, keep: bool, watch: Watch) -> None:
         window, scalars = self._window(count, keep), list[tuple[float, float]]()
@@ -84,7 +95,10 @@ class _HaloRecurrence(ScaledRecurrence):
         while len(scalars) < count and (not scalars or length > math.sqrt(self.space.eps) / 16):
             before, _, out = vectors = window[len(scalars) : len(scalars) + 3]
             c, b, alpha = 1 / length, length / last_length, self.next_alpha
-            saved = self._with_inflow(before, c, b)
+            saved, injection = before[self.halo.rows], self._injection(c, b)
+            before[self.halo.rows] = saved - injection
+            if len(self._injections) < self._most_injections:
+                self._injections.append(injection)
             sums = self.sweeper.sweep(vectors, c, alpha / length, b)
             if out is not before:
                 before[self.halo.rows] = saved
@@ -106,12 +120,17 @@ class _HaloRecurrence(ScaledRecurrence):
         from ..cpu.operator import paired_weights
 
         terms, paired = self._coefficients(first), paired_weights(weights[first + 1 :])
-        window = self._window(len(terms), keep=False)
+        rows, j = self.halo.rows.astype(np.int64), 0
+        self.ranks.total()
+        while j < len(terms):
+            known = self._injections[first + j : first + j + min(_STEPS_PER_REPLAY, len(terms) - j)]
+            if not known:
+                self.inflow = self._inflow(self.current)
+                known = [self._injection(float(terms[j, 0]), float(terms[j, 2]))]
+            window, steps = self._window(len(known), keep=False), slice(j, j + len(known))
+            self.sweeper.replay(window, terms[steps], paired[steps], total, (rows, np.stack(known)))
+            self._finish(window, len(known), keep=False)
+            j = steps.stop
         self.ranks.total()
         self.inflow = self._inflow(self.current)
-        for j, (c, _, b) in enumerate(terms.tolist()):
-            self._with_inflow(window[j], c, b)
-            self.sweeper.replay(window[j : j + 3], terms[j : j + 1], paired[j : j + 1], total)
-            self.inflow = self._inflow(window[j + 2])
-        self._finish(window, len(terms), keep=False)
         return total
