@@ -95,6 +95,17 @@ def test_restarted_lanczos_keeps_a_hidden_eigenvector_in_sight(seed):
     assert_promise(np.diag(values), g, 800.0, result, rtol=1e-6)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("boundary", problems.BOUNDARIES)
+def test_restarted_lanczos_ends_where_rounding_hides_the_gap(boundary, dtype):
+    A = problems.random_stencil((10, 6), boundary)
+    lowest = np.linalg.eigh(dense(A))[1][:, 0]
+    for seed, radius in enumerate(np.logspace(2.5, 6, 8)):
+        g = np.random.default_rng(seed).standard_normal(60)
+        g = (g - lowest * (lowest @ g)).astype(dtype)
+        assert_promise(A, g, radius, solve(A, g, radius, eigensolver="irlm"))
+
+
 @pytest.mark.parametrize("size", [6, 24])
 @pytest.mark.parametrize("hard", [False, True])
 def test_restarted_lanczos_stays_within_its_storage(size, hard):

@@ -88,7 +88,7 @@ class AlphaIteration:
     def _is_accurate(self, first: Pair, second: Pair) -> bool:
         """Far from α* the pairs need only show the way; a solution needs ``rules.accuracy``."""
         rules, gap = self.rules, second.value - first.value
-        rounding = 2 * rules.resolution * max(1.0, abs(first.value))
+        rounding = self._rounding(first)
         outcome = self._from_lowest(first) or self._from_both(first, second)
         mismatch = min(abs(first.norm / self.radius - 1), 1.0)
         if gap >= rules.wide_gap and mismatch < 0.5:
@@ -108,9 +108,15 @@ class AlphaIteration:
             needed = min(
                 needed, _FORCING_IN_X * first.value
             )  # Interior: λ must really be positive.
-        needed = 0.0 if rules.careful else needed
+        # Margins as wide as the interval would keep it from ever closing.
+        stuck = len(self._widths) > 8 and self._widths[-1] > 0.9 * self._widths[-4]
+        needed = 0.0 if rules.careful or stuck else needed
         error = max(first.error, second.error) if self._is_small(first) else first.error
         return error <= max(needed, rounding, self._final_error)
+
+    def _rounding(self, pair: Pair) -> float:
+        """The error below which no source can bring this pair."""
+        return 2 * self.rules.resolution * max(1.0, abs(pair.value))
 
     def _completes_short(self, pair: Pair) -> bool:
         """Whether this pair is the z of rule 4, so that no second one is needed."""
@@ -131,9 +137,8 @@ class AlphaIteration:
             quotient = pair.value + (pair.alpha - pair.value) * (pair.nu / pair.rest) ** 2
             self.delta_upper = min(self.delta_upper, quotient)
         # An inexact pair may be on the wrong side of α*, so it bounds α* only within a margin.
-        margin = (
-            pair.error * self._leverage if pair.rough and pair.error > self._final_error else 0.0
-        )
+        final = max(self._final_error, 2 * self._rounding(pair))
+        margin = pair.error * self._leverage if pair.rough and pair.error > final else 0.0
         self._reopen(pair)
         if pair.norm < self.radius:
             self.lower, self.short = max(self.lower, pair.alpha - margin), pair
@@ -166,8 +171,9 @@ class AlphaIteration:
                 self.lower -= short.alpha - self.lower + 2 * max(missed, 0.0) * self._leverage
 
     def _is_closed(self) -> bool:
-        limit = self.rules.eps_alpha * max(abs(self.lower), abs(self.upper))
-        return self.upper - self.lower <= max(limit, self.rules.resolution)
+        rules, size = self.rules, max(abs(self.lower), abs(self.upper))
+        limit = max(rules.eps_alpha * size, rules.resolution * max(size, 1.0))
+        return self.upper - self.lower <= limit
 
     def _closed_interval(self) -> Outcome | None:
         closed, wanted = self._is_closed(), self.rules.residual

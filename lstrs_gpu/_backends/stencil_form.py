@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -68,7 +69,7 @@ class StencilForm:
 
     @cached_property
     def _pieces(self) -> list[tuple[Box, Box, float]]:
-        return [(*pair, weight) for shift, weight in self.taps for pair in self.boxes(shift)]
+        return _pieces_of(dataclasses.replace(self, diagonal=None))
 
     def multiply(self, space: Space, v: Array) -> Array:
         xp = space.xp
@@ -79,3 +80,9 @@ class StencilForm:
         for written, read, weight in self._pieces:
             product[written] += weight * field[read]
         return xp.reshape(product, (self.n,))
+
+
+@lru_cache(maxsize=8)
+def _pieces_of(form: StencilForm) -> list[tuple[Box, Box, float]]:
+    """Kept, because ``Stencil.matvec`` makes a new form for every product."""
+    return [(*pair, weight) for shift, weight in form.taps for pair in form.boxes(shift)]

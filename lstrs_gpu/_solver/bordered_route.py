@@ -102,6 +102,8 @@ def first_look(run: Run, certifier: Certifier) -> float:
     and test its symmetry.
     """
     if run.operator.survey is not None:
+        if not run.operator.norm_seen:
+            run.look_at_norm()
         run.operator.norm_seen = run.operator.norm_seen or run.operator.survey.row_sum / 1e3
         return run.operator.survey.smallest_diagonal
     probe = certifier.probe
