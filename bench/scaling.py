@@ -41,7 +41,7 @@ def host_share():
         return value
 
     team.run = timing
-    seconds, result = timed(partial(solve, A, g, 5e4))
+    seconds, result = timed(partial(solve, A, g, 2e5))
     team.run = run
     assert result.success
     return {

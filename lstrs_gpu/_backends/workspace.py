@@ -17,7 +17,10 @@ _ASSUMED_BYTES = 32 << 20
 
 def layout_room(space: Space, memory: float | None) -> float:
     """Bytes that an operator may spend on a faster layout of its entries."""
-    return math.inf if memory is None else memory - (ESSENTIAL_VECTORS + 0.5) * space.vector_bytes
+    if memory is None:
+        return math.inf
+    # A stencil's layout is small, and without one its temporaries would take far more.
+    return max(memory - (ESSENTIAL_VECTORS + 0.5) * space.vector_bytes, 0.25 * space.vector_bytes)
 
 
 class Workspace:
