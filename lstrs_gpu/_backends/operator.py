@@ -33,6 +33,8 @@ class Survey:
 class Operator:
     #: Whether a second pass of Lanczos is faster than writing the basis to memory.
     prefers_replay = False
+    #: Beyond this many steps, a run on an explicit matrix is cheaper to repeat than to keep.
+    most_kept_steps = 2000
     #: Work space that the operator holds beside the user's own data.
     held_bytes = 0
     #: Products that ``apply`` counts.

@@ -19,8 +19,6 @@ from .tridiagonal import Tridiagonal
 Maker = Callable[[Any, Callable[[], Array]], Recurrence]
 
 _LARGEST_ORTHOGONAL = 8192
-# A long run on an explicit matrix is cheaper to repeat than to keep.
-_MOST_KEPT_STEPS = 2000
 _FRESH_BATCH = 64
 
 
@@ -147,7 +145,7 @@ class LanczosBasis:
             # A batch is kept whole or not at all, so that free memory changes no bit of x.
             wanted = self.steps + count + 1 - self._booked
             fits = wanted <= 0 or self._workspace.available(wanted) == wanted
-            self._keep = fits and (self._thrifty or self.steps < _MOST_KEPT_STEPS)
+            self._keep = fits and (self._thrifty or self.steps < self.operator.most_kept_steps)
         affordable = (products - self.replay_cost) // self.recurrence.step_cost
         count = min(count, affordable if self._keep else affordable // 2)
         if count < 1:

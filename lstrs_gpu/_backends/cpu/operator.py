@@ -21,6 +21,8 @@ from .vector_kernels import address
 
 # Above this size of a vector, fresh pages for a basis cost more than a second pass in cache.
 _REPLAY_BYTES = 2 << 20
+# So they do for shorter vectors, once the basis has grown to this size.
+_BASIS_BYTES = 256 << 20
 # The same holds for a sliced matrix that is no larger than this many vectors.
 _LIGHT_VECTORS = 8
 # What the steps of one wave may hold between them, and how many they may be.
@@ -133,6 +135,8 @@ class FusedOperator(Operator):
         light = isinstance(form, Slices) and held <= _LIGHT_VECTORS * space.vector_bytes
         cheap = self.sweeper.one_sweep or light
         self.prefers_replay = cheap and space.vector_bytes >= _REPLAY_BYTES
+        if cheap and space.ranks.count == 1:
+            self.most_kept_steps = min(self.most_kept_steps, _BASIS_BYTES // space.vector_bytes)
 
     def sweeper_for(self, steps: int) -> Sweeper:
         """The layout in which to take this many more steps."""

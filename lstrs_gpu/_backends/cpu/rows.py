@@ -6,7 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from . import lanes
 from .lanes import add, first_of, fma, gather, load, load_whole, mul, narrow, splat, store, width
+
+# How many rows ahead memory is asked for.
+_AHEAD = 256
 
 
 class Rows(NamedTuple):
@@ -64,6 +68,10 @@ def slices_tile(form: Any, tile: int, u: Any, before: Any, out: Any, terms: Any)
     factor, scale, minus_b = splat(c, u), splat(form.scale, u), splat(-b, u)
     diagonal, piece = first_of(form.diagonal), lo // width(u)
     for i in range(lo, min(lo + form.tile, n), width(u)):
+        # The gathers reach new entries of u in no order that the hardware could foresee.
+        lanes.prefetch(u, i + form.span + _AHEAD)
+        lanes.prefetch(before, i + _AHEAD)
+        lanes.prefetch(diagonal, i + _AHEAD)
         sums = splat(0.0, u)
         if form.values.size == 1:
             for k in range(starts[piece], starts[piece + 1], width(u)):
