@@ -136,6 +136,18 @@ def test_the_survey_sees_entries_that_only_trade_places_or_signs():
         assert found.asymmetry == abs(matrix - matrix.T).max() > 0
 
 
+@precisions
+def test_the_survey_sees_any_one_bit_that_differs_from_its_mirror(precision):
+    A, rng = banded("plain", side=20).astype(precision), np.random.default_rng(0)
+    # No single bit turns these values into an infinity or a NaN.
+    A.data *= 0.3 / 1024
+    off_diagonal = np.flatnonzero(A.indices != A.tocoo().row)
+    for bit in np.repeat(range(8 * A.data.itemsize), 10).tolist():
+        matrix = A.copy()
+        matrix.data.view(f"u{A.data.itemsize}")[rng.choice(off_diagonal)] ^= 1 << bit
+        assert structure.survey_csr(FusedSpace(precision, A.shape[0]), matrix).asymmetry > 0
+
+
 def test_the_survey_matches_scipy():
     A = problems.ragged_matrix(60001)
     for matrix in (A, scipy.sparse.tril(A).tocsr(), scipy.sparse.triu(A).tocsr()):

@@ -8,16 +8,11 @@ from typing import Any
 import numpy as np
 
 from .jit import helper, kernel
-from .lanes import first_of, width
+from .lanes import first_of, folded_product, width
 from .team import share
 
-# Odd multipliers with evenly spread bits.
-_MIXERS = (
-    np.uint64(0x9E3779B97F4A7C15),
-    np.uint64(0xBF58476D1CE4E5B9),
-    np.uint64(0x94D049BB133111EB),
-)
-_HALF = np.uint64(32)
+# Odd numbers with evenly spread bits. The second is a NaN, so no finite entry cancels it.
+_MIXER, _NAN_MIXER = np.uint64(0x9E3779B97F4A7C15), np.uint64(0x7FF8476D1CE4E5B9)
 
 
 @helper
@@ -38,12 +33,10 @@ def _entry(starts: Any, columns: Any, values: Any, row: int, column: int) -> flo
 
 @helper
 def _fingerprint(row: int, column: int, value: float) -> Any:
-    """64 well-mixed bits that an entry and its mirror image share."""
-    place = np.uint64(min(row, column)) * _MIXERS[0] + np.uint64(max(row, column))
-    bits = (place ^ (place >> _HALF)) * _MIXERS[1] ^ np.float64(value).view(np.uint64)
-    bits = (bits ^ (bits >> _HALF)) * _MIXERS[2]
-    bits = (bits ^ (bits >> _HALF)) * _MIXERS[1]
-    return bits ^ (bits >> _HALF)
+    """Well-mixed bits, modulo 2⁶⁴, that those of the entry's mirror image cancel."""
+    place = (np.uint64(row) + _MIXER) * (np.uint64(column) + _MIXER)
+    bits = folded_product(place, np.float64(value).view(np.uint64) ^ _NAN_MIXER)
+    return folded_product(bits, _MIXER) * np.uint64(column - row)
 
 
 @kernel
@@ -51,7 +44,7 @@ def survey(form: Any, found: Any, prints: Any, board: Any, member: int, members:
     """Fill found[member] with the first four fields of ``Survey``, and with a count of entries
     out of order or repeated, which make the rest meaningless.
 
-    prints[member] adds the fingerprints above the diagonal, and subtracts those below it.
+    prints[member] is the sum of the fingerprints.
     """
     starts, columns, values = first_of(form.starts), first_of(form.columns), first_of(form.values)
     bound, smallest_diagonal = math.inf, math.inf
@@ -65,8 +58,7 @@ def survey(form: Any, found: Any, prints: Any, board: Any, member: int, members:
             disorder += column <= previous
             previous, largest, total = column, max(largest, abs(value)), total + abs(value)
             diagonal += value * (column == row)
-            side = np.int64(column > row) - np.int64(column < row)
-            balance += np.uint64(side) * _fingerprint(row, column, value)
+            balance += _fingerprint(row, column, value)
         row_sum = max(row_sum, total) if total == total else math.inf
         bound = min(bound, diagonal - (total - abs(diagonal)))
         smallest_diagonal = min(smallest_diagonal, diagonal)

@@ -243,6 +243,18 @@ def total(_: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def folded_product(_: Any, a: Any, b: Any) -> Any:
+    """The two halves of a 128-bit product, xored: a strong hash in two instructions."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        wide = ir.IntType(128)
+        product = builder.mul(*(builder.zext(arg, wide) for arg in args))
+        return builder.trunc(builder.xor(product, builder.lshr(product, wide(64))), _I64)
+
+    return types.uint64(types.uint64, types.uint64), generate
+
+
+@intrinsic
 def observe(_: Any, base: Any, index: Any) -> Any:
     """Read a counter, and see all that was written before it was published."""
 
