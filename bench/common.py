@@ -7,9 +7,12 @@ import statistics
 import threading
 import time
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import psutil
+
+from lstrs_gpu._backends.cpu import team
 
 OUT = Path(__file__).parent / "out"
 
@@ -29,6 +32,23 @@ def race(functions, rounds):
             seconds, values[name] = timed(function)
             times[name].append(seconds)
     return {name: (statistics.median(times[name]), values[name]) for name in functions}
+
+
+def host_share(function):
+    """The share of a call's time that lies outside our CPU kernels, and its value."""
+    inside, run = [], team.run
+
+    def timing(*arguments):
+        seconds, value = timed(partial(run, *arguments))
+        inside.append(seconds)
+        return value
+
+    team.run = timing
+    try:
+        seconds, value = timed(function)
+    finally:
+        team.run = run
+    return 1 - sum(inside) / seconds, value
 
 
 def peak_memory(function):

@@ -52,6 +52,16 @@ def restarted_table():
         }
 
 
+def at_the_papers_residual():
+    """Table 5a again, asking for no smaller a residual than the paper reached."""
+    for row in RESTARTED_ROWS:
+        if row.table == "5a":
+            options = {**row.options, "eps_residual": row.residual}
+            products, _, _, residual = means(row, solve_classic, **options)
+            ratio = products / row.cost
+            yield {"Table": row.name, "Classic": products, "Ratio": ratio, "Residual": residual}
+
+
 def dense_table():
     for row in DENSE_ROWS:
         _, eigensolves, iterations, residual = means(row, solve_classic, **row.options)
@@ -82,7 +92,7 @@ def convergence():
         axes.semilogy(np.maximum(found[case], 1e-16), "o-", label=f"solve_classic: {labels[0]}")
         axes.semilogy(PAPER_CONVERGENCE[case], "s--", label=f"paper: {labels[1]}")
         axes.set(title=f"Table 4, {case} case", xlabel="iteration")
-        axes.legend()
+        axes.legend(loc="lower left" if case == "easy" else "upper right")
         print(f"Table 4, {case}:", " ".join(f"{error:.0e}" for error in found[case]))
     figure.savefig(output("convergence.png"), dpi=90)
     return found
@@ -91,9 +101,11 @@ def convergence():
 def main():
     print("Mean products:")
     print_table(restarted := list(restarted_table()))
+    print("\nMean products with eps_residual=1e-2:")
+    print_table(loose := list(at_the_papers_residual()))
     print("\nMean eigensolves:")
     print_table(dense := list(dense_table()))
-    save("paper", products=restarted, eigensolves=dense, convergence=convergence())
+    save("paper", products=restarted, loose=loose, eigensolves=dense, convergence=convergence())
 
 
 if __name__ == "__main__":

@@ -8,10 +8,9 @@ from functools import partial
 import numpy as np
 
 from lstrs_gpu import solve
-from lstrs_gpu._backends.cpu import team
 
 from . import cases
-from .common import peak_memory, print_table, race, save, timed
+from .common import host_share, peak_memory, print_table, race, save, timed
 
 
 def growth():
@@ -30,25 +29,12 @@ def growth():
         }
 
 
-def host_share():
-    """Everything outside the kernels counts as host time."""
-    A, g, _, _ = cases.reference((1000, 1000))
-    inside, run = [], team.run
-
-    def timing(*arguments):
-        seconds, value = timed(partial(run, *arguments))
-        inside.append(seconds)
-        return value
-
-    team.run = timing
-    seconds, result = timed(partial(solve, A, g, 2e5))
-    team.run = run
+def long_solve():
+    """A long grid and a huge radius make for over 5000 steps."""
+    A, g, _, _ = cases.reference((4000, 250))
+    seconds, (share, result) = timed(partial(host_share, partial(solve, A, g, 2e5)))
     assert result.success
-    return {
-        "Steps": result.history[-2].matvecs,
-        "Seconds": seconds,
-        "Host share": 1 - sum(inside) / seconds,
-    }
+    return {"Steps": result.history[-2].matvecs, "Seconds": seconds, "Host share": share}
 
 
 def start_up():
@@ -83,7 +69,7 @@ def main():
     if "--huge" in sys.argv:
         tables = {"huge": [huge()]}
     else:
-        tables = {"growth": list(growth()), "host": [host_share()], "start_up": [start_up()]}
+        tables = {"growth": list(growth()), "host": [long_solve()], "start_up": [start_up()]}
     for rows in tables.values():
         print_table(rows)
     save("huge" if "huge" in tables else "scaling", **tables)

@@ -13,9 +13,10 @@ from lstrs_gpu._backends.cpu.space import FusedSpace
 from lstrs_gpu._operators.adapters import bind
 
 from . import cases, peers
-from .common import output, peak_memory, print_table, race, save, timed
+from .common import host_share, output, peak_memory, print_table, race, save, timed
 
 SQUARE = (1024, 1024)
+WRONG = 1e-5
 CASES = {
     "Stencil 1024²": lambda: cases.reference(SQUARE),
     "Stencil 96³": lambda: cases.reference((96, 96, 96)),
@@ -91,7 +92,8 @@ def real_matrices(folder):
         norm = cases.norm_of(matrix) if g.size > 10_000 else None
         for factor in (1, 30, 1000) if norm else ():
             case = cases.Case(matrix, g, factor * np.linalg.norm(g) / norm)
-            best = cases.dual_bound(matrix, g, case.radius, ours(case)[2])
+            multiplier = ours(case)[2]
+            best = cases.dual_bound(matrix, g, case.radius, multiplier)
             solvers = {
                 "uncertified": partial(ours, case, certify=False),
                 "certified": partial(ours, case),
@@ -104,6 +106,9 @@ def real_matrices(folder):
                 row |= {f"{solver}: products": products, f"{solver}: error": f"{error:.0e}"}
                 row[f"{solver}: speed"] = results["GLTR"][0] / seconds
             del row["GLTR: speed"]
+            shares = [host_share(solvers["uncertified"])[0] for _ in range(11)]
+            row["uncertified: host share"] = float(np.median(shares))
+            row["CG told μ: products"] = peers.cg_told(matrix, g, multiplier)()[1]
             yield row
 
 
@@ -142,9 +147,13 @@ def plot(rows):
     figure = Figure((8, 5.5), layout="constrained")
     axes, names = figure.subplots(), list(dict.fromkeys(row["Problem"] for row in rows))
     for solver, marker in zip(dict.fromkeys(row["Solver"] for row in rows), "oo|^s", strict=True):
-        speeds = [row["Speed / GLTR's"] for row in rows if row["Solver"] == solver]
-        axes.semilogx(speeds, names, marker, label=solver)
-    axes.set(xlabel="speed as a multiple of GLTR's", ylim=(len(names) - 0.5, -0.5))
+        own = [row for row in rows if row["Solver"] == solver]
+        speeds = np.array([row["Speed / GLTR's"] for row in own])
+        right = np.array([float(row["Error"]) <= WRONG for row in own])
+        (line,) = axes.semilogx(np.where(right, speeds, np.nan), names, marker, label=solver)
+        axes.semilogx(np.where(right, np.nan, speeds), names, "x", color=line.get_color())
+    label = f"speed as a multiple of GLTR's; a cross marks an error above {WRONG:g}"
+    axes.set(xlabel=label, ylim=(len(names) - 0.5, -0.5))
     axes.grid(alpha=0.3, which="both")
     figure.legend(loc="outside upper center", ncols=3)
     figure.savefig(output("speed.png"), dpi=90)

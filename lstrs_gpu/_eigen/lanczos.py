@@ -145,7 +145,8 @@ class LanczosBasis:
             # A batch is kept whole or not at all, so that free memory changes no bit of x.
             wanted = self.steps + count + 1 - self._booked
             fits = wanted <= 0 or self._workspace.available(wanted) == wanted
-            self._keep = fits and (self._thrifty or self.steps < self.operator.most_kept_steps)
+            short = self.steps + count <= self.operator.most_kept_steps
+            self._keep = fits and (self._thrifty or short)
         affordable = (products - self.replay_cost) // self.recurrence.step_cost
         count = min(count, affordable if self._keep else affordable // 2)
         if count < 1:
