@@ -157,15 +157,14 @@ class AlphaIteration:
             # lies lower. This pair's Rayleigh quotient at that α shows it.
             while self._doubts:
                 alpha, value, upper = self._doubts[-1]
-                quotient = pair.value + (alpha - pair.alpha) * pair.nu**2
-                if value - quotient <= 8 * self.rules.resolution * (1 + abs(alpha)):
+                if value - pair.quotient_at(alpha) <= 8 * self.rules.resolution * (1 + abs(alpha)):
                     break
                 self.upper = max(self.upper, upper)
                 self._doubts.pop()
                 self._widths.clear()
         elif short and short.error:
             # Its Rayleigh quotient at that end's α shows whether a lower eigenvalue was missed.
-            missed = short.value - pair.value - (short.alpha - pair.alpha) * pair.nu**2
+            missed = short.value - pair.quotient_at(short.alpha)
             if pair.alpha <= short.alpha or missed > short.error:
                 self.short = None
                 self.lower -= short.alpha - self.lower + 2 * max(missed, 0.0) * self._leverage

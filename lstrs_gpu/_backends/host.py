@@ -27,7 +27,6 @@ class HostSpace(Space):
         self._dot = blas.sdot if single else blas.ddot
         self._axpy = blas.saxpy if single else blas.daxpy
         self._scal = blas.sscal if single else blas.dscal
-        self._safe_square = self.tiny / self.eps**2
 
     def free_memory(self) -> int:
         return free_host_memory() // self.ranks.on_this_machine

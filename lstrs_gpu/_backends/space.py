@@ -53,6 +53,8 @@ class Space:
         self.n = n
         self.size = int(ranks.total(n)[0])
         self.eps, self.tiny, self.huge, self.itemsize = _limits(precision.__name__)
+        #: Below this, a sum of squares may have lost digits to underflow.
+        self._safe_square = self.tiny / self.eps**2
 
     def resized(self, n: int) -> Self:
         other = copy.copy(self)
@@ -120,7 +122,7 @@ class Space:
 
     def _checked_length(self, v: Array) -> float:
         square = self.dot(v, v)
-        if self.tiny / self.eps**2 < square < self.huge:
+        if self._safe_square < square < self.huge:
             return math.sqrt(square)
         largest = self.largest_entry(v)
         if not 0 < largest < math.inf:

@@ -90,7 +90,7 @@ class RestartedSource(BorderedSource):
         alpha = estimate.alpha
         ceiling, witness = alpha, None
         for pair in (self._seen, self._hidden):
-            if pair and (quotient := pair.value + (alpha - pair.alpha) * pair.nu**2) < ceiling:
+            if pair and (quotient := pair.quotient_at(alpha)) < ceiling:
                 ceiling, witness = quotient, pair
         if estimate.value <= ceiling + 16 * self.inner.eps * (1 + abs(alpha)):
             return None

@@ -126,13 +126,14 @@ class LanczosBasis:
         return self.recurrence.combine(weights[: matter[-1] + 1 if matter.size else 1])
 
     def watch(self, shift: float, gap: float, unit: float) -> Watch | None:
-        """A watch for CG's residual at this shift to fall by the factor exp(gap)."""
-        carry = 0.0
-        if self.steps:
-            if (factor := self.matrix(unit).factor(shift / unit)) is None:
-                return None
-            beta = float(self.betas[-1])
-            carry = beta * (beta / unit / float(factor.pivots[-1]))
+        """A watch for CG's residual at this shift to fall by the factor exp(gap).
+
+        It needs a first step. None on a device, whose steps cannot heed it.
+        """
+        if not self.space.on_host or (factor := self.matrix(unit).factor(shift / unit)) is None:
+            return None
+        beta = float(self.betas[-1])
+        carry = beta * (beta / unit / float(factor.pivots[-1]))
         return Watch(shift, carry, math.exp(min(gap, 700.0)), 4 + self.steps // 4)
 
     def extend(self, count: int, products: int, watch: Watch | None = None) -> None:

@@ -22,8 +22,7 @@ class Pacer:
             self._least, self._first, self._growth = 1, 1, 1 / 10
         else:
             self._least, self._first, self._growth = 1, 4, 1 / 2
-        self._cheap = space.on_host and operator.survey is not None
-        self._on_host = space.on_host
+        self._cheap = operator.survey is not None
         self._most = max(16, int(_WORK_PER_BATCH * space.ranks.count / space.size))
         self._last: tuple[int, float] | None = None
 
@@ -33,7 +32,7 @@ class Pacer:
         A batch that is ``watched`` ends by itself, so it can be planned long.
         """
         count, remaining = self._first + steps * self._growth, self._remaining(steps, gap)
-        if watched and self._on_host:
+        if watched:
             count = min(count + 16 * self._cheap, 1.5 * remaining + 4 + steps / 8)
         elif remaining < math.inf:
             # Lanczos tends to speed up, so a long way is not gone in one stride.

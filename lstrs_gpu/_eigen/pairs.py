@@ -29,6 +29,10 @@ class Pair:
         """‖x‖ for x = u/ν."""
         return self.rest / self.nu if self.nu else math.inf
 
+    def quotient_at(self, alpha: float) -> float:
+        """This vector's Rayleigh quotient at another α, which bounds λ₁ there from above."""
+        return self.value + (alpha - self.alpha) * self.nu**2
+
 
 #: Says whether estimates of the two lowest pairs are accurate enough for now.
 Judge = Callable[[Pair, Pair], bool]

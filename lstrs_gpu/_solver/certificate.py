@@ -98,7 +98,7 @@ class Certifier:
                     return self.lowest
                 log_risk = -math.inf if certified else self._log_risk(run, tried)
                 gap = max(log_risk - math.log(RISK), log_ratio(residual, target))
-            elif log_risk < math.inf and probe.steps:
+            elif probe.steps:
                 watch = probe.watch(multiplier + run.curvature_slack(multiplier), gap, run.unit)
             if probe.steps:
                 run.note("probe", tried, residual=math.exp(min(log_risk, 0.0)))

@@ -135,7 +135,7 @@ class FusedOperator(Operator):
         light = isinstance(form, Slices) and held <= _LIGHT_VECTORS * space.vector_bytes
         cheap = self.sweeper.one_sweep or light
         self.prefers_replay = cheap and space.vector_bytes >= _REPLAY_BYTES
-        if cheap and space.ranks.count == 1:
+        if cheap:
             self.most_kept_steps = min(self.most_kept_steps, _BASIS_BYTES // space.vector_bytes)
 
     def sweeper_for(self, steps: int) -> Sweeper:

@@ -17,7 +17,7 @@ from .halo import Halo
 if TYPE_CHECKING:
     from ..cpu.operator import Sweeper
 
-
+# Recorded halos are copied into one array for each call of the kernel, so a call stays short.
 _STEPS_PER_REPLAY = 64
 
 
@@ -52,6 +52,8 @@ class _GuardedRecurrence(PlainRecurrence):
 class _HaloRecurrence(ScaledRecurrence):
     """The fused sweeps on each rank: one exchange a step, and one or two reductions."""
 
+    operator: DistributedOperator
+
     def __init__(
         self,
         operator: DistributedOperator,
@@ -66,7 +68,6 @@ class _HaloRecurrence(ScaledRecurrence):
         self.inflow = self._inflow(self.current)
         #: Those of the first steps, whose replay then needs no message and can run in waves.
         self._injections: list[np.ndarray] = []
-        self._most_injections = operator.recorded_steps
         self.next_alpha = 0.0
         if sweeper.one_sweep:
             self._measure(self.current, *sweeper.sweep([self.current] * 3, 0.0, 0.0, 0.0))
@@ -97,7 +98,7 @@ class _HaloRecurrence(ScaledRecurrence):
             c, b, alpha = 1 / length, length / last_length, self.next_alpha
             saved, injection = before[self.halo.rows], self._injection(c, b)
             before[self.halo.rows] = saved - injection
-            if len(self._injections) < self._most_injections:
+            if len(self._injections) < self.operator.recorded_steps:
                 self._injections.append(injection)
             sums = self.sweeper.sweep(vectors, c, alpha / length, b)
             if out is not before:
