@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse
 
 from lstrs_gpu import solve
+from lstrs_gpu._backends.placement import make_backend
 from lstrs_gpu._operators.adapters import bind
-from lstrs_gpu._operators.placement import make_space
 
 from . import cases
 from .common import print_table, race, save
@@ -39,7 +39,7 @@ def compare(case):
     x, multiplier = result.x.get(), result.multiplier
     assert np.linalg.norm(matrix @ x + multiplier * x + case.g) <= 1e-8 * np.linalg.norm(case.g)
     shifted = cupyx.scipy.sparse.csr_matrix(matrix + multiplier * scipy.sparse.eye_array(g.size))
-    space = make_space("cupy", g, np.float64, g.size)
+    space = make_backend("cupy", g, np.float64, g.size)
     recurrence = bind(A, space, np.inf).recurrence(partial(space.random_direction, 0))
     copy = cupy.empty_like(g)
     functions = {

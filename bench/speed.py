@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from lstrs_gpu import Stencil, solve
-from lstrs_gpu._backends.cpu.space import FusedSpace
+from lstrs_gpu._backends.cpu.backend import CpuBackend
 from lstrs_gpu._operators.adapters import bind
 
 from . import cases, peers
@@ -122,7 +122,7 @@ def bandwidth():
     """A step reads two vectors and writes one of them, as this streaming update does."""
     for side in (1024, 4096):
         n, steps = side * side, 32
-        space = FusedSpace(np.float64, n)
+        space = CpuBackend(np.float64, n)
         operator = bind(Stencil.laplacian((side, side)), space, np.inf)
         recurrence = operator.recurrence(partial(space.random_direction, 0))
         a, b = np.ones((2, n))

@@ -33,6 +33,11 @@ class Rules:
     #: With λ₂ − λ₁ this wide, each Lanczos step gains a digit, so rule 1 is cheap to meet in full.
     wide_gap: float = math.inf
 
+    @property
+    def rounding(self) -> float:
+        """A safe allowance for the rounding in α or λ."""
+        return 8 * self.resolution
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -50,23 +55,26 @@ class Outcome:
         return sum(abs(weight) * pair.error for weight, pair in self.terms)
 
 
-def on_boundary(pair: Pair, radius: float, rules: Rules) -> Outcome | None:
-    """Rule 1. Only the lowest pair may pass it, for only its λ keeps A − λI semidefinite."""
+def is_small(pair: Pair, radius: float, rules: Rules) -> bool:
+    """§4.2's test of ν. An x near the region is never set aside, whatever the units."""
+    return pair.norm >= max(rules.large_norm, 2 * radius)
+
+
+def from_lowest(pair: Pair, radius: float, rules: Rules) -> Outcome | None:
+    """Rules 2 and 1. Only the lowest pair may pass, for only its λ keeps A − λI semidefinite."""
+    # With λ > 0 the solution is shorter than x, so x may be a little too long.
+    limit = radius * (1 + rules.eps_radius) if pair.value > 0 else radius
+    if not rules.equality and pair.norm < limit and pair.value > -rules.eps_interior:
+        return Outcome(Status.INTERIOR, 0.0, ((1 / pair.nu, pair),))
     if abs(pair.norm - radius) <= rules.eps_radius * radius and (pair.value <= 0 or rules.equality):
         return Outcome(Status.BOUNDARY, pair.value, ((1 / pair.nu, pair),))
     return None
 
 
-def inside(pair: Pair, radius: float, rules: Rules) -> Outcome | None:
-    """Rule 2. With λ > 0 the solution is shorter than x, so x may be a little too long."""
-    limit = radius * (1 + rules.eps_radius) if pair.value > 0 else radius
-    if not rules.equality and pair.norm < limit and pair.value > -rules.eps_interior:
-        return Outcome(Status.INTERIOR, 0.0, ((1 / pair.nu, pair),))
-    return None
-
-
 def quasi_optimal(first: Pair, second: Pair, radius: float, rules: Rules) -> Outcome | None:
     """Rule 3: the mix of two eigenvectors that lies on the boundary (Theorem 3.2)."""
+    if first.rough and second.value - first.value >= rules.wide_gap:
+        return None
     square, share = 1 + radius * radius, first.nu**2 + second.nu**2
     if square * share < 1:
         return None

@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy.linalg import blas
 
-from . import libraries
+from . import csr, libraries
+from .backend import Backend
 from .memory import free_host_memory
 from .ranks import ALONE, Ranks
-from .space import Array, Scalar, Space
+from .space import Array, Product, Scalar
 
 # BLAS stays on one thread at this length. That keeps the bits repeatable, and keeps its
 # thread pool from spinning against the threads of the user's operator.
 _BLOCK = 8192
 
 
-class HostSpace(Space):
+class HostBackend(Backend):
     on_host = True
 
     def __init__(self, precision: type[np.floating], n: int, ranks: Ranks = ALONE) -> None:
@@ -34,6 +36,9 @@ class HostSpace(Space):
     def adopt(self, array: Array) -> Array:
         with np.errstate(over="ignore"):
             return np.require(libraries.to_host(array), self.precision, ("C", "A", "E"))
+
+    def product(self, matrix: Any) -> Product:
+        return csr.host_product(matrix)
 
     def copy(self, v: Array) -> Array:
         return v.copy()

@@ -4,30 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 from .recurrence import PlainRecurrence, Recurrence
-from .space import Array, Space
-
-
-@dataclass(frozen=True)
-class Survey:
-    """What one pass over the entries of a matrix shows."""
-
-    #: A lower bound on the eigenvalues (Gershgorin).
-    lower_bound: float
-    #: The largest absolute row sum, at least ‖A‖. Not finite if an entry is not.
-    row_sum: float
-    #: At most ‖A‖.
-    largest_entry: float
-    smallest_diagonal: float
-    #: The largest difference between an entry and its mirror image.
-    asymmetry: float = 0.0
-
-    @property
-    def scale(self) -> float:
-        """A power of two that brings ‖A‖ near 1, so that sums of squares stay in range."""
-        return math.ldexp(1.0, -math.frexp(self.row_sum)[1])
+from .space import Array, Product, Space
+from .survey import Survey
 
 
 class Operator:
@@ -44,9 +24,7 @@ class Operator:
     #: A lower bound on the eigenvalues that costs more than Gershgorin's, if there is one.
     sharper_bound: Callable[[], float] | None = None
 
-    def __init__(
-        self, space: Space, multiply: Callable[[Array], Array], survey: Survey | None = None
-    ) -> None:
+    def __init__(self, space: Space, multiply: Product, survey: Survey | None = None) -> None:
         """``multiply`` returns a new vector. Without a survey, symmetry is taken on trust."""
         self.space = space
         self.survey = survey

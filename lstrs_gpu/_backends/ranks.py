@@ -38,6 +38,14 @@ class Ranks:
         """How many of the threads that it may start this rank should use."""
         return threads
 
+    def halo(self, *plan: Any) -> Any:
+        """The exchange that a rank's entries outside its own block need."""
+        raise TypeError("one process alone has no halo")
+
+    def joined(self, block: Any, halo: Any, survey: Any) -> Any:
+        """The operator that every rank's block and halo make up."""
+        return block
+
     def together(self) -> AbstractContextManager[None]:
         """A block in which an exception on one rank is raised on all."""
         return nullcontext()

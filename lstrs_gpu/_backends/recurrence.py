@@ -5,15 +5,21 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
-from .space import Array
+from .space import Array, Space
+from .survey import Survey
 from .watch import Watch, idle_watch
 
-if TYPE_CHECKING:
-    from .operator import Operator
+
+class Multiplier(Protocol):
+    space: Space
+    survey: Survey | None
+    products: int
+
+    def apply(self, v: Array) -> Array: ...
 
 
 class Recurrence(ABC):
@@ -26,7 +32,7 @@ class Recurrence(ABC):
     #: Products that one step takes.
     step_cost = 1
 
-    def __init__(self, operator: Operator, start: Callable[[], Array]) -> None:
+    def __init__(self, operator: Multiplier, start: Callable[[], Array]) -> None:
         self.operator = operator
         self.space = operator.space
         self.start = start
@@ -142,7 +148,7 @@ class ScaledRecurrence(Recurrence):
         uⱼ₊₁ = (s/ℓⱼ) A uⱼ − (s·αⱼ/ℓⱼ) uⱼ − (ℓⱼ/ℓⱼ₋₁) uⱼ₋₁
     """
 
-    def __init__(self, operator: Operator, start: Callable[[], Array]) -> None:
+    def __init__(self, operator: Multiplier, start: Callable[[], Array]) -> None:
         super().__init__(operator, start)
         assert operator.survey is not None
         self.scale = operator.survey.scale

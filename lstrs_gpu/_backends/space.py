@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Self, TypeAlias
 
@@ -18,6 +18,7 @@ from .ranks import ALONE, Ranks
 Array: TypeAlias = Any
 # A Python float, or a 0-d array that has not left the device.
 Scalar: TypeAlias = Any
+Product: TypeAlias = Callable[[Array], Array]
 
 # Keeps our random vectors apart from the user's, who may well build g from the same seed.
 _PRIVATE_STREAM = 0x4C535452
@@ -38,8 +39,6 @@ class Space:
 
     #: Whether reading a scalar is free. If not, work is queued in batches.
     on_host = False
-    #: Whether sparse matrices and stencils run in the Numba kernels.
-    fused = False
 
     def __init__(
         self, xp: Any, device: Any, precision: type[np.floating], n: int, ranks: Ranks = ALONE
@@ -83,9 +82,15 @@ class Space:
 
     def adopt(self, array: Array) -> Array:
         """``array`` from any library, in this space's type and place. It may not be a copy."""
-        if libraries.library_of(array) != self.name:
+        if not self.owns(array):
             array = np.array(libraries.to_host(array), dtype=self.precision)
         return self.xp.asarray(libraries.detached(array), dtype=self.dtype, device=self.device)
+
+    def indices(self, host: np.ndarray) -> Array:
+        return self.xp.asarray(host, device=self.device)
+
+    def owns(self, array: Array) -> bool:
+        return libraries.library_of(array) == self.name
 
     def copy(self, v: Array) -> Array:
         return self.xp.asarray(v, copy=True)

@@ -108,6 +108,4 @@ def make_source(solver: Any, bordered: Bordered, seed: int, memory: float) -> Bo
     if isinstance(solver, IRLM):
         shifts = int(solver.shifts or 2 * size // 3)
         return RestartedSource(bordered, seed, size, shifts, solver.max_restarts)
-    if space.name not in ("numpy", "cupy"):
-        raise TypeError(f"eigensolver 'eigsh' needs NumPy or CuPy data, not {space.name}")
     return EigshSource(bordered, seed, size, solver.max_restarts)

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import importlib
-import inspect
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -106,10 +105,9 @@ class EigshSource(ExternalSource):
     """SciPy's or CuPy's ``eigsh``. Where it breaks down, our own Lanczos takes over."""
 
     def __init__(self, bordered: Bordered, seed: int, size: int, max_restarts: int) -> None:
-        super().__init__(bordered, seed, self._call_eigsh)
+        eigsh = partial(bordered.space.eigsh, size=size, restarts=max_restarts, seed=seed)
+        super().__init__(bordered, seed, eigsh)
         self._size, self._max_restarts = size, max_restarts
-        package = "cupyx.scipy" if self.inner.name == "cupy" else "scipy"
-        self._linalg = importlib.import_module(f"{package}.sparse.linalg")
         self._stand_in: RestartedSource | None = None
 
     def _solve(self, alpha: float, judge: Judge) -> tuple[Pair, ...]:
@@ -124,25 +122,3 @@ class EigshSource(ExternalSource):
         )
         self._stand_in.hint, self.hint = self.hint, None
         return self._stand_in.lowest(alpha, judge), self._stand_in.second()
-
-    def _call_eigsh(self, operator: BorderedOperator, start: Array, tolerance: float) -> Any:
-        linalg, size, n = self._linalg, self._size, operator.shape[0]
-        if self.inner.name == "cupy":
-            # CuPy's tolerance is absolute, its limit counts products, and it indexes in int32.
-            size = min(size, (2**31 - 1) // n)
-            if size < 4:
-                raise OverflowError("the problem is too large for CuPy's eigsh")
-            options = {"tol": tolerance, "maxiter": size * (self._max_restarts + 1)}
-            multiply = operator.matvec
-        else:
-            # ARPACK's tolerance is relative to the eigenvalue, so keep that away from zero.
-            shift = 4.0 + abs(operator.alpha)
-            options = {"tol": tolerance / shift, "maxiter": self._max_restarts + 1}
-            if "rng" in inspect.signature(linalg.eigsh).parameters:
-                options["rng"] = self.seed
-
-            def multiply(y: Array) -> Array:
-                return operator.matvec(y) - shift * y
-
-        wrapped = linalg.LinearOperator(operator.shape, matvec=multiply, dtype=operator.dtype)
-        return linalg.eigsh(wrapped, k=2, which="SA", v0=start, ncv=size, **options)

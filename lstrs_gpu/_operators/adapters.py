@@ -6,12 +6,15 @@ import math
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from .._backends import libraries, selection
+from .._backends.backend import Backend
 from .._backends.operator import Operator
+from .._backends.placement import make_backend
 from .._backends.ranks import Ranks
-from .._backends.space import Array, Space
+from .._backends.space import Array
 from . import arrays, explicit, opaque, sparse
-from .placement import make_space
 from .stencil import Stencil, form_of, survey_stencil, symbol_bound
 
 
@@ -32,24 +35,18 @@ def as_matrix(name: str, matrix: Any) -> Any:
 
 def space_for(
     matrix: Any, name: str, vector: Array, n: int, backend: str | None, ranks: Ranks
-) -> Space:
+) -> Backend:
     """The space that the backend setting, or else the data, asks for."""
     held = matrix.diagonal if isinstance(matrix, Stencil) else matrix
     held = held.data if libraries.is_cupy_sparse(held) else held
     # Host data follows whichever argument is on a device.
-    on_host = libraries.library_of(vector) == "numpy"
-    model = held if on_host and libraries.is_array(held) else vector
+    model = held if isinstance(vector, np.ndarray) and libraries.is_array(held) else vector
     structured = isinstance(matrix, Stencil) or sparse.is_sparse(matrix)
     choice = selection.choose(backend)
     library = selection.library_for(
         choice, libraries.library_of(model), structured or is_dense(matrix)
     )
-    if sparse.is_sparse(matrix) and library not in ("numpy", "cupy"):
-        raise TypeError(
-            f"a sparse matrix cannot multiply {name}, a {library} array; pass backend='numpy' "
-            f"to move {name}, or pass a function"
-        )
-    return make_space(library, model, arrays.precision_of(name, vector), n, ranks, structured)
+    return make_backend(library, model, arrays.precision_of(name, vector), n, ranks, structured)
 
 
 def require_vector(name: str, shape: tuple[int, ...]) -> None:
@@ -74,13 +71,13 @@ def require_matching(matrix: Any, shape: tuple[int, ...], name: str = "g") -> No
         raise ValueError("g is empty")
 
 
-def bind(matrix: Any, space: Space, room: float) -> Operator:
+def bind(matrix: Any, space: Backend, room: float) -> Operator:
     """``room`` is the work space, in bytes, that a faster layout of the entries may take."""
     if isinstance(matrix, Stencil):
         form = form_of(matrix, space)
         survey = survey_stencil(form, space)
         explicit.require_sound(survey, space)
-        operator = explicit.stencil_operator(form, survey, space, room)
+        operator = space.stencil_operator(form, survey, room)
         operator.sharper_bound = partial(symbol_bound, form, survey)
         return operator
     if sparse.is_sparse(matrix):

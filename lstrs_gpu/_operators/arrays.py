@@ -31,7 +31,7 @@ def real_array(name: str, value: Any) -> Array:
         value = value.toarray()
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them first")
-    if libraries.library_of(value) == "numpy":
+    if isinstance(value, np.ndarray) or not libraries.is_array(value):
         try:
             value = np.asarray(value)
         except ValueError as error:

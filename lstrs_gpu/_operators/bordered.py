@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from typing import cast
 
 import numpy as np
 
 from .._backends import libraries
+from .._backends.backend import Backend
 from .._backends.operator import Operator
 from .._backends.space import Array
 from .._result import Halt, Status
@@ -22,7 +24,7 @@ class Bordered:
         #: The count of the operator's products at which to stop.
         self.last_product = math.inf
         self._head = int(operator.space.ranks.rank == 0)
-        self.space = operator.space.resized(operator.space.n + self._head)
+        self.space = cast(Backend, operator.space).resized(operator.space.n + self._head)
 
     def apply(self, y: Array) -> Array:
         if self.operator.products >= self.last_product:

@@ -12,10 +12,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._backends.operator import Operator, Survey
-from .._backends.ranks import ALONE, Ranks
-from .._backends.space import Array, Space
+from .._backends import csr
+from .._backends.backend import Backend
+from .._backends.operator import Operator
+from .._backends.placement import make_ranks
+from .._backends.ranks import Ranks
+from .._backends.space import Array
 from .._backends.stencil_form import StencilForm, flat_indices, landing
+from .._backends.survey import Survey
 from . import adapters, explicit, sparse
 from .stencil import Stencil, form_of, survey_stencil, symbol_bound
 
@@ -28,12 +32,7 @@ def is_pylops_array(value: Any) -> bool:
 def ranks_of(comm: Any, vector: Any = None) -> Ranks:
     if comm is None and is_pylops_array(vector):
         comm = vector.base_comm
-    if comm is None:
-        return ALONE
-    from .._backends.mpi.ranks import MpiRanks
-
-    ranks = MpiRanks(comm)
-    return ranks if ranks.count > 1 else ALONE
+    return make_ranks(comm)
 
 
 def require_agreement(ranks: Ranks, name: str, value: Any) -> None:
@@ -79,11 +78,11 @@ def unwrap(A: Any, g: Any) -> tuple[Any, Any, Callable[[Array], Any]]:
     return (lambda v: local_slice(A.matvec(wrap(v)))), local, wrap
 
 
-def slice_starts(space: Space) -> np.ndarray:
+def slice_starts(space: Backend) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(space.ranks.gather(space.n))])
 
 
-def bind(A: Any, shape: tuple[int, ...], space: Space, room: float) -> Operator:
+def bind(A: Any, shape: tuple[int, ...], space: Backend, room: float) -> Operator:
     """``shape`` is that of this rank's g."""
     if space.size == 0:
         raise ValueError("g is empty")
@@ -97,10 +96,9 @@ def bind(A: Any, shape: tuple[int, ...], space: Space, room: float) -> Operator:
     return _bind_rows(scipy.sparse.csr_array(A) if adapters.is_dense(A) else A, space, room)
 
 
-def _bind_stencil(stencil: Stencil, shape: tuple[int, ...], space: Space, room: float) -> Operator:
-    from .._backends.mpi.halo import Halo
-    from .._backends.mpi.operator import DistributedOperator
-
+def _bind_stencil(
+    stencil: Stencil, shape: tuple[int, ...], space: Backend, room: float
+) -> Operator:
     grid, plane, starts = stencil.grid, math.prod(stencil.grid[1:]), slice_starts(space)
     constant = stencil.diagonal if isinstance(stencil.diagonal, float) else None
     description = (grid, stencil.boundary, stencil.weights.tolist(), constant)
@@ -117,10 +115,8 @@ def _bind_stencil(stencil: Stencil, shape: tuple[int, ...], space: Space, room: 
     slab = dataclasses.replace(
         whole, grid=(space.n // plane, *grid[1:]), boundaries=("dirichlet", *whole.boundaries[1:])
     )
-    halo = Halo(space, starts, *_slab_coupling(whole, first // plane, space.n // plane))
-    operator = DistributedOperator(
-        explicit.stencil_operator(slab, survey, space, room), halo, survey
-    )
+    halo = space.ranks.halo(space, starts, *_slab_coupling(whole, first // plane, space.n // plane))
+    operator = space.ranks.joined(space.stencil_operator(slab, survey, room), halo, survey)
     operator.sharper_bound = partial(symbol_bound, whole, survey)
     return operator
 
@@ -144,26 +140,21 @@ def _slab_coupling(form: StencilForm, first: int, planes: int) -> tuple[np.ndarr
     return tuple(map(np.concatenate, zip(*pieces, strict=True)))
 
 
-def _bind_rows(given: Any, space: Space, room: float) -> Operator:
-    from .._backends.mpi.halo import Halo
-    from .._backends.mpi.operator import DistributedOperator
-
+def _bind_rows(given: Any, space: Backend, room: float) -> Operator:
     ranks, starts = space.ranks, slice_starts(space)
     if tuple(given.shape) != (space.n, space.size):
         raise ValueError(
             f"A must hold this rank's rows, of shape ({space.n}, {space.size}) to match g, "
             f"not {tuple(given.shape)}"
         )
-    matrix, first = sparse.host_csr("A", given, space), int(starts[ranks.rank])
-    if not matrix.has_canonical_format:
-        matrix = sparse.canonical(matrix)
+    matrix, first = csr.canonical(sparse.host_csr("A", given, space)), int(starts[ranks.rank])
     # Gershgorin's discs need whole rows; the diagonal block's survey adds the rest.
     with np.errstate(invalid="ignore", over="ignore"):
         row_sums = np.asarray(abs(matrix).sum(axis=1, dtype=np.float64))
         diagonal = matrix.diagonal(first) if space.n else np.empty(0)
         lower_bound = float((diagonal + np.abs(diagonal) - row_sums).min(initial=math.inf))
     block, entries = split_rows(matrix, first, space.n)
-    block, inner = explicit.surveyed_csr(block, space)
+    block, inner = space.surveyed(block)
     survey = Survey(
         ranks.smallest(lower_bound),
         ranks.largest(float(row_sums.max(initial=0))),
@@ -172,9 +163,9 @@ def _bind_rows(given: Any, space: Space, room: float) -> Operator:
         ranks.largest(max(inner.asymmetry, _asymmetry_across(ranks, starts, entries))),
     )
     explicit.require_sound(survey, space, given)
-    operator = explicit.csr_operator(block, survey, space, room)
+    operator = space.csr_operator(block, survey, room)
     operator.held_bytes += block.data.nbytes + block.indices.nbytes + block.indptr.nbytes
-    return DistributedOperator(operator, Halo(space, starts, *entries), survey)
+    return ranks.joined(operator, ranks.halo(space, starts, *entries), survey)
 
 
 def split_rows(matrix: Any, first: int, width: int) -> tuple[Any, tuple[np.ndarray, ...]]:

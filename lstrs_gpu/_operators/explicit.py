@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import math
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._backends import libraries
-from .._backends.operator import Operator, Survey
-from .._backends.space import Array, Space
-from .._backends.stencil_form import StencilForm
+from .._backends.backend import Backend
+from .._backends.operator import Operator
+from .._backends.space import Array
+from .._backends.survey import Survey
 from . import arrays, sparse
 
 # Forming QDQᵀ or JᵀJ leaves differences of a few ε times the largest entry.
@@ -19,7 +19,7 @@ _ROUNDINGS_ALLOWED = 100
 _DENSE_BLOCK = 1 << 16
 
 
-def require_sound(survey: Survey, space: Space, given: Any = None) -> None:
+def require_sound(survey: Survey, space: Backend, given: Any = None) -> None:
     """Refuse a matrix that is not finite, or not symmetric beyond its own rounding."""
     arrays.require_finite("A", survey.row_sum if survey.row_sum < space.huge else math.inf, space)
     sparse.require_in_range("A", survey.row_sum, space)
@@ -35,7 +35,7 @@ def require_sound(survey: Survey, space: Space, given: Any = None) -> None:
         )
 
 
-def _needs_averaging(survey: Survey, space: Space, given: Any) -> bool:
+def _needs_averaging(survey: Survey, space: Backend, given: Any) -> bool:
     """A float32 matrix may be symmetric to its own rounding, but not to that of a float64 g."""
     rounding = _ROUNDINGS_ALLOWED * survey.largest_entry
     coarse = float(np.finfo(np.float32).eps) if libraries.kind_of(given) == "float32" else 0.0
@@ -51,7 +51,7 @@ def _is_triangular(given: Any) -> bool:
     return bool((rows >= columns).all() or (rows <= columns).all())
 
 
-def dense_operator(given: Array, space: Space) -> Operator:
+def dense_operator(given: Array, space: Backend) -> Operator:
     matrix, xp, n = space.adopt(given), space.xp, space.n
     if libraries.kind_of(given) == "float64" and space.itemsize < 8:
         sparse.require_in_range("A", arrays.largest_entry(given), space)
@@ -79,59 +79,16 @@ def dense_operator(given: Array, space: Space) -> Operator:
     return Operator(space, matrix.__matmul__, survey)
 
 
-def surveyed_csr(matrix: Any, space: Any) -> tuple[Any, Survey]:
-    """A CSR matrix in canonical form where the backend wants it, and its survey."""
-    if space.name == "cupy":
-        from .._backends.cuda import operator as cuda
-
-        uploaded = cuda.device_csr(space, matrix)
-        if (survey := cuda.survey_csr(space, uploaded)) is not None:
-            return uploaded, survey
-        matrix = sparse.host_csr("A", matrix, space)
-    elif space.fused:
-        from .._backends.cpu.structure import survey_csr
-
-        survey = survey_csr(space, matrix)
-    else:
-        survey = sparse.survey_small(matrix)
-    return (matrix, survey) if survey else surveyed_csr(sparse.canonical(matrix), space)
-
-
-def csr_operator(matrix: Any, survey: Survey, space: Any, room: float) -> Operator:
-    if space.name == "cupy":
-        from .._backends.cuda import operator as cuda
-
-        return cuda.csr_operator(space, matrix, survey)
-    if space.fused:
-        from .._backends.cpu import structure
-
-        return structure.csr_operator(space, matrix, survey, room)
-    return Operator(space, sparse.small_product(matrix), survey)
-
-
-def sparse_operator(given: Any, space: Space, room: float) -> Operator:
-    if space.name == "cupy" and libraries.is_cupy_sparse(given):
+def sparse_operator(given: Any, space: Backend, room: float) -> Operator:
+    if space.holds(given):
         arrays.require_real("A", given)
         sparse.require_well_formed("A", given)
         matrix = given
     else:
         matrix = sparse.host_csr("A", given, space, symmetric=True)
-    matrix, survey = surveyed_csr(matrix, space)
+    matrix, survey = space.surveyed(matrix)
     if _needs_averaging(survey, space, given):
         matrix = sparse.host_csr("A", given, space)
         return sparse_operator((matrix + matrix.T) / 2, space, room)
     require_sound(survey, space, given)
-    return csr_operator(matrix, survey, space, room)
-
-
-def stencil_operator(form: StencilForm, survey: Survey, space: Any, room: float) -> Operator:
-    if space.name == "cupy":
-        from .._backends.cuda import operator as cuda
-
-        return cuda.stencil_operator(space, form, survey)
-    if space.fused:
-        from .._backends.cpu import structure
-
-        if (operator := structure.stencil_operator(space, form, survey, room)) is not None:
-            return operator
-    return Operator(space, partial(form.multiply, space), survey)
+    return space.csr_operator(matrix, survey, room)

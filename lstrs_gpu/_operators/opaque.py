@@ -35,9 +35,6 @@ def guarded(
         argument = source.copy(v)
         product = function(argument)
         del argument
-        plain = type(product) is np.ndarray and product.dtype == target.precision
-        if plain and target.name == "numpy" and product.shape == (target.n,):
-            return target.copy(product)
         return target.copy(checked_vector(f"the product with {name}", product, target))
 
     return multiply
@@ -45,8 +42,16 @@ def guarded(
 
 def checked_vector(name: str, value: Any, space: Space) -> Array:
     """What user code returned, as a flat vector of ``space``. It may not be a copy."""
+    if (
+        type(value) is np.ndarray
+        and value.dtype == space.precision
+        and value.shape == (space.n,)
+        and space.on_host
+    ):
+        return value
     value = arrays.real_array(name, value)
-    if (library := libraries.library_of(value)) != space.name:
+    if not space.owns(value):
+        library = libraries.library_of(value)
         raise TypeError(f"{name} is a {library} array, but the solve runs on {space.name}")
     if math.prod(value.shape) != space.n:
         raise ValueError(f"{name} has shape {tuple(value.shape)}, but needs {space.n} entries")

@@ -3,28 +3,26 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from .._backends.backend import Backend
 from .._backends.operator import Operator
-from .._backends.space import Array, Space
+from .._backends.space import Array, Product
 from . import adapters, arrays, distributed, opaque, sparse
 from .scaling import Scaling
 from .stencil import Stencil
-
-Product = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
 class Rectangular:
     """Both products return a new vector."""
 
-    domain: Space
-    range: Space
+    domain: Backend
+    range: Backend
     forward: Product
     adjoint: Product
     #: Whether the adjoint is the user's code, and so may be wrong.
@@ -79,7 +77,7 @@ class NormalOperator(Operator):
         self.norm_seen = max(sizes) * max(sizes)
 
 
-def bind(K: Any, shape: tuple[int, ...], range_: Space, room: float) -> Rectangular:
+def bind(K: Any, shape: tuple[int, ...], range_: Backend, room: float) -> Rectangular:
     """``shape`` is that of b, whose space is ``range_``."""
     alone = range_.ranks.count == 1
     if isinstance(K, Stencil):
@@ -104,7 +102,7 @@ def bind(K: Any, shape: tuple[int, ...], range_: Space, room: float) -> Rectangu
         raise ValueError(f"K is empty: its shape is {tuple(K.shape)}")
     if sparse.is_sparse(K):
         matrix = _checked_csr(K, range_)
-        return Rectangular(domain, range_, _product(matrix, domain), _product(matrix.T, domain))
+        return Rectangular(domain, range_, range_.product(matrix), domain.product(matrix.T))
     if explicit:
         matrix = range_.adopt(K)
         arrays.require_finite("K", arrays.largest_entry(matrix), range_)
@@ -113,7 +111,7 @@ def bind(K: Any, shape: tuple[int, ...], range_: Space, room: float) -> Rectangu
     return Rectangular(domain, range_, forward, _user_adjoint(K, range_, domain), doubted=True)
 
 
-def _user_adjoint(K: Any, range_: Space, domain: Space) -> Product:
+def _user_adjoint(K: Any, range_: Backend, domain: Backend) -> Product:
     def adjoint(u: Array) -> Array:
         try:
             return K.rmatvec(u) if hasattr(K, "rmatvec") else K.T @ u
@@ -123,24 +121,14 @@ def _user_adjoint(K: Any, range_: Space, domain: Space) -> Product:
     return opaque.guarded("K's adjoint", adjoint, range_, domain)
 
 
-def _checked_csr(given: Any, space: Space) -> Any:
+def _checked_csr(given: Any, space: Backend) -> Any:
     matrix = sparse.host_csr("K", given, space)
     arrays.require_finite("K", arrays.largest_entry(matrix.data), space)
     return matrix
 
 
-def _product(matrix: Any, space: Space) -> Product:
-    if space.name != "cupy":
-        return matrix.__matmul__
-    from .._backends.cuda.operator import rectangular_product
-
-    return rectangular_product(space, matrix)
-
-
-def _bind_rows(given: Any, range_: Space) -> Rectangular:
+def _bind_rows(given: Any, range_: Backend) -> Rectangular:
     """From this rank's rows. x is split as b is if K is square, and otherwise evenly."""
-    from .._backends.mpi.halo import Halo
-
     ranks, columns = range_.ranks, int(given.shape[1])
     distributed.require_agreement(ranks, "the number of K's columns", columns)
     even = columns // ranks.count + (ranks.rank < columns % ranks.count)
@@ -153,9 +141,9 @@ def _bind_rows(given: Any, range_: Space) -> Rectangular:
     triples = (entries.row.astype(np.int64), entries.col.astype(np.int64), entries.data)
     transpose = distributed.mirrored(ranks, row_starts, column_starts, triples)
 
-    def product(rows: Any, source: Space, starts: np.ndarray) -> Product:
+    def product(rows: Any, source: Backend, starts: np.ndarray) -> Product:
         block, outside = distributed.split_rows(rows, int(starts[ranks.rank]), source.n)
-        local, halo = _product(block, source), Halo(source, starts, *outside)
+        local, halo = source.product(block), ranks.halo(source, starts, *outside)
         return lambda v: halo.add_to(local(v), v)
 
     forward = product(matrix, domain, column_starts)

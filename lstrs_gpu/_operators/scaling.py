@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-import importlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from .._backends import libraries
+from .._backends.backend import Backend
 from .._backends.operator import Operator
-from .._backends.space import Array, Space
+from .._backends.space import Array
 from . import adapters, arrays, opaque, sparse
 
 
@@ -41,7 +42,7 @@ def scaled_operator(operator: Operator, scaling: Scaling) -> Operator:
     return scaled
 
 
-def make_scaling(given: Any, space: Space, shape: tuple[int, ...]) -> Scaling | None:
+def make_scaling(given: Any, space: Backend, shape: tuple[int, ...]) -> Scaling | None:
     """``shape`` is that of x."""
     if given is None:
         return None
@@ -70,12 +71,12 @@ def _singular(cause: str) -> ValueError:
     return ValueError(f"scaling is singular ({cause}), so ‖Cx‖ ≤ radius does not bound x")
 
 
-def _require_condition(condition: float, space: Space) -> None:
+def _require_condition(condition: float, space: Backend) -> None:
     if not condition * space.eps < 0.1:
         raise _singular(f"to working precision: its condition number is about {condition:.0e}")
 
 
-def _from_diagonal(diagonal: Array, space: Space) -> Scaling:
+def _from_diagonal(diagonal: Array, space: Backend) -> Scaling:
     xp = space.xp
     arrays.require_finite("scaling", space.largest_entry(diagonal), space)
     smallest = space.ranks.smallest(float(xp.min(xp.abs(diagonal))) if space.n else math.inf)
@@ -84,7 +85,7 @@ def _from_diagonal(diagonal: Array, space: Space) -> Scaling:
     return Scaling(lambda v: v / diagonal, lambda v: v / diagonal, 1 / smallest)
 
 
-def _from_dense(given: Array, space: Space) -> Scaling:
+def _from_dense(given: Array, space: Backend) -> Scaling:
     host = np.asarray(libraries.to_host(given), dtype=np.float64)
     arrays.require_finite("scaling", arrays.largest_entry(host))
     try:
@@ -101,7 +102,7 @@ def _from_dense(given: Array, space: Space) -> Scaling:
     return Scaling(lambda v: inverse @ v, lambda v: v @ inverse)
 
 
-def _from_sparse(given: Any, space: Space) -> Scaling:
+def _from_sparse(given: Any, space: Backend) -> Scaling:
     from scipy.sparse.linalg import splu
 
     matrix = sparse.host_csr("scaling", given, space)
@@ -120,14 +121,10 @@ def _from_sparse(given: Any, space: Space) -> Scaling:
         grown = factors.solve(sizes * start)
         condition = np.abs(sizes * factors.solve(grown / np.abs(grown).max(), "T")).max()
     _require_condition(float(condition), space)
-    if space.name == "cupy":
-        factors = importlib.import_module("cupyx.scipy.sparse.linalg").SuperLU(factors)
-    elif space.name != "numpy":
-        raise TypeError(f"a sparse scaling cannot solve with {space.name} arrays; pass an object")
-    return _from_object(factors, space)
+    return _from_object(SimpleNamespace(solve=space.triangular_solves(factors)), space)
 
 
-def _from_object(given: Any, space: Space) -> Scaling:
+def _from_object(given: Any, space: Backend) -> Scaling:
     def by_keyword(v: Array) -> Array:
         try:
             return given.solve(v, trans="T")

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from .._backends import libraries
-from .._backends.operator import Survey
 from .._backends.space import Space
 from . import arrays
 
@@ -80,9 +77,8 @@ def host_csr(name: str, matrix: Any, space: Space, symmetric: bool = False) -> A
         values = np.require(matrix.data, space.precision, ("C", "A"))
     if matrix.dtype.kind == "f" and values.itemsize < matrix.dtype.itemsize:
         require_in_range(name, arrays.largest_entry(matrix.data), space)
-    if space.fused and values.dtype == matrix.dtype and np.may_share_memory(values, matrix.data):
+    if values.dtype == matrix.dtype and np.may_share_memory(values, matrix.data):
         return matrix
-    # A new matrix object, because SciPy's cached flags may be stale.
     return scipy.sparse.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
@@ -92,50 +88,3 @@ def require_in_range(name: str, largest: float, space: Space) -> None:
             f"{name} is too small (about {largest:.0e}) for {space.precision.__name__}; "
             "rescale the problem or use float64"
         )
-
-
-def canonical(matrix: Any) -> Any:
-    """A copy with sorted rows and repeated entries summed."""
-    matrix = matrix.copy()
-    matrix.has_canonical_format = matrix.has_sorted_indices = False
-    matrix.sum_duplicates()
-    return matrix
-
-
-def small_product(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
-    """SciPy's CSR kernel without its dispatch, which on a small matrix takes twice as long."""
-    kernel = getattr(getattr(scipy.sparse, "_sparsetools", None), "csr_matvec", None)
-    if kernel is None:
-        return matrix.__matmul__
-    parts = (*matrix.shape, matrix.indptr, matrix.indices, matrix.data)
-    rows, dtype = matrix.shape[0], matrix.dtype
-
-    def multiply(v: np.ndarray) -> np.ndarray:
-        product = np.zeros(rows, dtype)
-        kernel(*parts, v, product)
-        return product
-
-    return multiply
-
-
-def survey_small(matrix: Any) -> Survey | None:
-    """The survey with SciPy alone. None if the entries are unsorted or repeated."""
-    if not matrix.has_canonical_format:
-        return None
-    n, sizes = matrix.shape[0], np.abs(matrix.data)
-    largest = float(sizes.max(initial=0))
-    if not math.isfinite(largest):
-        return Survey(math.nan, math.nan, math.nan, math.nan)
-    row_sums = np.bincount(np.repeat(np.arange(n), np.diff(matrix.indptr)), sizes, n)
-    diagonal, mirror = matrix.diagonal(), matrix.tocsc()
-    if np.array_equal(mirror.indptr, matrix.indptr) and (mirror.indices == matrix.indices).all():
-        differences = mirror.data - matrix.data
-    else:
-        differences = (matrix - matrix.T).data
-    return Survey(
-        float((diagonal - (row_sums - np.abs(diagonal))).min(initial=math.inf)),
-        float(row_sums.max(initial=0)),
-        largest,
-        float(diagonal.min(initial=math.inf)),
-        float(np.abs(differences).max(initial=0)),
-    )

@@ -11,11 +11,11 @@ import numpy as np
 import scipy.sparse
 
 from .._backends import libraries
-from .._backends.operator import Survey
+from .._backends.placement import backend_of
 from .._backends.space import Array, Space
 from .._backends.stencil_form import StencilForm, flat_indices
+from .._backends.survey import Survey
 from . import arrays
-from .placement import plain_space
 
 BOUNDARIES = ("dirichlet", "periodic", "neumann")
 _SYMBOL_SAMPLES = 1 << 15
@@ -101,7 +101,7 @@ class Stencil:
         v = arrays.real_array("v", v)
         if tuple(v.shape) not in (self._grid, self.shape[:1], (self.shape[0], 1)):
             raise ValueError(f"v has shape {tuple(v.shape)}, but the grid is {self._grid}")
-        space = plain_space(v, arrays.precision_of("v", v), self.shape[0])
+        space = backend_of(v, arrays.precision_of("v", v), self.shape[0])
         with space.activated():
             product = form_of(self, space).multiply(space, arrays.flat(space, v))
             return space.xp.reshape(product, v.shape)
@@ -111,7 +111,7 @@ class Stencil:
     def tocsr(self) -> scipy.sparse.csr_array:
         """The same operator as a SciPy matrix."""
         n = self.shape[0]
-        form = form_of(self, plain_space(self._weights, np.float64, n))
+        form = form_of(self, backend_of(self._weights, np.float64, n))
         centre = np.full(n, form.centre) + (0.0 if form.diagonal is None else form.diagonal)
         pieces = [(centre, np.arange(n), np.arange(n))]
         for shift, weight in form.taps:

@@ -9,8 +9,9 @@ from .._eigen.eigensolvers import choose_eigensolver
 from .._operators import arrays, distributed
 from .._result import Progress, Result, Status
 from .bordered_route import BorderedRoute
-from .krylov import KrylovRoute
+from .lanczos_route import LanczosRoute
 from .problem import prepare
+from .route import Route
 from .run import Run
 from .settings import Settings
 
@@ -38,7 +39,7 @@ class Subproblem:
             settings = Settings.from_options(options)
             self._eigensolver = choose_eigensolver(settings.eigensolver)
             self._problem = prepare(A, g, settings, self._ranks)
-        self._route: KrylovRoute | BorderedRoute | None = None
+        self._route: Route | None = None
 
     def solve(self, radius: float) -> Result:
         """Solve for one radius, with the same promise as ``solve``."""
@@ -54,11 +55,11 @@ class Subproblem:
                 self._route = route
             return result
 
-    def _new_route(self) -> KrylovRoute | BorderedRoute:
+    def _new_route(self) -> Route:
         self._problem.workspace.reset()
         # With g = 0 there is no bordered matrix: the probe alone finds the lowest eigenvector.
         if self._eigensolver is None or not self._problem.g_norm:
-            return KrylovRoute(self._problem, self._reused)
+            return LanczosRoute(self._problem, self._reused)
         return BorderedRoute(self._problem, self._eigensolver)
 
 

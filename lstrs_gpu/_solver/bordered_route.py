@@ -12,17 +12,16 @@ from .._alpha.stopping import Outcome, Rules
 from .._eigen.bordered_source import BorderedSource
 from .._eigen.eigensolvers import make_source
 from .._operators.bordered import Bordered
-from .._result import Halt, Result, Status
+from .._result import Halt, Status
 from .certificate import Certifier
 from .cg import interior_point
 from .problem import Problem
 from .projected import normalised_rules
+from .route import Route
 from .run import Point, Run
 
-_ATTEMPTS = 5
 
-
-class Search:
+class BorderedIteration:
     """Algorithm 4.1 on one source, for B_α/unit and a region of the given radius."""
 
     def __init__(self, run: Run, eigensolver: Any, radius: float, unit: float) -> None:
@@ -72,8 +71,8 @@ class Search:
                 -point.value * unit,
                 norm=point.norm / self.radius * run.radius,
                 alpha=point.alpha * unit,
-                alpha_lower=iteration.lower * unit,
-                alpha_upper=iteration.upper * unit,
+                alpha_lower=iteration.interval.lower * unit,
+                alpha_upper=iteration.interval.upper * unit,
             )
 
         try:
@@ -112,57 +111,44 @@ def first_look(run: Run, certifier: Certifier) -> float:
     return probe.matrix(run.unit).lowest_value() * run.unit
 
 
-class BorderedRoute:
+class BorderedRoute(Route):
     def __init__(self, problem: Problem, eigensolver: Any) -> None:
+        super().__init__(problem)
         problem.workspace.keep_no_basis()
-        self.problem, self.eigensolver = problem, eigensolver
-        self.certifier = Certifier(problem)
-        self._search: Search | None = None
-        self._point: Point | None = None
+        self.eigensolver = eigensolver
+        self._iteration: BorderedIteration | None = None
 
-    def solve(self, run: Run) -> Result:
-        try:
-            return self._attempt(run)
-        except Halt as halt:
-            return run.fail(self._point or (self._search.salvage() if self._search else None), halt)
-        finally:
-            self._search = self._point = None
+    def propose(self, run: Run, attempt: int, strictness: float) -> Point:
+        if not attempt or self._iteration is None:
+            self._iteration = None
+            self._delta_upper = first_look(run, self.certifier)
+            self._iteration = BorderedIteration(run, self.eigensolver, 1.0, run.unit)
+        iteration, target = self._iteration, strictness * run.target(0.0, 1.0)
+        # α converges superlinearly, so its share of the residual can be small at no cost.
+        residual = max(1e-3 * target, strictness * run.rounding(2))
+        rules = normalised_rules(run, iteration.unit, residual, 0.8 * target, run.space.eps)
+        outcome, point = iteration.solve(rules, self._delta_upper, strictness)
+        if iteration.source.exact_lowest is not None:
+            self.certifier.exact_lowest = iteration.source.exact_lowest * iteration.unit
+        mixed = outcome.rule is not Status.BOUNDARY and _has_hidden_part(outcome)
+        return point or iteration.point(
+            outcome, Status.HARD_CASE if mixed else Status.BOUNDARY, True
+        )
 
-    def _attempt(self, run: Run) -> Result:
-        delta_upper = first_look(run, self.certifier)
-        self._search = search = Search(run, self.eigensolver, 1.0, run.unit)
-        missed = False
-        for attempt in range(_ATTEMPTS):
-            self._point, strictness = None, 8.0**-attempt
-            target = strictness * run.target(0.0, 1.0)
-            # α converges superlinearly, so its share of the residual can be small at no cost.
-            residual = max(1e-3 * target, strictness * run.rounding(2))
-            rules = normalised_rules(run, search.unit, residual, 0.8 * target, run.space.eps)
-            outcome, point = search.solve(rules, delta_upper, strictness)
-            if search.source.exact_lowest is not None:
-                self.certifier.exact_lowest = search.source.exact_lowest * search.unit
-            if point is None:
-                mixed = outcome.rule is not Status.BOUNDARY and _has_hidden_part(outcome)
-                status = Status.HARD_CASE if mixed else Status.BOUNDARY
-                point = search.point(outcome, status, stretch=True)
-            self._point = point
-            stationary = run.is_stationary(point)
-            if not self.problem.settings.certify:
-                if stationary:
-                    return run.succeed(point, "none")
-                continue
-            lowest = self.certifier.settle(run, point.multiplier)
-            if stationary and (certificate := self.certifier.evidence(run, point.multiplier)):
-                return run.succeed(point, certificate)
-            if missed := lowest is not None:
-                assert lowest is not None
-                if self.certifier.eigenvector_cost(lowest) > run.spare_products:
-                    raise Halt(Status.MAX_MATVECS)
-                search.source.hint = self.certifier.eigenvector(lowest)
-                delta_upper = min(delta_upper, lowest.value)
-        if missed:
-            raise Halt(Status.EIGENSOLVER_FAILED, "It keeps missing the lowest eigenvalue.")
-        raise Halt(Status.STALLED if run.spare_products > 0 else Status.MAX_MATVECS)
+    def reconsider(self, run: Run, point: Point, last: bool) -> None:
+        """Show the eigensolver a lower eigenvector, if the probe finds one."""
+        lowest = self.problem.settings.certify and self.certifier.settle(run, point.multiplier)
+        if lowest and self._iteration:
+            if self.certifier.eigenvector_cost(lowest) > run.spare_products:
+                raise Halt(Status.MAX_MATVECS)
+            if last:
+                raise Halt(Status.EIGENSOLVER_FAILED, "It keeps missing the lowest eigenvalue.")
+            self._iteration.source.hint = self.certifier.eigenvector(lowest)
+            self._delta_upper = min(self._delta_upper, lowest.value)
+
+    def salvage(self, run: Run) -> Point | None:
+        current = self._iteration and self._iteration.run is run
+        return self._iteration.salvage() if self._iteration and current else None
 
 
 def _closed_on_a_false_end(outcome: Outcome, rules: Rules) -> bool:

@@ -12,6 +12,7 @@ from .._eigen.lanczos import LanczosBasis
 from .._eigen.pacing import Pacer
 from .._result import Certificate
 from .problem import Problem
+from .promise import certified_shift
 from .run import Run
 
 RISK = 1e-4
@@ -53,7 +54,7 @@ class Certifier:
 
     def evidence(self, run: Run, multiplier: float) -> Certificate | None:
         """What already certifies this multiplier, if anything does."""
-        shift = multiplier + run.curvature_slack(multiplier)
+        shift = certified_shift(run, multiplier)
         if self._bound + shift < 0 and self._sharper_bound is not None:
             self._bound, self._sharper_bound = max(self._bound, self._sharper_bound()), None
         if self._bound + shift >= 0:
@@ -69,7 +70,7 @@ class Certifier:
         if not self.probe.steps:
             return math.log(self.problem.space.size) / 2
         matrix = self.probe.matrix(run.unit)
-        shift = (multiplier + run.curvature_slack(multiplier)) / run.unit
+        shift = certified_shift(run, multiplier) / run.unit
         factor = matrix.factor(shift or 1e-300)
         if factor is None:
             return math.inf
@@ -99,7 +100,7 @@ class Certifier:
                 log_risk = -math.inf if certified else self._log_risk(run, tried)
                 gap = max(log_risk - math.log(RISK), log_ratio(residual, target))
             elif probe.steps:
-                watch = probe.watch(multiplier + run.curvature_slack(multiplier), gap, run.unit)
+                watch = probe.watch(certified_shift(run, multiplier), gap, run.unit)
             if probe.steps:
                 run.note("probe", tried, residual=math.exp(min(log_risk, 0.0)))
             count = pacer.batch(probe.steps, gap, watch is not None)
@@ -135,7 +136,7 @@ class Certifier:
         bound, survey = self.problem.stated_bound, self.problem.operator.survey
         if bound is None or bound == -math.inf or not basis.steps:
             return
-        matrix, slack = basis.matrix(run.unit), run.curvature_slack(bound)
+        matrix, slack = basis.matrix(run.unit), certified_shift(run, bound) - bound
         seen = survey.smallest_diagonal if survey else math.inf
         if matrix.factor((slack - bound) / run.unit or 1e-300) is None:
             seen = matrix.lowest_value() * run.unit

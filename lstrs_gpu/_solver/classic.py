@@ -13,7 +13,8 @@ from .._eigen.eigensolvers import choose_eigensolver
 from .._eigen.hot_start import hot_start as newton_start
 from .._operators import arrays
 from .._result import SUCCESS_MESSAGES, Halt, Progress, Result, Status
-from .bordered_route import Search, first_look
+from . import results
+from .bordered_route import BorderedIteration, first_look
 from .certificate import Certifier
 from .problem import prepare
 from .run import Run
@@ -102,16 +103,16 @@ def solve_classic(
 def _iterate(
     run: Run, solver: Any, rules: Rules, delta_upper: float | None, alpha0: float | None, hot: bool
 ) -> Result:
-    search, g_norm = None, run.problem.g_norm
+    iteration, g_norm = None, run.problem.g_norm
     try:
         if delta_upper is None or run.operator.survey is None:
             seen = first_look(run, Certifier(run.problem))
             delta_upper = seen if delta_upper is None else delta_upper
         # A power of two changes no digit, so these are still the paper's iterates.
         unit = math.ldexp(1.0, math.frexp(max(run.operator.norm_seen, g_norm))[1])
-        search = Search(run, solver, run.radius, unit)
+        iteration = BorderedIteration(run, solver, run.radius, unit)
         alpha0 = _hot_alpha(run) if hot else alpha0
-        search.alpha = None if alpha0 is None else alpha0 / unit
+        iteration.alpha = None if alpha0 is None else alpha0 / unit
         rules = dataclasses.replace(
             rules,
             large_norm=rules.large_norm * g_norm,
@@ -120,17 +121,17 @@ def _iterate(
             accuracy=rules.accuracy * g_norm / unit,
             wide_gap=_WIDE_GAP * run.operator.norm_seen / unit,
         )
-        outcome, point = search.solve(rules, delta_upper)
+        outcome, point = iteration.solve(rules, delta_upper)
         # Rule 1 leaves ‖x‖ within ε_Δ of the radius, on either side.
         longest = 1 + rules.eps_radius if outcome.rule is Status.BOUNDARY else 1.0
-        point = point or search.point(outcome, outcome.rule, False, longest)
+        point = point or iteration.point(outcome, outcome.rule, False, longest)
         run.measure(point)
         if not math.isfinite(point.residual):
             raise Halt(Status.NOT_FINITE)
     except Halt as halt:
-        return run.fail(search.salvage() if search else None, halt)
+        return results.failure(run, iteration.salvage() if iteration else None, halt)
     message = f"{SUCCESS_MESSAGES[outcome.rule]} solve_classic claims no certificate."
-    return run.result(point, True, outcome.rule, message, "none")
+    return results.result(run, point, True, outcome.rule, message, "none")
 
 
 def _hot_alpha(run: Run) -> float:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 from .._backends import libraries
+from .._backends.backend import Backend
 from .._backends.operator import Operator
 from .._backends.ranks import Ranks
-from .._backends.space import Array, Space
+from .._backends.space import Array
 from .._backends.workspace import Workspace, layout_room
 from .._eigen.lanczos import LanczosBasis
 from .._operators import adapters, arrays, distributed
@@ -30,7 +31,7 @@ class Problem:
     ) -> None:
         """``restore`` turns a flat vector into what the user expects as x."""
         self.operator, self.settings, self.scaling = operator, settings, scaling
-        self.space = space = operator.space
+        self.space = space = cast(Backend, operator.space)
         self._restore = restore
         self.rtol = settings.rtol or (1e-4 if space.itemsize == 4 else 1e-8)
         self.least_multiplier = -math.inf if settings.equality else 0.0
@@ -68,7 +69,7 @@ class Problem:
         return self._restore(x if self.scaling is None else self.scaling.solve(x))
 
 
-def restorer(space: Space, model: Array, shape: tuple[int, ...]) -> Callable[[Array], Any]:
+def restorer(space: Backend, model: Array, shape: tuple[int, ...]) -> Callable[[Array], Any]:
     """Gives a vector ``shape``, and the library and device of ``model``."""
     return lambda x: libraries.move_like(space.xp.reshape(x, shape), model)
 

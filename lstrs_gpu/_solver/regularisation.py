@@ -20,7 +20,7 @@ from .._operators.scaling import Scaling, make_scaling
 from .._operators.stencil import Stencil
 from .._result import Certificate, Halt, Status
 from .certificate import Lowest
-from .krylov import KrylovRoute
+from .lanczos_route import LanczosRoute
 from .problem import Problem, restorer
 from .run import Point, Run
 from .settings import Settings
@@ -63,7 +63,7 @@ class FittingProblem(Problem):
         return self.b_norm * self.b_norm / 2
 
 
-class FittingRoute(KrylovRoute):
+class FittingRoute(LanczosRoute):
     """The problem is convex, so Newton's method settles μ and no probe is needed."""
 
     problem: FittingProblem
@@ -148,14 +148,13 @@ class DiscrepancyRoute(FittingRoute):
             raise Halt(Status.INFEASIBLE, "Kᵀb is zero.")
         x = self.basis.combine(projected.direction)
         run.set_radius(run.radius * self.space.norm(x))
-        self._point = run.point(x, 1.0, multiplier, Status.BOUNDARY)
         if projected.interior:
             raise Halt(Status.INFEASIBLE, f"The least misfit is {self._least_misfit:.6g}.")
-        return self._point
+        return run.point(x, 1.0, multiplier, Status.BOUNDARY)
 
-    def _certify(self, run: Run, point: Point) -> Certificate | None:
+    def certify(self, run: Run, point: Point) -> Certificate | None:
         if self._noise - self._band <= self.problem.misfit <= self._noise:
-            return super()._certify(run, point)
+            return super().certify(run, point)
         # Lost orthogonality shifts the true misfit a little from the projected one.
         shifted = self._aim * self._middle / (self.problem.misfit or self._middle)
         self._aim = min(shifted, (self._aim + self.problem.b_norm) / 2)

@@ -1,4 +1,4 @@
-"""One solve at one radius: its tolerances, its budget, and the gate to success."""
+"""One solve at one radius: its units, its budget of products, and its progress."""
 
 from __future__ import annotations
 
@@ -6,11 +6,10 @@ import math
 from dataclasses import dataclass
 
 from .._backends.space import Array
-from .._result import SUCCESS_MESSAGES, Certificate, Halt, Progress, Result, Status
+from .._result import Halt, Progress, Status
 from .problem import Problem
 
-# The promise allows a floor of 1000·ε·‖A‖. We accept half of it, and aim far lower.
-_FLOOR_ACCEPTED = 500
+# In ε‖A‖. It is far below what the promise allows.
 _FLOOR_AIMED = 8
 
 
@@ -88,10 +87,6 @@ class Run:
         rtol = max(0.9 * self.rtol, self.space.eps / 4)
         return rtol * self.reference(multiplier) + self.rounding(_FLOOR_AIMED) * min(length, 1.0)
 
-    def curvature_slack(self, multiplier: float) -> float:
-        """How far below zero point 3 of the promise lets A + μI reach."""
-        return 0.95 * self.rtol * max(abs(multiplier), self.gamma) + self.rounding(_FLOOR_ACCEPTED)
-
     def relative(self, residual: float, multiplier: float) -> float:
         reference = self.reference(multiplier)
         return residual / reference if reference else residual / self.unit
@@ -109,28 +104,6 @@ class Run:
         gradient = self.space.axpy(point.multiplier / unit, point.direction, gradient)
         point.residual = self.space.norm(gradient) * unit * point.length
 
-    def is_stationary(self, point: Point) -> bool:
-        """Points 1 and 2 of the promise, by a real product."""
-        self.measure(point)
-        if not math.isfinite(point.residual):
-            raise Halt(Status.NOT_FINITE)
-        multiplier = point.multiplier
-        residual = self.relative(point.residual, multiplier)
-        self.note("check", multiplier, residual=residual, norm=self.radius * point.length)
-        free = multiplier == 0 and not self.problem.settings.equality
-        if multiplier < self.problem.least_multiplier or point.length > 1:
-            return False
-        if not free and point.length != 1:
-            return False
-        if not self._residual_passes(point) and self.spare_products > 0:
-            # g may see only a quiet corner of A, while rounding goes by all of ‖A‖.
-            self.look_at_norm()
-        return self._residual_passes(point)
-
-    def _residual_passes(self, point: Point) -> bool:
-        allowed = 0.98 * self.rtol * self.reference(point.multiplier)
-        return point.residual <= allowed + self.rounding(_FLOOR_ACCEPTED) * point.length
-
     def look_at_norm(self) -> None:
         if self.spare_products >= self.operator.check_cost:
             direction = self.space.random_direction(self.problem.settings.seed, 1)
@@ -145,61 +118,3 @@ class Run:
         if not 0 < size < math.inf or not length:
             return Point(None, 0.0, multiplier, status)
         return Point(self.space.divide(vector, size), length, multiplier, status)
-
-    def succeed(self, point: Point, certificate: Certificate) -> Result:
-        message = SUCCESS_MESSAGES[point.status] + " " + _EVIDENCE[certificate]
-        return self.result(point, True, point.status, message, certificate)
-
-    def fail(self, point: Point | None, halt: Halt) -> Result:
-        """Report the better of a feasible point and x = 0, which the sphere rules out."""
-        zero, on_sphere = Point(None, 0.0, 0.0, halt.status), self.problem.settings.equality
-        self.measure(zero)
-        if on_sphere and (point is None or point.direction is None):
-            downhill = self.space.scale(self.space.copy(self.problem.g_direction), -1.0)
-            start = (
-                downhill if self.gamma else self.space.random_direction(self.problem.settings.seed)
-            )
-            point = self.point(start, 1.0, 0.0, halt.status)
-        if point is not None and math.isnan(point.objective) and self.spare_products >= 0:
-            self.measure(point)
-        if point is None or not (point.objective <= zero.objective or on_sphere):
-            point = zero
-        return self.result(point, False, halt.status, halt.message, "none")
-
-    def result(
-        self, point: Point, success: bool, status: Status, message: str, certificate: Certificate
-    ) -> Result:
-        space, norm = self.space, self.radius * point.length
-        if point.direction is None:
-            x = space.zeros()
-        elif space.tiny / space.eps**0.5 < norm < space.huge:
-            # With an rtol finer than rounding, only erring outwards keeps ‖x‖ ≥ (1 − rtol)Δ.
-            x = space.scale(point.direction, norm * (1 + max(2 * space.eps - self.rtol, 0.0)))
-        else:
-            raise ValueError(
-                f"x would have norm {norm:.1e}, beyond the range of {space.precision.__name__}; "
-                "rescale the problem or the radius"
-            )
-        return Result(
-            x=self.problem.to_user(x),
-            objective=point.objective,
-            multiplier=point.multiplier + 0.0,
-            success=success,
-            status=status,
-            message=message,
-            residual=self.relative(point.residual, point.multiplier),
-            certificate=certificate,
-            matvecs=self.matvecs,
-            iterations=self.iterations,
-            eigensolves=self.eigensolves,
-            backend=space.name,
-            history=tuple(self.history),
-        )
-
-
-_EVIDENCE: dict[Certificate, str] = {
-    "bound": "A bound on the eigenvalues proves it global.",
-    "probe": "A random probe certifies it global, with a chance of error below 1e-4.",
-    "exact": "The whole spectrum was computed, and proves it global.",
-    "none": "It was not certified to be global.",
-}

@@ -14,6 +14,7 @@ from .._eigen.golub_kahan import Bidiagonal
 from .._eigen.tridiagonal import norm
 from .._operators import arrays, distributed
 from .._result import Result, Status
+from .._solver import results
 from .._solver.bordered_route import BorderedRoute
 from .._solver.regularisation import DiscrepancyRoute, FittingProblem, FittingRoute, prepare_fit
 from .._solver.run import Point, Run
@@ -113,7 +114,7 @@ def _fit(
     if noise is not None and noise >= problem.b_norm:
         # x = 0 fits already, and is the limit of the solutions as μ grows.
         zero = Point(None, 0.0, math.inf, Status.INTERIOR, problem.objective_at_zero(), 0.0)
-        result = run.succeed(zero, "bound")
+        result = results.result(run, zero, True, zero.status, "x = 0 fits already.", "bound")
     elif eigensolver is not None and problem.g_norm:
         result = BorderedRoute(problem, eigensolver).solve(run)
     else:

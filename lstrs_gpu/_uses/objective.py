@@ -7,10 +7,10 @@ from collections.abc import Callable
 from typing import Any
 
 from .._backends import libraries
+from .._backends.placement import make_backend
 from .._backends.ranks import Ranks
 from .._backends.space import Array
 from .._operators import arrays, distributed, opaque
-from .._operators.placement import make_space
 
 
 class Objective:
@@ -29,7 +29,7 @@ class Objective:
         x0 = arrays.real_array("x0", x0)
         self._shape = tuple(x0.shape) or (1,)
         precision, n = arrays.precision_of("x0", x0), math.prod(self._shape)
-        self.space = make_space(libraries.library_of(x0), x0, precision, n, ranks)
+        self.space = make_backend(libraries.library_of(x0), x0, precision, n, ranks)
         if not self.space.size:
             raise ValueError("x0 is empty")
         with self.space.activated():

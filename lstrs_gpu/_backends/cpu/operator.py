@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..operator import Operator, Survey
+from ..operator import Operator
 from ..recurrence import Recurrence, ScaledRecurrence
 from ..space import Array
+from ..survey import Survey
 from ..watch import Watch
 from . import sweep_kernels, team
 from .bands import Bands
 from .lanes import LANE_BYTES
 from .rows import Rows, Slices
-from .space import FusedSpace, addresses
+from .space import CpuSpace, addresses
 from .vector_kernels import address
 
 # Above this size of a vector, fresh pages for a basis cost more than a second pass in cache.
@@ -39,7 +40,7 @@ Form = Bands | Rows | Slices
 class Sweeper:
     """Runs the kernels on one matrix, and divides its tiles among the threads."""
 
-    def __init__(self, space: FusedSpace, form: Form) -> None:
+    def __init__(self, space: CpuSpace, form: Form) -> None:
         self.space, self.form = space, form
         self.one_sweep = isinstance(form, Bands)
         tiles = -(-form.n // form.tile)
@@ -122,9 +123,7 @@ def paired_weights(weights: list[float]) -> np.ndarray:
 
 
 class FusedOperator(Operator):
-    def __init__(
-        self, space: FusedSpace, form: Form, survey: Survey, held: int, room: float
-    ) -> None:
+    def __init__(self, space: CpuSpace, form: Form, survey: Survey, held: int, room: float) -> None:
         self.sweeper = Sweeper(space, form)
         super().__init__(space, self.sweeper.multiply, survey)
         self.held_bytes = held
@@ -152,7 +151,7 @@ class FusedOperator(Operator):
 
 class FusedRecurrence(ScaledRecurrence):
     operator: FusedOperator
-    space: FusedSpace
+    space: CpuSpace
 
     def __init__(self, operator: FusedOperator, start: Callable[[], Array]) -> None:
         super().__init__(operator, start)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..host import HostSpace
+from ..host import HostBackend
 from ..ranks import ALONE, Ranks
 from ..space import Array, Scalar
 from . import slabs, team, vector_kernels
@@ -21,9 +21,7 @@ def addresses(vectors: Sequence[np.ndarray]) -> np.ndarray:
     return np.fromiter(map(address, vectors), np.int64, len(vectors))
 
 
-class FusedSpace(HostSpace):
-    fused = True
-
+class CpuSpace(HostBackend):
     def __init__(self, precision: type[np.floating], n: int, ranks: Ranks = ALONE) -> None:
         super().__init__(precision, n, ranks)
         self._like = np.empty(0, precision)

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from ..operator import Survey
 from ..stencil_form import StencilForm, flat_indices
+from ..survey import Survey
 from . import csr_kernels, team
 from .bands import Bands
 from .lanes import LANE_BYTES
 from .operator import FusedOperator
 from .rows import Rows, Slices
-from .space import FusedSpace
+from .space import CpuSpace
 from .vector_kernels import TILE
 
 _ROWS_TILE = 512
@@ -46,7 +46,7 @@ def _rows_form(matrix: Any, scale: float) -> Rows:
     return Rows(matrix.shape[0], _ROWS_TILE, scale, starts, columns, _frozen(matrix.data))
 
 
-def survey_csr(space: FusedSpace, matrix: Any) -> Survey | None:
+def survey_csr(space: CpuSpace, matrix: Any) -> Survey | None:
     """None if the entries are unsorted or repeated."""
     form, members = _rows_form(matrix, 1.0), space.members(4 * matrix.nnz)
     found, prints = np.empty((members, 5)), np.empty(members, np.uint64)
@@ -67,7 +67,7 @@ def _asymmetry(form: Rows, members: int) -> float:
     return float(found[:, :, 0].max())
 
 
-def csr_operator(space: FusedSpace, matrix: Any, survey: Survey, room: float) -> FusedOperator:
+def csr_operator(space: CpuSpace, matrix: Any, survey: Survey, room: float) -> FusedOperator:
     """``room`` is the work space, in bytes, that a faster layout may take."""
     rows = _rows_form(matrix, survey.scale)
     if space.n < _SMALLEST_EAGER:
@@ -83,14 +83,14 @@ def csr_operator(space: FusedSpace, matrix: Any, survey: Survey, room: float) ->
 
 
 def _faster_layout(
-    space: FusedSpace, rows: Rows, survey: Survey, room: float
+    space: CpuSpace, rows: Rows, survey: Survey, room: float
 ) -> Bands | Slices | None:
     # Bands keep one triangle, so the other must not differ by more than a rounding or two.
     mirrored = survey.asymmetry <= 2 * space.eps * survey.largest_entry
     return (_banded(space, rows, room) if mirrored else None) or _sliced(space, rows, room)
 
 
-def _sliced(space: FusedSpace, rows: Rows, room: float) -> Slices | None:
+def _sliced(space: CpuSpace, rows: Rows, room: float) -> Slices | None:
     """None unless the layout moves clearly fewer bytes than CSR does."""
     count, members = LANE_BYTES // space.itemsize, space.members(4 * rows.values.size)
     starts, found = np.zeros(-(-rows.n // count) + 1, np.int64), np.empty((members, 3))
@@ -145,7 +145,7 @@ def _sampled_bands(rows: Rows) -> dict[int, float | None]:
     return bands
 
 
-def _banded(space: FusedSpace, rows: Rows, room: float) -> Bands | None:
+def _banded(space: CpuSpace, rows: Rows, room: float) -> Bands | None:
     bands, n = _sampled_bands(rows), rows.n
     varying_offsets = sorted(offset for offset, value in bands.items() if value is None)
     members = space.members(4 * rows.values.size)
@@ -190,7 +190,7 @@ def _banded(space: FusedSpace, rows: Rows, room: float) -> Bands | None:
 
 
 def stencil_operator(
-    space: FusedSpace, stencil: StencilForm, survey: Survey, room: float
+    space: CpuSpace, stencil: StencilForm, survey: Survey, room: float
 ) -> FusedOperator | None:
     """Each tap is a band of the flat vector, mended where it crosses an edge of the grid.
 
@@ -243,7 +243,7 @@ def _crossing_rows(grid: tuple[int, ...], shift: tuple[int, ...]) -> np.ndarray:
 
 
 def _assemble(
-    space: FusedSpace,
+    space: CpuSpace,
     scale: float,
     diagonal: tuple[float, np.ndarray | None],
     constant: dict[int, float],

@@ -9,10 +9,11 @@ import cupy
 import numpy as np
 
 from .. import libraries
-from ..operator import Operator, Survey
+from ..operator import Operator
 from ..recurrence import Recurrence, ScaledRecurrence
 from ..space import Array
 from ..stencil_form import StencilForm
+from ..survey import Survey
 from ..watch import Watch
 from .launch import Kernel, blocks_for
 from .space import CudaSpace
@@ -75,7 +76,7 @@ class _Sweeper:
         return out
 
 
-def _csr_sweeper(space: Any, matrix: DeviceCsr) -> _Sweeper:
+def csr_sweeper(space: Any, matrix: DeviceCsr) -> _Sweeper:
     rows = matrix.shape[0]
     # About two entries for each thread, so that neighbouring threads read neighbouring entries.
     lanes = 1 << min(max((matrix.data.size // max(2 * rows, 1)).bit_length() - 1, 0), 5)
@@ -84,14 +85,6 @@ def _csr_sweeper(space: Any, matrix: DeviceCsr) -> _Sweeper:
     kernel = Kernel("sweep_csr", space.precision, matrix.indices.dtype)
     layout = (np.int32(lanes), np.int64(_LONG_ROW * lanes), long_rows, np.int64(long_rows.size))
     return _Sweeper(space, kernel, rows, lanes, *matrix[:3], *layout)
-
-
-def rectangular_product(space: Any, matrix: Any) -> Callable[[Array], Array]:
-    return _csr_sweeper(space, device_csr(space, matrix)).multiply
-
-
-def csr_operator(space: CudaSpace, matrix: DeviceCsr, survey: Survey) -> Operator:
-    return CudaOperator(space, _csr_sweeper(space, matrix), survey)
 
 
 def stencil_operator(space: CudaSpace, form: StencilForm, survey: Survey) -> Operator:

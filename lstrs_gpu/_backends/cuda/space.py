@@ -10,12 +10,13 @@ import cupy
 import numpy as np
 
 from .. import libraries
+from ..backend import Backend
 from ..ranks import ALONE, Ranks
-from ..space import Array, Space
+from ..space import Array
 from .launch import Kernel, blocks_for
 
 
-class CudaSpace(Space):
+class CudaSpace(Backend):
     def __init__(
         self, device: Any, precision: type[np.floating], n: int, ranks: Ranks = ALONE
     ) -> None:
@@ -47,6 +48,9 @@ class CudaSpace(Space):
             with np.errstate(over="ignore"):
                 array = np.require(libraries.to_host(array), self.precision, ("C", "A", "E"))
         return cupy.asarray(array, dtype=self.dtype, order="C")
+
+    def indices(self, host: np.ndarray) -> Array:
+        return cupy.asarray(host)
 
     def copy(self, v: Array) -> Array:
         return v.copy()

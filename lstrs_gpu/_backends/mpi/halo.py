@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import os
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse
 
 from .. import libraries
-from ..space import Array, Space
-from .ranks import MpiRanks
+from ..backend import Backend
+from ..space import Array
 
 _TAG = 31_999
 
 
-def _cuda_aware(space: Space) -> bool:
+def _cuda_aware(space: Backend) -> bool:
     setting = os.environ.get("LSTRS_GPU_CUDA_AWARE_MPI", "0")
     if setting not in ("", "0", "1"):
         raise ValueError(f"LSTRS_GPU_CUDA_AWARE_MPI must be 0 or 1, not {setting!r}")
@@ -26,11 +26,11 @@ class Halo:
     """A plan, made once, to fetch from each neighbour only the entries that our rows use."""
 
     def __init__(
-        self, space: Space, starts: np.ndarray, rows: np.ndarray, columns: np.ndarray, values: Any
+        self, space: Backend, starts: np.ndarray, rows: np.ndarray, columns: np.ndarray, values: Any
     ) -> None:
         """Rank r owns ``starts[r]:starts[r + 1]``. Rows are local, and columns global."""
-        assert isinstance(space.ranks, MpiRanks)
-        self.space, self.ranks, self._direct = space, space.ranks, _cuda_aware(space)
+        self.ranks = cast(Any, space.ranks)
+        self.space, self._direct = space, _cuda_aware(space)
         self.columns, slots = np.unique(columns, return_inverse=True)
         self.rows, places = np.unique(rows, return_inverse=True)
         shape = (self.rows.size, self.columns.size)
@@ -42,15 +42,9 @@ class Halo:
         asked = self.ranks.comm.alltoall(wanted)
         self._receives = _spans([len(indices) for indices in wanted])
         self._sends = _spans([len(indices) for indices in asked])
-        self._outgoing, self._rows = np.concatenate(asked), self.rows
-        self._multiply: Any = self.coupling.__matmul__
-        if space.name == "cupy":
-            from ..cuda.operator import rectangular_product
-
-            self._outgoing, self._rows = map(space.xp.asarray, (self._outgoing, self.rows))
-            if self._direct:
-                self._multiply = rectangular_product(space, self.coupling)
-        elif space.name != "numpy":
+        self._outgoing, self._rows = map(space.indices, (np.concatenate(asked), self.rows))
+        self._multiply = space.product(self.coupling) if self._direct else self.coupling.__matmul__
+        if space.name not in ("numpy", "cupy"):
             raise TypeError(f"with comm, a matrix or Stencil needs NumPy or CuPy, not {space.name}")
 
     def contribution(self, v: Array) -> Array:

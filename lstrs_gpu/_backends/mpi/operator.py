@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..operator import Operator, Survey
+from ..operator import Operator
 from ..recurrence import PlainRecurrence, Recurrence, ScaledRecurrence
 from ..space import Array
+from ..survey import Survey
 from ..watch import Watch
 from .halo import Halo
 

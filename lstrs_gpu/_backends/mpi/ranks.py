@@ -14,6 +14,8 @@ import numpy as np
 
 from ..._extras import require
 from ..ranks import Ranks
+from .halo import Halo
+from .operator import DistributedOperator
 
 # How long a failed rank waits for the others, which may be stuck in the user's own messages.
 _PATIENCE_SECONDS = float(os.environ.get("LSTRS_GPU_MPI_PATIENCE", 20))
@@ -25,6 +27,8 @@ class MpiRanks(Ranks):
 
     A rank that fails therefore needs to join only one more sum, wherever the others are.
     """
+
+    halo, joined = staticmethod(Halo), staticmethod(DistributedOperator)
 
     def __init__(self, comm: Any) -> None:
         self.mpi = require("mpi4py.MPI", "mpi", "comm")

@@ -7,14 +7,14 @@ import pytest
 
 from bench.paper_problems import PRODUCT_ROWS
 from lstrs_gpu import IRLM, Eigsh, Status, solve
-from lstrs_gpu._backends.host import HostSpace
+from lstrs_gpu._backends.host import HostBackend
 from lstrs_gpu._backends.libraries import to_host
 from lstrs_gpu._backends.operator import Operator
+from lstrs_gpu._backends.placement import backend_of
 from lstrs_gpu._backends.workspace import Workspace
 from lstrs_gpu._eigen.lanczos import LanczosBasis
 from lstrs_gpu._eigen.thick_restart import ThickRestartLanczos
 from lstrs_gpu._operators.bordered import Bordered
-from lstrs_gpu._operators.placement import plain_space
 from tests.support import problems
 from tests.support.judge import assert_promise, dense
 
@@ -32,7 +32,7 @@ SPECTRA = {
 def test_thick_restart_keeps_its_relation_and_finds_the_lowest(name, library):
     A = problems.matrix_of(problems.Reflected(SPECTRA[name], np.random.default_rng(0)))
     matrix = library.put(A)
-    space = plain_space(matrix, np.float64, len(A))
+    space = backend_of(matrix, np.float64, len(A))
     lanczos = ThickRestartLanczos(lambda v: matrix @ v, space, 16, seed=0)
     lanczos.begin(space.random_direction(0))
     for _ in range(25):
@@ -50,7 +50,7 @@ def test_thick_restart_keeps_its_relation_and_finds_the_lowest(name, library):
 
 @pytest.mark.parametrize("name", SPECTRA)
 def test_the_growing_basis_is_orthonormal_and_stops_at_a_breakdown(name):
-    A, space = np.diag(SPECTRA[name]), HostSpace(np.float64, SPECTRA[name].size)
+    A, space = np.diag(SPECTRA[name]), HostBackend(np.float64, SPECTRA[name].size)
     operator = Operator(space, A.__matmul__)
     basis = LanczosBasis(operator, lambda: space.random_direction(0), Workspace(space, None), 0.0)
     while not basis.exhausted:
@@ -65,7 +65,7 @@ def test_the_bordered_operator(library):
     rng = np.random.default_rng(0)
     A, g, y = np.diag(rng.random(5)), rng.random(5), rng.random(6)
     matrix = library.put(A)
-    operator = Operator(plain_space(matrix, np.float64, 5), lambda v: matrix @ v)
+    operator = Operator(backend_of(matrix, np.float64, 5), lambda v: matrix @ v)
     bordered = Bordered(operator, library.put(g), 3.0, unit=2.0)
     bordered.alpha = 7.0
     expected = np.block([[np.array([[14.0]]), 3 * g], [3 * g[:, None], A]]) @ y / 2

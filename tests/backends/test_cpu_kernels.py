@@ -9,14 +9,14 @@ import scipy.sparse
 
 from bench.peers import cg_told
 from lstrs_gpu import Stencil, solve
+from lstrs_gpu._backends import csr
 from lstrs_gpu._backends.cpu import structure, team
+from lstrs_gpu._backends.cpu.backend import CpuBackend
 from lstrs_gpu._backends.cpu.bands import Bands
 from lstrs_gpu._backends.cpu.rows import Rows, Slices
-from lstrs_gpu._backends.cpu.space import FusedSpace
-from lstrs_gpu._backends.host import HostSpace
+from lstrs_gpu._backends.host import HostBackend
 from lstrs_gpu._backends.watch import Watch
 from lstrs_gpu._operators.adapters import bind
-from lstrs_gpu._operators.sparse import survey_small
 from tests.support import problems
 from tests.support.reference import assert_matches_reference
 
@@ -24,7 +24,7 @@ precisions = pytest.mark.parametrize("precision", [np.float64, np.float32])
 
 
 def fused(A, precision=np.float64):
-    return bind(A, FusedSpace(precision, A.shape[0]), np.inf)
+    return bind(A, CpuBackend(precision, A.shape[0]), np.inf)
 
 
 def banded(kind, side=251):
@@ -117,7 +117,7 @@ def test_a_watch_ends_the_batch_where_cg_converges(kind):
     A = banded("plain" if kind == "function" else kind)
     start = np.random.default_rng(0).standard_normal(A.shape[0])
     start /= np.linalg.norm(start)
-    plain = bind(A.__matmul__, HostSpace(np.float64, A.shape[0]), np.inf)
+    plain = bind(A.__matmul__, HostBackend(np.float64, A.shape[0]), np.inf)
     operator = plain if kind == "function" else fused(A)
     converging, indefinite = (operator.recurrence(start.copy) for _ in range(2))
     converging.advance(200, True, Watch(shift=0.5, carry=0.0, excess=1e6, patience=0))
@@ -132,7 +132,7 @@ def test_the_survey_sees_entries_that_only_trade_places_or_signs():
         matrix = A.copy()
         for row, column, value in change:
             matrix[row, column] = value
-        found = structure.survey_csr(FusedSpace(np.float64, A.shape[0]), matrix)
+        found = structure.survey_csr(CpuBackend(np.float64, A.shape[0]), matrix)
         assert found.asymmetry == abs(matrix - matrix.T).max() > 0
 
 
@@ -145,16 +145,14 @@ def test_the_survey_sees_any_one_bit_that_differs_from_its_mirror(precision):
     for bit in np.repeat(range(8 * A.data.itemsize), 10).tolist():
         matrix = A.copy()
         matrix.data.view(f"u{A.data.itemsize}")[rng.choice(off_diagonal)] ^= 1 << bit
-        assert structure.survey_csr(FusedSpace(precision, A.shape[0]), matrix).asymmetry > 0
+        assert structure.survey_csr(CpuBackend(precision, A.shape[0]), matrix).asymmetry > 0
 
 
 def test_the_survey_matches_scipy():
     A = problems.ragged_matrix(60001)
     for matrix in (A, scipy.sparse.tril(A).tocsr(), scipy.sparse.triu(A).tocsr()):
-        found = structure.survey_csr(FusedSpace(np.float64, 60001), matrix)
-        assert dataclasses.astuple(found) == pytest.approx(
-            dataclasses.astuple(survey_small(matrix))
-        )
+        found = structure.survey_csr(CpuBackend(np.float64, 60001), matrix)
+        assert dataclasses.astuple(found) == pytest.approx(dataclasses.astuple(csr.survey(matrix)))
 
 
 @pytest.mark.parametrize("kind", ["plain", "periodic", "varying", "shuffled"])

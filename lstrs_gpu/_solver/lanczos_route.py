@@ -10,69 +10,43 @@ from .._eigen.hot_start import Projected, hot_start, shifted_solution
 from .._eigen.lanczos import LanczosBasis
 from .._eigen.pacing import Pacer
 from .._eigen.tridiagonal import EPS, Tridiagonal, norm
-from .._result import Certificate, Halt, Result, Status
-from .certificate import Certifier, Lowest, log_ratio
+from .._result import Halt, Status
+from .certificate import Lowest, log_ratio
 from .problem import Problem
 from .projected import refine
+from .route import Route
 from .run import Point, Run
 
-_ATTEMPTS = 5
 # How near ‖y‖ must be to 1 for the hot start alone to serve as an estimate of the residual.
 _ROUGH = 1e-3
 # The share of the residual that the projected problem may use up.
 _PROJECTED_SHARE = 0.05
 
 
-class KrylovRoute:
+class LanczosRoute(Route):
     def __init__(self, problem: Problem, reused: bool) -> None:
-        self.problem, self.space = problem, problem.space
-        self.certifier = Certifier(problem)
+        super().__init__(problem)
         self.basis = self._new_basis(reused) if problem.g_norm else None
         self._guess = -math.inf
-        self._point: Point | None = None
 
     def _new_basis(self, reused: bool) -> LanczosBasis:
         space, direction = self.space, self.problem.g_direction
         return self.problem.new_basis(lambda: space.copy(direction), reused)
 
-    def solve(self, run: Run) -> Result:
-        self.certifier.lowest, self._guess = None, -math.inf
-        try:
-            return self._attempt(run)
-        except Halt as halt:
-            return run.fail(self._point or self._salvage(run), halt)
-        finally:
-            self._point = None
+    def propose(self, run: Run, attempt: int, strictness: float) -> Point:
+        if not attempt:
+            self.certifier.lowest, self._guess = None, -math.inf
+        elif attempt == 2 and self.basis and run.spare_products > 2 * self.space.size:
+            self.basis.reorthogonalise()
+        projected, lowest = self._converge(run, strictness), None
+        multiplier = projected.multiplier * run.unit if projected else run.problem.least_multiplier
+        if self.problem.settings.certify or projected is None:
+            lowest = self.certifier.settle(run, multiplier, self._replay_cost, strictness)
+        return self._assemble(run, projected, multiplier, lowest)
 
-    def _attempt(self, run: Run) -> Result:
-        """Estimates say when to look; only a real product and the certificate give success."""
-        for attempt in range(_ATTEMPTS):
-            strictness = 8.0**-attempt
-            projected = self._converge(run, strictness)
-            multiplier = (
-                projected.multiplier * run.unit if projected else run.problem.least_multiplier
-            )
-            lowest = None
-            if self.problem.settings.certify or projected is None:
-                lowest = self.certifier.settle(run, multiplier, self._replay_cost, strictness)
-            self._point = point = self._assemble(run, projected, multiplier, lowest)
-            if run.is_stationary(point) and (certificate := self._certify(run, point)):
-                return run.succeed(point, certificate)
-            if attempt == _ATTEMPTS - 1:
-                break
-            if run.spare_products <= self._replay_cost:
-                raise Halt(Status.MAX_MATVECS)
-            self._point = None
-            del point
-            if attempt == 1 and self.basis and run.spare_products > 2 * self.space.size:
-                self.basis.reorthogonalise()
-        raise Halt(Status.STALLED)
-
-    def _certify(self, run: Run, point: Point) -> Certificate | None:
-        if not self.problem.settings.certify:
-            return "none"
-        self.certifier.settle(run, point.multiplier)
-        return self.certifier.evidence(run, point.multiplier)
+    def reconsider(self, run: Run, point: Point, last: bool) -> None:
+        if run.spare_products <= self._replay_cost and not last:
+            raise Halt(Status.MAX_MATVECS)
 
     @property
     def _replay_cost(self) -> int:
@@ -196,7 +170,7 @@ class KrylovRoute:
         tau = step_to_sphere(1 - p_p, p_z, 1.0) or 0.0
         return run.point(space.axpy(tau, z, p), 1.0, multiplier, Status.HARD_CASE)
 
-    def _salvage(self, run: Run) -> Point | None:
+    def salvage(self, run: Run) -> Point | None:
         """The best point that the work so far gives, within the products held back for it."""
         lowest = self.certifier.lowest
         spare = run.spare_products - self._replay_cost

@@ -17,13 +17,13 @@ import scipy.sparse
 import lstrs_gpu
 from lstrs_gpu import Stencil, least_squares, solve
 from lstrs_gpu._backends.libraries import to_host
+from lstrs_gpu._backends.placement import make_backend
 from lstrs_gpu._operators.adapters import bind
-from lstrs_gpu._operators.placement import make_space
+from tests.operators.test_inputs import repeated_and_unsorted
 from tests.support import cuda_on_cpu, cupy_eigsh, problems
 from tests.support.cupy_standin import counts, settings
 from tests.support.judge import assert_promise
 from tests.support.reference import assert_matches_reference
-from tests.test_inputs import repeated_and_unsorted
 
 SOURCE = Path(lstrs_gpu.__file__).parent / "_backends" / "cuda" / "kernels.cu"
 precisions = pytest.mark.parametrize("precision", [np.float64, np.float32])
@@ -41,7 +41,7 @@ def on_device(matrix):
 def check_operator(A, matrix, precision):
     # A missing barrier shows in only one of the two orders in which threads can run.
     for settings.backwards in (False, True):
-        space = make_space("cupy", None, precision, A.shape[0])
+        space = make_backend("cupy", None, precision, A.shape[0])
         assert_matches_reference(bind(A, space, np.inf), matrix)
 
 

@@ -22,7 +22,7 @@ def launch(ranks, *arguments, **environment):
         "MPIR_CVAR_POLLS_BEFORE_YIELD": "1",
         **environment,
     }
-    root = Path(__file__).parents[1]
+    root = Path(__file__).parents[2]
     return subprocess.run(
         command, cwd=root, env=environment, text=True, capture_output=True, timeout=300
     )

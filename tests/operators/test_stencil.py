@@ -3,7 +3,7 @@ import pytest
 import scipy.ndimage
 
 from lstrs_gpu import Stencil, solve
-from lstrs_gpu._backends.host import HostSpace
+from lstrs_gpu._backends.host import HostBackend
 from lstrs_gpu._backends.libraries import to_host
 from lstrs_gpu._operators.adapters import bind
 from tests.support.judge import assert_promise, dense
@@ -30,7 +30,7 @@ def test_its_bounds_lie_below_the_spectrum(grid, boundary):
         Stencil(grid, w, boundary=boundary) for w in weights
     ]:
         values = np.linalg.eigvalsh(dense(A))
-        operator = bind(A, HostSpace(np.float64, values.size), np.inf)
+        operator = bind(A, HostBackend(np.float64, values.size), np.inf)
         assert max(operator.survey.lower_bound, operator.sharper_bound()) <= values[0] + 1e-12
         assert operator.survey.smallest_diagonal >= values[0] - 1e-12
         assert operator.norm_seen <= np.abs(values).max() + 1e-12

@@ -1,0 +1,61 @@
+"""All that a backend supplies: the vector sweeps of ``Space``, and the methods below.
+
+This class implements them on the plain array API. The others override what they do faster.
+"""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from . import csr, libraries
+from .operator import Operator
+from .space import Array, Product, Space
+from .stencil_form import StencilForm
+from .survey import Survey
+
+
+class Backend(Space):
+    def holds(self, matrix: Any) -> bool:
+        """Whether a sparse matrix is of the device's own kind, and so need not visit the host."""
+        return False
+
+    def surveyed(self, matrix: Any) -> tuple[Any, Survey]:
+        """A CSR matrix, sorted and summed where ``csr_operator`` wants it, and its survey."""
+        matrix = csr.canonical(matrix)
+        return matrix, csr.survey(matrix)
+
+    def product(self, matrix: Any) -> Product:
+        """v → M v as a new vector, for a sparse M of any shape."""
+        return csr.padded_product(self, matrix.tocsr())
+
+    def csr_operator(self, matrix: Any, survey: Survey, room: float) -> Operator:
+        """``room`` is the work space, in bytes, that a faster layout of the entries may take."""
+        return Operator(self, self.product(matrix), survey)
+
+    def stencil_operator(self, form: StencilForm, survey: Survey, room: float) -> Operator:
+        return Operator(self, partial(form.multiply, self), survey)
+
+    def triangular_solves(self, factors: Any) -> Callable[..., Array]:
+        """``solve(v, trans="N")`` of SciPy's SuperLU factors, on this backend's vectors."""
+        return lambda v, trans="N": self.adopt(factors.solve(libraries.to_host(v), trans))
+
+    def eigsh(
+        self, operator: Any, start: Array, tolerance: float, size: int, restarts: int, seed: int
+    ) -> Any:
+        """The two lowest eigenpairs of an operator of norm about 1 + |operator.alpha|."""
+        from scipy.sparse.linalg import LinearOperator, eigsh
+
+        # ARPACK's tolerance is relative to the eigenvalue, so keep that away from zero.
+        shift = 4.0 + abs(operator.alpha)
+        options = {"tol": tolerance / shift, "maxiter": restarts + 1, "ncv": size}
+        if "rng" in inspect.signature(eigsh).parameters:
+            options["rng"] = seed
+
+        def multiply(y: Array) -> Array:
+            return libraries.to_host(operator.matvec(self.adopt(y))) - shift * y
+
+        shifted = LinearOperator(operator.shape, multiply, dtype=self.precision)
+        return eigsh(shifted, 2, which="SA", v0=libraries.to_host(start), **options)

@@ -1,0 +1,52 @@
+"""From a measured point to the ``Result`` that the user gets."""
+
+import math
+
+from .._result import Certificate, Halt, Result, Status
+from .run import Point, Run
+
+
+def failure(run: Run, point: Point | None, halt: Halt) -> Result:
+    """Report the better of a feasible point and x = 0, which the sphere rules out."""
+    zero, on_sphere = Point(None, 0.0, 0.0, halt.status), run.problem.settings.equality
+    run.measure(zero)
+    if on_sphere and (point is None or point.direction is None):
+        downhill = run.space.scale(run.space.copy(run.problem.g_direction), -1.0)
+        start = downhill if run.gamma else run.space.random_direction(run.problem.settings.seed)
+        point = run.point(start, 1.0, 0.0, halt.status)
+    if point is not None and math.isnan(point.objective) and run.spare_products >= 0:
+        run.measure(point)
+    if point is None or not (point.objective <= zero.objective or on_sphere):
+        point = zero
+    return result(run, point, False, halt.status, halt.message, "none")
+
+
+def result(
+    run: Run, point: Point, success: bool, status: Status, message: str, certificate: Certificate
+) -> Result:
+    space, norm = run.space, run.radius * point.length
+    if point.direction is None:
+        x = space.zeros()
+    elif space.tiny / space.eps**0.5 < norm < space.huge:
+        # With an rtol finer than rounding, only erring outwards keeps ‖x‖ ≥ (1 − rtol)Δ.
+        x = space.scale(point.direction, norm * (1 + max(2 * space.eps - run.rtol, 0.0)))
+    else:
+        raise ValueError(
+            f"x would have norm {norm:.1e}, beyond the range of {space.precision.__name__}; "
+            "rescale the problem or the radius"
+        )
+    return Result(
+        x=run.problem.to_user(x),
+        objective=point.objective,
+        multiplier=point.multiplier + 0.0,
+        success=success,
+        status=status,
+        message=message,
+        residual=run.relative(point.residual, point.multiplier),
+        certificate=certificate,
+        matvecs=run.matvecs,
+        iterations=run.iterations,
+        eigensolves=run.eigensolves,
+        backend=space.name,
+        history=tuple(run.history),
+    )
