@@ -1,11 +1,17 @@
-"""Check the promise, independently, on every matrix in a folder: bench/run promise FOLDER."""
+"""Check the promise independently: bench/run promise (FOLDER OF MATRICES | --random N)."""
 
+import argparse
+import os
 import sys
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from multiprocessing import get_context
 
 import numpy as np
 
 from lstrs_gpu import solve
+from tests.support import sweep
 
 from .cases import is_definite, norm_of, public_problems
 from .common import print_table, save, timed
@@ -35,7 +41,7 @@ def exact_hard_case(matrix, g, norm):
     return vectors[:, rest] @ weights, 2 * np.linalg.norm(weights / (values[rest] - values[0]))
 
 
-def main(folder):
+def public(folder):
     rows, verdicts = [], []
     for name, matrix, g in public_problems(folder):
         norm = norm_of(matrix)
@@ -55,5 +61,43 @@ def main(folder):
     return 0 if verdicts and all(verdicts) else 1
 
 
+def judged(seed):
+    verdicts, facts = sweep.trial(seed)
+    facts.pop("result", None)
+    facts["options"] = {
+        name: value if np.isscalar(value) else type(value).__name__
+        for name, value in facts.get("options", {}).items()
+    }
+    return verdicts, facts
+
+
+def random(count, first, jobs):
+    """At least ``count`` solves. ``sweep.trial(seed)`` repeats any of them."""
+    os.environ["OPENBLAS_NUM_THREADS"] = os.environ["NUMBA_NUM_THREADS"] = "1"
+    seeds, tally = range(first, first + count), Counter()
+    with ProcessPoolExecutor(jobs, get_context("spawn")) as pool:
+        for seed, (verdicts, facts) in zip(
+            seeds, pool.map(judged, seeds, chunksize=50), strict=True
+        ):
+            tally.update(verdict.partition(":")[0] for verdict in verdicts)
+            for verdict in set(verdicts) - {"kept", "limited"}:
+                print(f"seed {seed}: {verdict}; {facts}", flush=True)
+    names = ("kept", "limited", "failed", "false", "raised")
+    print_table([{"solves": tally.total(), **{name: tally[name] for name in names}}])
+    save("sweep", **tally)
+    return int(bool(tally["false"] or tally["raised"] or 5000 * tally["failed"] > tally.total()))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    what = parser.add_mutually_exclusive_group(required=True)
+    what.add_argument("folder", nargs="?")
+    what.add_argument("--random", type=int, metavar="N", help="sweep N seeded problems")
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--jobs", type=int, help="processes; one for each core by default")
+    given = parser.parse_args()
+    return public(given.folder) if given.folder else random(given.random, given.first, given.jobs)
+
+
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1]) if len(sys.argv) == 2 else __doc__)
+    sys.exit(main())

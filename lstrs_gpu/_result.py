@@ -47,7 +47,7 @@ FAILURE_MESSAGES = {
     Status.STOPPED: "The callback stopped the solve before it converged.",
     Status.STALLED: (
         "The measured residual stopped falling. Raise rtol or use float64, and check that "
-        "the product is linear, repeatable and accurate to working precision."
+        "the product is linear and accurate to working precision."
     ),
     Status.NOT_FINITE: "A product returned NaN or infinity. Check the operator.",
     Status.NOT_SYMMETRIC: "The operator is not symmetric. Apply (A + A.T) / 2 instead.",
@@ -65,13 +65,20 @@ class Halt(Exception):
         self.message = f"{FAILURE_MESSAGES[status]} {detail}".rstrip()
 
 
+class Unrepeatable(Halt):
+    """A second pass did not give the bits of the first."""
+
+    def __init__(self) -> None:
+        super().__init__(Status.STALLED)
+
+
 @dataclass(frozen=True)
 class Progress:
     """One record of ``Result.history``, and what a callback receives.
 
-    ``phase`` is ``"lanczos"``, ``"alpha"``, ``"cg"``, ``"probe"`` or ``"check"``. ``residual``
-    is relative, and an estimate in every phase but ``"check"``. While probing it is the
-    bound on the chance that the certificate is wrong. Fields that a phase lacks are NaN.
+    ``phase`` is ``"lanczos"``, ``"alpha"``, ``"cg"``, ``"search"``, ``"probe"`` or ``"check"``.
+    ``residual`` is relative, and an estimate in every phase but ``"check"``. While probing it is
+    the bound on the chance that the certificate is wrong. Fields that a phase lacks are NaN.
 
     >>> from lstrs_gpu import solve
     >>> solve([[1.0, 0.0], [0.0, -1.0]], [1.0, 1.0], 1.0).history[-1].phase
@@ -116,6 +123,8 @@ class Result:
     eigensolves: int
     backend: str
     history: tuple[Progress, ...] = field(default=())
+    preconditioner: str | None = field(default=None, kw_only=True)
+    preconditioner_calls: int = field(default=0, kw_only=True)
 
     def __repr__(self) -> str:
         rows = {
@@ -130,6 +139,9 @@ class Result:
             "iterations": self.iterations,
             "eigensolves": self.eigensolves,
             "backend": self.backend,
+            "preconditioner": f"{self.preconditioner}, {self.preconditioner_calls} calls",
             "x": f"shape {tuple(getattr(self.x, 'shape', ()))}, {self.x.dtype}",
         }
+        if self.preconditioner is None:
+            del rows["preconditioner"]
         return "\n".join(f"{name:>11}: {value}" for name, value in rows.items())

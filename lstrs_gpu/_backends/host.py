@@ -51,8 +51,8 @@ class HostBackend(Backend):
 
     def inners(self, w: Array, *others: Array) -> Sequence[Scalar]:
         # On short vectors the calls cost more than the arithmetic, so go straight to BLAS.
-        if len(others) == 1 and 0 < self.n <= _BLOCK and self.ranks.count == 1:
-            return (self._dot(w, others[0]),)
+        if 0 < self.n <= _BLOCK and self.ranks.count == 1:
+            return [self._dot(w, other) for other in others]
         return self.ranks.total(*[self.local_inner(w, other) for other in others])
 
     def length(self, v: Array) -> Scalar:
@@ -68,6 +68,20 @@ class HostBackend(Backend):
             self._axpy(x[i : i + _BLOCK], y[i : i + _BLOCK], a=weight)
         return y
 
+    def mix(
+        self,
+        weights: Sequence[float],
+        vectors: Sequence[Array],
+        against: Sequence[Array] = (),
+        out: Array | None = None,
+    ) -> tuple[Array, Sequence[Scalar]]:
+        if out is not vectors[0]:
+            return super().mix(weights, vectors, against, out)
+        total = self.scale(out, weights[0])
+        for weight, vector in zip(weights[1:], vectors[1:], strict=True):
+            total = self.axpy(weight, vector, total)
+        return total, self.reductions(total, against)
+
     def orthogonalise(self, w: Array, rows: Array) -> tuple[Array, Array]:
         # A product that is not finite is reported by the caller, not by a warning here.
         with np.errstate(invalid="ignore", over="ignore"):
@@ -77,7 +91,7 @@ class HostBackend(Backend):
         if self.tiny < length < 1 / self.tiny:
             if 0 < self.n <= _BLOCK:
                 return self._scal(1 / length, v)
-            v *= 1 / length
+            v = self.scale(v, 1 / length)
         elif 0 < length < math.inf:
             v /= length
         return v

@@ -23,19 +23,40 @@ class Operator:
     known_bound = -math.inf
     #: A lower bound on the eigenvalues that costs more than Gershgorin's, if there is one.
     sharper_bound: Callable[[], float] | None = None
+    #: False once a product has been seen not to repeat to the bit.
+    repeatable = True
 
-    def __init__(self, space: Space, multiply: Product, survey: Survey | None = None) -> None:
-        """``multiply`` returns a new vector. Without a survey, symmetry is taken on trust."""
-        self.space = space
-        self.survey = survey
+    def __init__(
+        self, space: Space, multiply: Product, survey: Survey | None = None, lends: bool = False
+    ) -> None:
+        """``multiply`` returns a new vector, unless it only ``lends`` one until its next call."""
+        self.space, self.survey, self.lends = space, survey, lends
         self.products = 0
-        #: The most that has been seen of ‖A‖. Never above it, so tolerances built on it are safe.
-        self.norm_seen = survey.largest_entry if survey else 0.0
+        #: Whether the entries have shown it. If not, the products are watched for asymmetry.
+        self.symmetric = survey is not None
+        #: At most ‖A‖. Only an entry of A or ``stretch`` may raise it: the promise rests on it.
+        self.norm_proved = survey.largest_entry if survey else 0.0
+        #: An estimate of ‖A‖ from the recurrences, for units and aims.
+        self.norm_seen = self.norm_proved
         self._multiply = multiply
 
-    def apply(self, v: Array) -> Array:
+    def lend(self, v: Array) -> Array:
+        """A v, which is the caller's to change only if ``lends`` is false."""
         self.products += 1
         return self._multiply(v)
+
+    def apply(self, v: Array) -> Array:
+        """A v as a new vector."""
+        return self.space.copy(self.lend(v)) if self.lends else self.lend(v)
+
+    def stretch(self, v: Array) -> tuple[Array, float]:
+        """The direction of A v, and ‖A v‖/‖v‖, which is thereby proved to be at most ‖A‖."""
+        length, product = self.space.norm(v), self.apply(v)
+        size = self.space.norm(product)
+        if 1 / 2 < length < 2 and size < math.inf:
+            self.norm_proved = max(self.norm_proved, size / length)
+            self.norm_seen = max(self.norm_seen, self.norm_proved)
+        return self.space.divide(product, size), size
 
     def recurrence(self, start: Callable[[], Array]) -> Recurrence:
         return PlainRecurrence(self, start)

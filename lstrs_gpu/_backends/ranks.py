@@ -17,7 +17,7 @@ class Ranks:
     place_on_machine = 0
 
     def total(self, *values: float) -> tuple[float, ...]:
-        """Sum up to three numbers over the ranks, in one reduction."""
+        """Sum numbers over the ranks. Up to three take only one reduction."""
         return values
 
     def total_array(self, values: np.ndarray) -> np.ndarray:

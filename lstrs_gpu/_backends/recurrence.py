@@ -4,22 +4,28 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
 
-from .space import Array, Space
+from .._result import Halt, Status, Unrepeatable
+from .space import Array, Scalar, Space
 from .survey import Survey
 from .watch import Watch, idle_watch
+
+_STEPS_PER_LOOK = 32
 
 
 class Multiplier(Protocol):
     space: Space
     survey: Survey | None
     products: int
+    lends: bool
+    symmetric: bool
+    repeatable: bool
 
-    def apply(self, v: Array) -> Array: ...
+    def lend(self, v: Array) -> Array: ...
 
 
 class Recurrence(ABC):
@@ -54,6 +60,10 @@ class Recurrence(ABC):
     def truncate(self, steps: int) -> None:
         """Forget the later steps. The recurrence cannot go on afterwards."""
         del self.alphas[steps:], self.betas[steps:], self.defects[steps:], self.kept[steps + 1 :]
+
+    def has_ended(self, step: int, norm: float) -> bool:
+        """Whether the Krylov space stopped growing at this step, for an A of this norm."""
+        return self.betas[step] <= self.space.eps**1.5 * norm
 
     @property
     def replay_steps(self) -> int:
@@ -94,49 +104,70 @@ class Recurrence(ABC):
 
 
 class PlainRecurrence(Recurrence):
-    """One vector operation at a time: the reference for the fused recurrences."""
+    """Sweeps around a product that we cannot see: the reference for the fused recurrences."""
+
+    def _step(self, last: Scalar) -> Sequence[Scalar]:
+        """Make the next vector. Takes β of the step before, and gives α, the defect and β."""
+        space, operator, current = self.space, self.operator, self.current
+        against = (current,) if operator.symmetric else (current, self.previous)
+        w, found = space.take_off(
+            operator.lend(current), last, self.previous, against, operator.lends
+        )
+        w, (beta,) = space.take_off(w, found[0], current)
+        w, beta = self._normalise(w, beta)
+        self.previous, self.current = current, w
+        return found[0], found[-1], beta
+
+    def _normalise(self, w: Array, length: Scalar) -> tuple[Array, Scalar]:
+        return self.space.divide(w, length), length
+
+    def _carried(self, step: int) -> float:
+        """What ``_step`` takes at this step."""
+        return self.betas[step - 1] if step else 0.0
+
+    def _keep(self) -> None:
+        self.kept.append(self.current)
+
+    def _should_pause(self, last: float, found: Sequence[float], watch: Watch) -> bool:
+        alpha, _, beta = found
+        near_breakdown = not beta > math.sqrt(self.space.eps) * (abs(alpha) + last)
+        return near_breakdown or watch.ends_at(alpha, beta)
+
+    def _record(self, rows: np.ndarray) -> None:
+        self.alphas += rows[:, 0].tolist()
+        self.betas += rows[:, 2].tolist()
+        if not self.operator.symmetric:
+            self.defects += rows[:, 1].tolist()
 
     def _steps(self, count: int, keep: bool, watch: Watch) -> None:
-        space, operator = self.space, self.operator
-        doubted = operator.survey is None
-        beta = space.send(self.betas[-1:] or [0.0])[0]
-        near_breakdown = math.sqrt(space.eps)
-        scalars = []
+        last, scalars, on_host = self._carried(len(self.alphas)), list[Scalar](), self.space.on_host
         for _ in range(count):
-            w = space.axpy(-beta, self.previous, operator.apply(self.current))
-            if doubted:
-                alpha, defect = space.inners(w, self.current, self.previous)
-            else:
-                alpha = defect = space.inners(w, self.current)[0]
-            w = space.axpy(-alpha, self.current, w)
-            last_beta = beta
-            w, beta = self._normalise(w)
-            self.previous, self.current = self.current, w
-            scalars += [alpha, beta, defect]
+            found = self._step(last)
+            scalars += found
             if keep:
-                self.kept.append(w)
-            if space.on_host and (
-                not beta > near_breakdown * (abs(alpha) + last_beta) or watch.ends_at(alpha, beta)
-            ):
+                self._keep()
+            if on_host and self._should_pause(last, found, watch):
                 break
-        fetched = space.fetch(scalars).tolist()
-        self.alphas += fetched[0::3]
-        self.betas += fetched[1::3]
-        if doubted:
-            self.defects += fetched[2::3]
-
-    def _normalise(self, w: Array) -> tuple[Array, float]:
-        beta = self.space.length(w)
-        return self.space.divide(w, beta), beta
+            last = found[2]
+        self._record(self.space.fetch(scalars).reshape(-1, 3))
 
     def _replay(self, first: int, weights: list[float], total: Array) -> Array:
-        space = self.space
-        alphas, betas = space.send(self.alphas), space.send([0.0, *self.betas])
-        for j in range(first, len(self.alphas)):
-            w = space.axpy(-betas[j], self.previous, self.operator.apply(self.current))
-            w = space.axpy(-alphas[j], self.current, w)
-            self.previous, self.current = self.current, space.divide(w, betas[j + 1])
-            total = space.axpy(weights[j + 1], self.current, total)
+        """Take the steps again, scalars included, and see that they are the same steps.
+
+        With the old scalars and a product that differs in one bit, the vectors would blow up.
+        """
+        space, last, steps = self.space, self._carried(first), len(self.alphas)
+        for begin in range(first, steps, _STEPS_PER_LOOK):
+            span, found = range(begin, min(begin + _STEPS_PER_LOOK, steps)), []
+            for j in span:
+                found.append(last := self._step(last)[2])
+                total = space.axpy(weights[j + 1], self.current, total)
+            repeated = space.fetch(found)
+            if not np.isfinite(repeated).all():
+                raise Halt(Status.NOT_FINITE)
+            if repeated.tolist() != [self._carried(j + 1) for j in span]:
+                self.operator.repeatable = False
+                raise Unrepeatable
         return total
 
 

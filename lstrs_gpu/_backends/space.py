@@ -113,7 +113,7 @@ class Space:
         return self.xp.sum(a * b)
 
     def inners(self, w: Array, *others: Array) -> Sequence[Scalar]:
-        """The inner products of w with up to three vectors, in one reduction."""
+        """The inner products of w with other vectors, in one reduction."""
         values = [self.local_inner(w, other) for other in others]
         return values if self.ranks.count == 1 else self.ranks.total(*map(float, values))
 
@@ -140,12 +140,6 @@ class Space:
         if self.on_host or self.ranks.count > 1:
             return np.array(scalars, dtype=np.float64)
         return libraries.to_host(self.xp.stack(list(scalars))).astype(np.float64)
-
-    def send(self, values: Sequence[float]) -> Sequence[Scalar]:
-        """The inverse of ``fetch``, so that repeated arithmetic rounds as it first did."""
-        if self.on_host or self.ranks.count > 1:
-            return values
-        return self.adopt(np.array(values))
 
     # Scalars on the host
 
@@ -183,6 +177,45 @@ class Space:
         for weight, vector in zip(weights, vectors, strict=True):
             total = self.axpy(weight, vector, total)
         return total
+
+    # Sweeps: an update and its reductions in one trip to memory
+
+    def reductions(self, w: Array, against: Sequence[Array]) -> Sequence[Scalar]:
+        """What a sweep finds: w's inner products with ``against``, or without any, [‖w‖]."""
+        return self.inners(w, *against) if against else [self.length(w)]
+
+    def take_off(
+        self, w: Array, weight: Scalar, x: Array, against: Sequence[Array] = (), lent: bool = False
+    ) -> tuple[Array, Sequence[Scalar]]:
+        """w − weight·x and its reductions. A w that is only ``lent`` is left as it is."""
+        result = self.axpy(-weight, x, self.copy(w) if lent else w)
+        return result, self.reductions(result, [result if v is w else v for v in against])
+
+    def mix(
+        self,
+        weights: Sequence[float],
+        vectors: Sequence[Array],
+        against: Sequence[Array] = (),
+        out: Array | None = None,
+    ) -> tuple[Array, Sequence[Scalar]]:
+        """``combine`` and its reductions. ``out``, one of the first two vectors, may be written.
+
+        Where ``against`` names ``out``, it means the result.
+        """
+        total = self.combine(weights, vectors)
+        return total, self.reductions(total, [total if v is out else v for v in against])
+
+    def rotate(self, rotation: np.ndarray, vectors: list[Array]) -> list[Array]:
+        """The rows of rotation·vectors, written over the first vectors."""
+        count, matrix = len(rotation), self.adopt(rotation)
+        # By blocks, so that the work space is about one vector.
+        width = max(self.n // (count + len(vectors)), 4096)
+        for first in range(0, self.n, width):
+            block = slice(first, min(first + width, self.n))
+            rows = matrix @ self.xp.stack([vector[block] for vector in vectors])
+            for j in range(count):
+                vectors[j][block] = rows[j, :]
+        return vectors[:count]
 
     def orthogonalise(self, w: Array, rows: Array) -> tuple[Array, Array]:
         """One Gram-Schmidt pass against orthonormal rows: the rest, and the overlaps."""

@@ -64,6 +64,11 @@ class Workspace:
             return wanted
         return int(max(min((self.limit - self._used) / self._vector_bytes, wanted), 0))
 
+    def room_for(self, wanted: int) -> int:
+        """How many of the wanted vectors fit, where they include the essential ones."""
+        reserved = ESSENTIAL_VECTORS + _SCRATCH_VECTORS
+        return reserved + self.available(wanted - reserved)
+
     def take(self, vectors: int) -> None:
         """Book this many vectors; a negative number gives them back."""
         self._used += vectors * self._vector_bytes

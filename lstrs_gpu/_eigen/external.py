@@ -17,6 +17,8 @@ from .bordered_source import BorderedSource
 from .irlm import RestartedSource
 from .pairs import Judge, Pair
 
+_SWEEPS = 4
+
 
 class _OperatorError(Exception):
     """Carries an error of the user's A through their eigensolver, which is not to blame."""
@@ -102,23 +104,28 @@ class ExternalSource(BorderedSource):
 
 
 class EigshSource(ExternalSource):
-    """SciPy's or CuPy's ``eigsh``. Where it breaks down, our own Lanczos takes over."""
+    """SciPy's or CuPy's ``eigsh``. Where it breaks down, our own Lanczos takes over.
+
+    ``eigsh`` holds its basis twice, so the stand-in has room for one of twice the size.
+    """
 
     def __init__(self, bordered: Bordered, seed: int, size: int, max_restarts: int) -> None:
-        eigsh = partial(bordered.space.eigsh, size=size, restarts=max_restarts, seed=seed)
+        # Past a few times n products, the stand-in's larger basis is the better bet.
+        restarts = min(max_restarts, _SWEEPS * bordered.space.size // size)
+        eigsh = partial(bordered.space.eigsh, size=size, restarts=restarts, seed=seed)
         super().__init__(bordered, seed, eigsh)
         self._size, self._max_restarts = size, max_restarts
         self._stand_in: RestartedSource | None = None
 
     def _solve(self, alpha: float, judge: Judge) -> tuple[Pair, ...]:
-        if self._stand_in is None and self.bordered.space.size > max(self._size, 5):
+        if self._stand_in is None and self.bordered.space.size > 2 * self._size:
             try:
                 return super()._solve(alpha, judge)
             except Halt as halt:
                 if halt.status is not Status.EIGENSOLVER_FAILED:
                     raise
         self._stand_in = self._stand_in or RestartedSource(
-            self.bordered, self.seed, self._size, self._size // 2, self._max_restarts
+            self.bordered, self.seed, 2 * self._size, self._size, self._max_restarts
         )
         self._stand_in.hint, self.hint = self.hint, None
         return self._stand_in.lowest(alpha, judge), self._stand_in.second()

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy.linalg import eigh_tridiagonal
 
 from .._backends.recurrence import PlainRecurrence
-from .._backends.space import Array
+from .._backends.space import Array, Scalar
 from .._backends.watch import Watch
 from .._operators.rectangular import NormalOperator
 from .lanczos import OrthogonalRecurrence
 from .tridiagonal import Factor, Tridiagonal, norm
+
+# In ε‖K‖.
+_BREAKDOWN = 0.01
 
 
 class GolubKahan(PlainRecurrence):
@@ -33,41 +38,38 @@ class GolubKahan(PlainRecurrence):
         super()._rewind()
         self.left = self._kept_left
 
-    def _steps(self, count: int, keep: bool, watch: Watch) -> None:
-        space, range_, operator = self.space, self.operator.pair.range, self.operator
-        a, scalars = space.send(self.diagonal[-1:])[0], []
-        for _ in range(count):
-            u = range_.axpy(-a, self.left, operator.forward(self.current))
-            b = range_.length(u)
-            self.left = range_.divide(u, b)
-            w = space.axpy(-b, self.current, operator.adjoint(self.left))
-            last_a = a
-            self.current, a = self._normalise(w)
-            scalars += [b, a]
-            if keep:
-                self.kept.append(self.current)
-                self._kept_left = self.left
-            if space.on_host and (
-                not min(a, b) > space.eps * self.diagonal[0]
-                or watch.ends_at(last_a * last_a + b * b, a * b)
-            ):
-                break
-        for b, a in space.fetch(scalars).reshape(-1, 2).tolist():
+    def _step(self, last: Scalar) -> Sequence[Scalar]:
+        """Takes aⱼ, and gives bⱼ twice and aⱼ₊₁."""
+        operator, range_, lent = self.operator, self.operator.pair.range, self.operator.lends
+        u, (b,) = range_.take_off(operator.forward(self.current), last, self.left, (), lent)
+        self.left = range_.divide(u, b)
+        w, (a,) = self.space.take_off(operator.adjoint(self.left), b, self.current, (), lent)
+        self.current, a = self._normalise(w, a)
+        return b, b, a
+
+    def _carried(self, step: int) -> float:
+        return self.diagonal[step]
+
+    def _keep(self) -> None:
+        super()._keep()
+        self._kept_left = self.left
+
+    def _should_pause(self, last: float, found: Sequence[float], watch: Watch) -> bool:
+        b, _, a = found
+        near_breakdown = not min(a, b) > math.sqrt(self.space.eps) * self.diagonal[0]
+        return near_breakdown or watch.ends_at(last * last + b * b, a * b)
+
+    def _record(self, rows: np.ndarray) -> None:
+        for b, _, a in rows.tolist():
             self.alphas.append(self.diagonal[-1] * self.diagonal[-1] + b * b)
             self.betas.append(a * b)
             self.diagonal.append(a)
             self.below.append(b)
 
-    def _replay(self, first: int, weights: list[float], total: Array) -> Array:
-        space, range_, operator = self.space, self.operator.pair.range, self.operator
-        diagonal, below = space.send(self.diagonal), space.send(self.below)
-        for j in range(first, len(self.alphas)):
-            u = range_.axpy(-diagonal[j], self.left, operator.forward(self.current))
-            self.left = range_.divide(u, below[j])
-            w = space.axpy(-below[j], self.current, operator.adjoint(self.left))
-            self.current = space.divide(w, diagonal[j + 1])
-            total = space.axpy(weights[j + 1], self.current, total)
-        return total
+    def has_ended(self, step: int, norm: float) -> bool:
+        # Their product may be far below ε‖K‖² while each still holds all its digits.
+        smaller = min(self.diagonal[step + 1], self.below[step])
+        return smaller <= _BREAKDOWN * self.space.eps * math.sqrt(norm)
 
     def matrix(self, unit: float) -> Bidiagonal:
         steps, root = len(self.alphas), unit**0.5
@@ -102,5 +104,24 @@ class Bidiagonal(Tridiagonal):
     def fit(self, multiplier: float) -> tuple[np.ndarray, float]:
         """The y that minimises ‖B y + e₁‖² + multiplier·‖y‖², and ‖B y + e₁‖."""
         y = -self.diagonal[0] * self.factor_near(multiplier).first_column()
-        misfit = np.append(self.diagonal * y, 0.0) + np.append(1.0, self.below * y)
-        return y, norm(misfit)
+        return y, self.misfit(y)
+
+    def misfit(self, y: np.ndarray) -> float:
+        return norm(np.append(self.diagonal * y, 0.0) + np.append(1.0, self.below * y))
+
+    def path(self) -> tuple[Factor, np.ndarray, np.ndarray]:
+        """At μ = 0: the factor, and LSQR's misfit and normal residual after each step."""
+        factor = self.factor_near(0.0)
+        residuals = self.diagonal[0] * np.exp(factor.log_cg_residuals(self.betas))
+        return factor, np.cumprod(self.below / np.sqrt(factor.pivots)), residuals
+
+    def misfit_without(self, cutoff: float) -> float:
+        """The least misfit if singular values below the cutoff count as zero."""
+        # [[0, B], [Bᵀ, 0]] with its rows interleaved is tridiagonal, and has the values ±σ.
+        entries = np.stack([self.diagonal, self.below], axis=1).ravel()
+        zeros, near = np.zeros(entries.size + 1), (-cutoff, cutoff)
+        try:
+            vectors = eigh_tridiagonal(zeros, entries, select="v", select_range=near)[1]
+        except np.linalg.LinAlgError:
+            return 0.0
+        return norm(vectors[0]) if vectors.size else 0.0

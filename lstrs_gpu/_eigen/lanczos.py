@@ -10,7 +10,7 @@ import numpy as np
 
 from .._backends.operator import Operator
 from .._backends.recurrence import PlainRecurrence, Recurrence
-from .._backends.space import Array
+from .._backends.space import Array, Scalar
 from .._backends.watch import Watch
 from .._backends.workspace import Workspace
 from .._result import Halt, Status
@@ -31,11 +31,11 @@ class OrthogonalRecurrence(PlainRecurrence):
         self.rows[0, :] = self.current
         self.current = self.rows[0, :]
 
-    def _normalise(self, w: Array) -> tuple[Array, float]:
+    def _normalise(self, w: Array, length: Scalar) -> tuple[Array, Scalar]:
         known = len(self.kept)
         for _ in range(2):
             w, _ = self.space.orthogonalise(w, self.rows[:known, :])
-        w, beta = super()._normalise(w)
+        w, beta = super()._normalise(w, self.space.length(w))
         if known < self.space.size:
             self.rows[known, :] = w
             w = self.rows[known, :]
@@ -175,8 +175,7 @@ class LanczosBasis:
     def _inspect(self) -> None:
         """Take over the new steps, up to a breakdown or a fault."""
         recurrence, operator, old = self.recurrence, self.operator, self.steps
-        breakdown, fault = self.space.eps**1.5, None
-        seen, steps = operator.norm_seen, old
+        seen, steps, fault = operator.norm_seen, old, None
         for alpha, beta in zip(recurrence.alphas[old:], recurrence.betas[old:], strict=True):
             if not (size := math.hypot(alpha, beta)) <= seen:
                 if not math.isfinite(size):
@@ -184,7 +183,7 @@ class LanczosBasis:
                     break
                 seen = size
             steps += 1
-            if beta <= breakdown * seen:
+            if recurrence.has_ended(steps - 1, seen):
                 self.exhausted = True
                 break
         operator.norm_seen = seen

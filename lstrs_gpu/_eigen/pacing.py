@@ -8,6 +8,8 @@ from .._backends.operator import Operator
 
 # Entries touched between two looks, so that a callback is heard about once a second.
 _WORK_PER_BATCH = 3e8
+# k steps show a condition number of about k² at most, which takes about this many times k.
+_FORESIGHT = 8
 
 
 class Pacer:
@@ -25,6 +27,15 @@ class Pacer:
         self._cheap = operator.survey is not None
         self._most = max(16, int(_WORK_PER_BATCH * space.ranks.count / space.size))
         self._last: tuple[int, float] | None = None
+        self._looks: list[tuple[int, float]] = []
+
+    def forecast(self, steps: int, gap: float) -> float:
+        """The steps still to go, at the rate of the later half of those so far."""
+        self._looks.append((steps, gap))
+        earlier = [look for look in self._looks if 2 * look[0] <= steps and look[1] < math.inf]
+        if not earlier or not gap < earlier[-1][1]:
+            return _FORESIGHT * steps
+        return min(gap * (steps - earlier[-1][0]) / (earlier[-1][1] - gap), _FORESIGHT * steps)
 
     def batch(self, steps: int, gap: float, watched: bool) -> int:
         """``gap`` is the logarithm of how far the estimate is above its target.

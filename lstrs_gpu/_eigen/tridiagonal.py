@@ -8,6 +8,8 @@ import numpy as np
 from scipy.linalg import blas, eigh_tridiagonal, lapack
 
 EPS = float(np.finfo(np.float64).eps)
+# In ε: eigenvalues of T this close cannot both be real, since T has none that is multiple.
+_COPY = 200
 
 
 def norm(vector: np.ndarray) -> float:
@@ -66,6 +68,24 @@ class Tridiagonal:
 
     def lowest_value(self) -> float:
         return self.eigenpairs(1, vectors=False)[0].item()
+
+    def best_vector(self, lowest: float, eps: float) -> tuple[np.ndarray, float]:
+        """The lowest Ritz vector of the step at which its residual was least, and that residual."""
+        # Just below the eigenvalue, CG's iterate y is such a vector, of length about |y₁|.
+        factor = self.factor_near(_COPY * eps - lowest)
+        residuals = factor.log_cg_residuals(self.betas)
+        firsts = np.logaddexp.accumulate(2 * np.append(0, residuals[:-1]) - np.log(factor.pivots))
+        found = []
+        for size in {self.alphas.size, 1 + int(np.argmin(residuals - firsts))}:
+            values, columns = Tridiagonal(self.alphas[:size], self.betas[:size]).eigenpairs(1)
+            drift = max(float(values[0]) - lowest - 16 * EPS, 0.0)
+            found.append((abs(float(self.betas[size - 1] * columns[-1, 0])) + drift, size, columns))
+        residual, _, columns = min(found, key=lambda item: item[:2])
+        return columns[:, 0], residual
+
+    def has_copy_of(self, lowest: float, eps: float) -> bool:
+        """Whether rounding has grown a copy of the lowest eigenvalue, which ends its progress."""
+        return bool(self.eigenpairs(2, vectors=False)[0][1] - lowest <= _COPY * eps)
 
     def eigenpairs(self, count: int, vectors: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """The lowest eigenvalues in ascending order, and their eigenvectors as columns."""

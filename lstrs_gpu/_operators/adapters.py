@@ -84,4 +84,5 @@ def bind(matrix: Any, space: Backend, room: float) -> Operator:
         return explicit.sparse_operator(matrix, space, room)
     if is_dense(matrix):
         return explicit.dense_operator(matrix, space)
-    return Operator(space, opaque.guarded("A", opaque.product_function("A", matrix), space, space))
+    multiply = opaque.lending("A", opaque.product_function("A", matrix), space, space)
+    return Operator(space, multiply, lends=True)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._backends import libraries
-from .._backends.space import Array, Space
+from .._backends.space import Array, Product, Space
 from . import arrays
 
 
@@ -26,28 +26,22 @@ def product_function(name: str, operator: Any) -> Callable[[Array], Any]:
     )
 
 
-def guarded(
-    name: str, function: Callable[[Array], Any], source: Space, target: Space
-) -> Callable[[Array], Array]:
-    """Wrap user code, which may change its argument, return it, or reuse its output buffer."""
+def lending(name: str, function: Callable[[Array], Any], source: Space, target: Space) -> Product:
+    """Wrap user code, which may change or keep its argument. What it returns stays its own."""
+    label = f"the product with {name}"
+    return lambda v: checked_vector(label, function(source.copy(v)), target)
 
-    def multiply(v: Array) -> Array:
-        argument = source.copy(v)
-        product = function(argument)
-        del argument
-        return target.copy(checked_vector(f"the product with {name}", product, target))
 
-    return multiply
+def guarded(name: str, function: Callable[[Array], Any], source: Space, target: Space) -> Product:
+    """As ``lending``, but it gives a new vector."""
+    lend = lending(name, function, source, target)
+    return lambda v: target.copy(lend(v))
 
 
 def checked_vector(name: str, value: Any, space: Space) -> Array:
     """What user code returned, as a flat vector of ``space``. It may not be a copy."""
-    if (
-        type(value) is np.ndarray
-        and value.dtype == space.precision
-        and value.shape == (space.n,)
-        and space.on_host
-    ):
+    plain = type(value) is np.ndarray and space.on_host and value.dtype == space.precision
+    if plain and value.shape == (space.n,) and value.flags.c_contiguous and value.flags.aligned:
         return value
     value = arrays.real_array(name, value)
     if not space.owns(value):

@@ -19,14 +19,13 @@ from .stencil import Stencil
 
 @dataclass(frozen=True)
 class Rectangular:
-    """Both products return a new vector."""
+    """Both products return a new vector, unless they are the user's code, which only lends one."""
 
     domain: Backend
     range: Backend
     forward: Product
     adjoint: Product
-    #: Whether the adjoint is the user's code, and so may be wrong.
-    doubted: bool = False
+    is_code: bool = False
 
     def scaled(self, scaling: Scaling) -> Rectangular:
         """K C⁻¹."""
@@ -35,7 +34,7 @@ class Rectangular:
             self.range,
             lambda v: self.forward(scaling.solve(v)),
             lambda u: scaling.solve_transpose(self.adjoint(u)),
-            self.doubted,
+            self.is_code,
         )
 
 
@@ -46,7 +45,7 @@ class NormalOperator(Operator):
     known_bound = 0.0
 
     def __init__(self, pair: Rectangular) -> None:
-        super().__init__(pair.domain, pair.forward)
+        super().__init__(pair.domain, pair.forward, lends=pair.is_code)
         self.pair = pair
         self.held_bytes = 5 * pair.range.vector_bytes
 
@@ -58,14 +57,14 @@ class NormalOperator(Operator):
         self.products += 1
         return self.pair.adjoint(u)
 
-    def apply(self, v: Array) -> Array:
+    def lend(self, v: Array) -> Array:
         return self.adjoint(self.forward(v))
 
     def require_true_adjoint(self, seed: int) -> None:
         """The dot-product test on random vectors."""
         domain, range_ = self.pair.domain, self.pair.range
         v, u = domain.random_direction(seed, 5), range_.random_direction(seed, 6)
-        image, preimage = self.forward(v), self.adjoint(u)
+        image, preimage = range_.copy(self.forward(v)), self.adjoint(u)
         sizes = range_.norm(image), domain.norm(preimage)
         arrays.require_finite("the product with K", sum(sizes), domain)
         typical = sizes[0] / math.sqrt(range_.size) + sizes[1] / math.sqrt(domain.size)
@@ -74,7 +73,7 @@ class NormalOperator(Operator):
             raise ValueError(
                 f"K's adjoint (rmatvec) is wrong: uᵀ(K v) = {one:.9g}, but (Kᵀu)ᵀv = {other:.9g}"
             )
-        self.norm_seen = max(sizes) * max(sizes)
+        self.norm_seen = self.norm_proved = max(sizes) * max(sizes)
 
 
 def bind(K: Any, shape: tuple[int, ...], range_: Backend, room: float) -> Rectangular:
@@ -107,8 +106,8 @@ def bind(K: Any, shape: tuple[int, ...], range_: Backend, room: float) -> Rectan
         matrix = range_.adopt(K)
         arrays.require_finite("K", arrays.largest_entry(matrix), range_)
         return Rectangular(domain, range_, lambda v: matrix @ v, lambda u: u @ matrix)
-    forward = opaque.guarded("K", opaque.product_function("K", K), domain, range_)
-    return Rectangular(domain, range_, forward, _user_adjoint(K, range_, domain), doubted=True)
+    forward = opaque.lending("K", opaque.product_function("K", K), domain, range_)
+    return Rectangular(domain, range_, forward, _user_adjoint(K, range_, domain), is_code=True)
 
 
 def _user_adjoint(K: Any, range_: Backend, domain: Backend) -> Product:
@@ -118,7 +117,7 @@ def _user_adjoint(K: Any, range_: Backend, domain: Backend) -> Product:
         except NotImplementedError as error:
             raise TypeError("K has no adjoint: give it an rmatvec") from error
 
-    return opaque.guarded("K's adjoint", adjoint, range_, domain)
+    return opaque.lending("K's adjoint", adjoint, range_, domain)
 
 
 def _checked_csr(given: Any, space: Backend) -> Any:

@@ -37,6 +37,7 @@ def scaled_operator(operator: Operator, scaling: Scaling) -> Operator:
         operator.space, lambda y: scaling.solve_transpose(operator.apply(scaling.solve(y)))
     )
     scaled.held_bytes = operator.held_bytes + 2 * operator.space.vector_bytes
+    scaled.symmetric = operator.symmetric
     if operator.survey is not None:
         scaled.known_bound = scaling.carry_bound(operator.survey.lower_bound)
     return scaled

@@ -7,11 +7,9 @@ from typing import Any
 
 from .._eigen.eigensolvers import choose_eigensolver
 from .._operators import arrays, distributed
-from .._result import Progress, Result, Status
-from .bordered_route import BorderedRoute
-from .lanczos_route import LanczosRoute
+from .._result import Progress, Result
+from .plan import Plan
 from .problem import prepare
-from .route import Route
 from .run import Run
 from .settings import Settings
 
@@ -37,9 +35,9 @@ class Subproblem:
         self._ranks = distributed.ranks_of(options.get("comm"), g)
         with self._ranks.together():
             settings = Settings.from_options(options)
-            self._eigensolver = choose_eigensolver(settings.eigensolver)
+            eigensolver = choose_eigensolver(settings.eigensolver)
             self._problem = prepare(A, g, settings, self._ranks)
-        self._route: Route | None = None
+        self._plan = Plan(self._problem, eigensolver, self._reused)
 
     def solve(self, radius: float) -> Result:
         """Solve for one radius, with the same promise as ``solve``."""
@@ -47,20 +45,7 @@ class Subproblem:
         with self._ranks.together(), problem.space.activated():
             radius = arrays.positive_number("radius", radius)
             distributed.require_agreement(self._ranks, "radius", radius)
-            run = Run(problem, radius, problem.operator.products)
-            # Work is kept only once it has ended in good order.
-            route, self._route = self._route or self._new_route(), None
-            result = route.solve(run)
-            if result.status not in (Status.NOT_FINITE, Status.NOT_SYMMETRIC):
-                self._route = route
-            return result
-
-    def _new_route(self) -> Route:
-        self._problem.workspace.reset()
-        # With g = 0 there is no bordered matrix: the probe alone finds the lowest eigenvector.
-        if self._eigensolver is None or not self._problem.g_norm:
-            return LanczosRoute(self._problem, self._reused)
-        return BorderedRoute(self._problem, self._eigensolver)
+            return self._plan.solve(Run(problem, radius, problem.operator.products))
 
 
 class _SingleUse(Subproblem):

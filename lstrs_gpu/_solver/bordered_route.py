@@ -102,8 +102,7 @@ def first_look(run: Run, certifier: Certifier) -> float:
     """
     if run.operator.survey is not None:
         if not run.operator.norm_seen:
-            run.look_at_norm()
-        run.operator.norm_seen = run.operator.norm_seen or run.operator.survey.row_sum / 1e3
+            run.prove_norm()
         return run.operator.survey.smallest_diagonal
     probe = certifier.probe
     while probe.steps < 2 and not probe.exhausted:
@@ -129,7 +128,7 @@ class BorderedRoute(Route):
         rules = normalised_rules(run, iteration.unit, residual, 0.8 * target, run.space.eps)
         outcome, point = iteration.solve(rules, self._delta_upper, strictness)
         if iteration.source.exact_lowest is not None:
-            self.certifier.exact_lowest = iteration.source.exact_lowest * iteration.unit
+            self.certifier.accept(iteration.source.exact_lowest * iteration.unit, "exact")
         mixed = outcome.rule is not Status.BOUNDARY and _has_hidden_part(outcome)
         return point or iteration.point(
             outcome, Status.HARD_CASE if mixed else Status.BOUNDARY, True

@@ -12,7 +12,7 @@ from .._eigen.lanczos import LanczosBasis
 from .._eigen.pacing import Pacer
 from .._result import Certificate
 from .problem import Problem
-from .promise import certified_shift
+from .promise import FLOOR, certified_shift
 from .run import Run
 
 RISK = 1e-4
@@ -39,9 +39,9 @@ class Certifier:
         )
         self._sharper_bound = problem.operator.sharper_bound
         self._probe: LanczosBasis | None = None
-        self._eigenvector: tuple[float, Array] | None = None
-        #: The lowest eigenvalue, where the whole spectrum has been seen.
-        self.exact_lowest: float | None = None
+        self._eigenvector: tuple[np.ndarray, Array] | None = None
+        #: The best lower bound on the eigenvalues that a route has shown, and how it did.
+        self._shown: tuple[float, Certificate] = (-math.inf, "none")
         #: The best direction of negative curvature so far, converged or not.
         self.lowest: Lowest | None = None
 
@@ -52,6 +52,20 @@ class Certifier:
             self._probe = self.problem.new_basis(lambda: space.random_direction(seed))
         return self._probe
 
+    def drop_probe(self) -> None:
+        if self._probe is not None:
+            self._probe.release()
+        self._probe = self._eigenvector = self.lowest = None
+
+    def accept(self, lower_bound: float, how: Certificate) -> None:
+        self._shown = max(self._shown, (lower_bound, how), key=lambda shown: shown[0])
+
+    def sharpen_floor(self, run: Run, multiplier: float, reserve: int = 0) -> None:
+        """Prove more of ‖A‖, where rounding and not rtol sets the tolerance."""
+        by_rtol = run.rtol * max(abs(multiplier), run.gamma)
+        if run.rounding(FLOOR / 10) > by_rtol and not run.norm_is_proved:
+            run.prove_norm(reserve + (self._probe.replay_cost if self._probe else 0))
+
     def evidence(self, run: Run, multiplier: float) -> Certificate | None:
         """What already certifies this multiplier, if anything does."""
         shift = certified_shift(run, multiplier)
@@ -59,8 +73,8 @@ class Certifier:
             self._bound, self._sharper_bound = max(self._bound, self._sharper_bound()), None
         if self._bound + shift >= 0:
             return "bound"
-        if self.exact_lowest is not None and self.exact_lowest + shift >= 0:
-            return "exact"
+        if self._shown[0] + shift >= 0:
+            return self._shown[1]
         if self._probe is not None and self._log_risk(run, multiplier) <= math.log(RISK):
             return "exact" if self._probe.spans_everything else "probe"
         return None
@@ -91,9 +105,8 @@ class Certifier:
             log_risk = self._log_risk(run, multiplier) if multiplier > -math.inf else math.inf
             gap, watch = log_risk - math.log(RISK), None
             if log_risk == math.inf and probe.steps:
-                self.lowest, residual = self._ritz_pair(run)
+                self.lowest, residual, target = self._ritz_pair(run, strictness)
                 tried = -self.lowest.value
-                target = _EIGENVECTOR_SHARE * strictness * run.target(tried, 1.0)
                 certified = self.evidence(run, tried) is not None
                 if probe.exhausted or (certified and residual <= target):
                     return self.lowest
@@ -103,44 +116,61 @@ class Certifier:
                 watch = probe.watch(certified_shift(run, multiplier), gap, run.unit)
             if probe.steps:
                 run.note("probe", tried, residual=math.exp(min(log_risk, 0.0)))
-            count = pacer.batch(probe.steps, gap, watch is not None)
+            if run.referee:
+                run.referee(probe.steps, pacer.forecast(probe.steps, gap), tried)
+            count, was_orthogonal = (
+                pacer.batch(probe.steps, gap, watch is not None),
+                probe.orthogonal,
+            )
             probe.extend(count, run.spare_products - reserve, watch)
-            if self.lowest and self.lowest.weights.size >= probe.steps:
+            if probe.orthogonal != was_orthogonal:
                 self.lowest = None  # The probe started again.
             self.require_stated_bound(run, probe)
+            self.sharpen_floor(run, tried if tried > -math.inf else 0.0, reserve)
         return None
 
-    def _ritz_pair(self, run: Run) -> tuple[Lowest, float]:
-        values, vectors = self.probe.matrix(run.unit).eigenpairs(1)
-        weights = vectors[:, 0]
-        residual = abs(float(weights[-1] * self.probe.betas[-1]))
-        return Lowest(float(values[0]) * run.unit, weights), residual
+    def _ritz_pair(self, run: Run, strictness: float) -> tuple[Lowest, float, float]:
+        """The lowest Ritz pair, its residual, and the residual that it should have.
+
+        Once a pair has converged, later steps grow copies of it and spoil its last vector. So
+        the vector comes from the best step, and the first copy ends the wait for a better one.
+        """
+        unit, matrix = run.unit, self.probe.matrix(run.unit)
+        value = matrix.lowest_value()
+        target = _EIGENVECTOR_SHARE * strictness * run.target(-value * unit, 1.0)
+        weights, residual = matrix.best_vector(value, run.space.eps)
+        if weights.size < self.probe.steps and matrix.has_copy_of(value, run.space.eps):
+            target = math.inf
+        return Lowest(value * unit, weights), residual * unit, target
+
+    def _has_eigenvector(self, lowest: Lowest) -> bool:
+        return self._eigenvector is not None and np.array_equal(
+            self._eigenvector[0], lowest.weights
+        )
 
     def eigenvector_cost(self, lowest: Lowest) -> int:
-        known = self._eigenvector is not None and self._eigenvector[0] == self._key(lowest)
-        return 0 if known else self.probe.replay_cost
-
-    def _key(self, lowest: Lowest) -> float:
-        return lowest.weights.size + 0.5 * self.probe.orthogonal
+        return 0 if self._has_eigenvector(lowest) else self.probe.replay_cost
 
     def eigenvector(self, lowest: Lowest) -> Array:
         """The unit Ritz vector, which the caller must not change."""
-        if self._eigenvector is None or self._eigenvector[0] != self._key(lowest):
+        if not self._has_eigenvector(lowest):
             self._eigenvector = None
             space, vector = self.problem.space, self.probe.combine(lowest.weights)
-            self._eigenvector = (self._key(lowest), space.divide(vector, space.norm(vector)))
+            self._eigenvector = (lowest.weights, space.divide(vector, space.norm(vector)))
+        assert self._eigenvector is not None
         return self._eigenvector[1]
 
     def require_stated_bound(self, run: Run, basis: LanczosBasis) -> None:
         """A Ritz value below the user's bound proves that bound wrong."""
+        if self.problem.stated_bound not in (None, -math.inf) and basis.steps:
+            self.require_above_stated(run, basis.matrix(run.unit).lowest_value() * run.unit)
+
+    def require_above_stated(self, run: Run, seen: float) -> None:
         bound, survey = self.problem.stated_bound, self.problem.operator.survey
-        if bound is None or bound == -math.inf or not basis.steps:
+        seen = min(seen, survey.smallest_diagonal if survey else math.inf)
+        if bound is None:
             return
-        matrix, slack = basis.matrix(run.unit), certified_shift(run, bound) - bound
-        seen = survey.smallest_diagonal if survey else math.inf
-        if matrix.factor((slack - bound) / run.unit or 1e-300) is None:
-            seen = matrix.lowest_value() * run.unit
-        if seen < bound - slack:
+        if seen < bound - run.rtol * max(abs(bound), run.gamma) - run.rounding(FLOOR):
             raise ValueError(
                 f"lower_bound={self.problem.settings.lower_bound} is wrong: "
                 f"A has an eigenvalue at or below {seen:.6g}"

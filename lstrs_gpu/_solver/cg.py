@@ -16,7 +16,7 @@ def interior_point(run: Run, strictness: float = 1.0) -> tuple[Point, bool]:
     w, residual = space.zeros(), space.scale(space.copy(run.problem.g_direction), -1.0)
     direction, square, length = space.copy(residual), 1.0, 0.0
     converged = False
-    while not converged and length <= 1 and run.spare_products > 0:
+    while not converged and length <= 1 + run.rtol and run.spare_products > 0:
         product = space.scale(run.operator.apply(direction), 1 / unit)
         curvature = space.dot(direction, product)
         if not math.isfinite(curvature):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from .._result import Halt
 from .api import Subproblem
 from .bordered_route import first_look
+from .route import Route
 from .run import Run
 
 
@@ -16,13 +17,12 @@ class Model(Subproblem):
         """
         problem = self._problem
         with self._ranks.together(), problem.space.activated():
-            self._route = route = self._route or self._new_route()
             # So long a radius that g adds nothing to the tolerance.
             run = Run(problem, 1e100 * problem.g_norm or 1.0, problem.operator.products)
-            try:
+
+            def certify(route: Route) -> bool:
                 first_look(run, route.certifier)
                 tolerance = min(absolute, relative * problem.operator.norm_seen)
-                return route.certifier.settle(run, tolerance) is None
-            except Halt as halt:
-                self._route = None
-                return halt
+                return route.certify(run, tolerance) is not None
+
+            return self._plan.follow(run, certify)

@@ -67,10 +67,13 @@ class LanczosRoute(Route):
                     self.certifier.require_stated_bound(run, basis)
                     if basis.spans_everything:
                         lowest = basis.matrix(run.unit).lowest_value()
-                        self.certifier.exact_lowest = lowest * run.unit
+                        self.certifier.accept(lowest * run.unit, "exact")
                     return self._shortest(run, projected, strictness)
                 # μ only rises with the steps, so the residual at this μ errs on the high side.
                 watch = basis.watch(projected.multiplier * run.unit, gap, run.unit)
+                if run.referee:
+                    remaining = pacer.forecast(basis.steps, gap)
+                    run.referee(basis.steps, remaining, projected.multiplier * run.unit)
             count = pacer.batch(basis.steps, gap, watch is not None)
             basis.extend(count, run.spare_products, watch)
 
@@ -90,14 +93,16 @@ class LanczosRoute(Route):
         return early._replace(interior=True) if early.length <= 1 else projected
 
     def _check(self, run: Run, strictness: float, exact: bool) -> tuple[Projected, float]:
-        assert self.basis is not None
         projected = self._project(run, strictness, exact)
-        multiplier = projected.multiplier * run.unit
-        residual = float(self.basis.betas[-1] * abs(projected.direction[-1])) * projected.length
+        multiplier, residual = projected.multiplier * run.unit, self._residual(projected)
         if not exact:
             relative = run.relative(residual, multiplier)
             run.note("lanczos", multiplier, residual=relative, norm=run.radius * projected.length)
         return projected, log_ratio(residual, strictness * self._target(run, projected))
+
+    def _residual(self, projected: Projected) -> float:
+        assert self.basis is not None
+        return float(self.basis.betas[-1] * abs(projected.direction[-1])) * projected.length
 
     def _target(self, run: Run, projected: Projected) -> float:
         return run.target(projected.multiplier * run.unit, projected.length)
@@ -136,10 +141,13 @@ class LanczosRoute(Route):
         length = projected.length * size
         if projected.interior and length <= 1:
             return Point(space.divide(x, size), length, 0.0, Status.INTERIOR)
-        harm = abs(length - 1) * run.gamma
-        if harm > 0.3 * run.target(multiplier, 1.0) and run.spare_products >= self._replay_cost:
+        harmful = abs(length - 1) > self._harmless_stretch(run, multiplier)
+        if harmful and run.spare_products >= self._replay_cost:
             return self._slide(run, space.scale(x, projected.length), projected, multiplier)
         return Point(space.divide(x, size), 1.0, multiplier, Status.BOUNDARY)
+
+    def _harmless_stretch(self, run: Run, multiplier: float) -> float:
+        return 0.3 * run.target(multiplier, 1.0) / run.gamma
 
     def _slide(self, run: Run, x: Array, projected: Projected, multiplier: float) -> Point:
         """Reach the boundary along dx/dμ, which adds only a second-order residual."""

@@ -15,11 +15,18 @@ from .._backends.workspace import Workspace, layout_room
 from .._eigen.lanczos import LanczosBasis
 from .._operators import adapters, arrays, distributed
 from .._operators.scaling import Scaling, make_scaling, scaled_operator
+from .._result import Result
 from .settings import Settings
 
 
 class Problem:
     """All that depends on A and g but not on the radius."""
+
+    #: In least squares, ‖b‖ and the noise level.
+    b_norm: float | None = None
+    noise: float | None = None
+    #: How many random vectors the preconditioned probe has drawn.
+    tries = 0
 
     def __init__(
         self,
@@ -46,24 +53,32 @@ class Problem:
             self.stated_bound = scaling.carry_bound(self.stated_bound)
 
     def new_basis(self, start: Callable[[], Array], reused: bool = False) -> LanczosBasis:
-        return LanczosBasis(self.operator, start, self.workspace, self.noise, reused)
+        return LanczosBasis(self.operator, start, self.workspace, self.asymmetry, reused)
 
     @property
-    def noise(self) -> float:
+    def asymmetry(self) -> float:
         """The asymmetry that passes as noise: a loose rtol admits finite-difference products."""
         return min(self.rtol, 1e-6)
 
-    def gradient_at(self, direction: Array, norm: float, unit: float) -> tuple[Array, float]:
-        """(A x + g)/(‖x‖·unit) and the objective at x = norm·direction, by a real product."""
-        space = self.space
-        product = self.operator.apply(direction)
-        curvature, slope = space.fetch(space.inners(direction, product, self.g_direction)).tolist()
-        objective = norm * (norm * curvature / 2 + self.g_norm * slope)
-        product = space.scale(product, 1 / unit)
-        return space.axpy(self.g_norm / norm / unit, self.g_direction, product), objective
+    def measure(
+        self, direction: Array, norm: float, multiplier: float, unit: float
+    ) -> tuple[float, float, float]:
+        """At x = norm·direction, by a real product: the residual over ‖x‖·unit, the objective,
+        and the misfit if there is one."""
+        space, product = self.space, self.operator.apply(direction)
+        found = space.inners(direction, product, self.g_direction)
+        weights = (1 / unit, self.g_norm / norm / unit, multiplier / unit)
+        if not 1 / unit < space.huge:
+            product, weights = space.scale(product, unit**-0.5), (unit**-0.5, *weights[1:])
+        _, size = space.mix(weights, (product, self.g_direction, direction), out=product)
+        curvature, slope, residual = space.fetch([*found, *size]).tolist()
+        return residual, norm * (norm * curvature / 2 + self.g_norm * slope), math.nan
 
     def objective_at_zero(self) -> float:
         return 0.0
+
+    def report(self, misfit: float, **fields: Any) -> Result:
+        return Result(**fields)
 
     def to_user(self, x: Array) -> Any:
         return self._restore(x if self.scaling is None else self.scaling.solve(x))

@@ -42,6 +42,9 @@ def refine(run: Run, matrix: Tridiagonal, start: Projected, residual: float) -> 
     run.eigensolves += iteration.eigensolves
     if outcome.rule is Status.INTERIOR:
         point = start if start.interior else shifted_solution(matrix.factor_near(0.0), 0.0, gamma)
+        if point.length > 1:
+            # The true μ is positive, but so small that it passes for rounding in the residual.
+            point = shifted_solution(matrix.factor_near(2 * rules.eps_interior), 0.0, gamma)
         return point._replace(length=min(point.length, 1.0), interior=True)
     y = np.sum([weight * pair.vector for weight, pair in outcome.terms], axis=0)
     return Projected(max(-outcome.value, run.problem.least_multiplier), y / norm(y), 1.0)

@@ -31,11 +31,9 @@ def result(
         # With an rtol finer than rounding, only erring outwards keeps ‖x‖ ≥ (1 − rtol)Δ.
         x = space.scale(point.direction, norm * (1 + max(2 * space.eps - run.rtol, 0.0)))
     else:
-        raise ValueError(
-            f"x would have norm {norm:.1e}, beyond the range of {space.precision.__name__}; "
-            "rescale the problem or the radius"
-        )
-    return Result(
+        raise run.out_of_range(norm)
+    return run.problem.report(
+        point.misfit,
         x=run.problem.to_user(x),
         objective=point.objective,
         multiplier=point.multiplier + 0.0,
@@ -49,4 +47,6 @@ def result(
         eigensolves=run.eigensolves,
         backend=space.name,
         history=tuple(run.history),
+        preconditioner=run.preconditioner,
+        preconditioner_calls=run.preconditioner_calls,
     )

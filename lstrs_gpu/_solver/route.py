@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from functools import partial
 
 from .._result import Certificate, Halt, Result, Status
-from . import promise, results
+from . import promise
 from .certificate import Certifier
 from .problem import Problem
 from .run import Point, Run
@@ -20,6 +20,8 @@ class Route(ABC):
     def __init__(self, problem: Problem) -> None:
         self.problem, self.space = problem, problem.space
         self.certifier = Certifier(problem)
+        #: The last point that was proposed and not accepted.
+        self.point: Point | None = None
 
     @abstractmethod
     def propose(self, run: Run, attempt: int, strictness: float) -> Point:
@@ -29,23 +31,22 @@ class Route(ABC):
     def salvage(self, run: Run) -> Point | None:
         """After a halt, the best point that the work so far gives."""
 
-    def certify(self, run: Run, point: Point) -> Certificate | None:
-        self.certifier.settle(run, point.multiplier)
-        return self.certifier.evidence(run, point.multiplier)
+    def certify(self, run: Run, multiplier: float) -> Certificate | None:
+        self.certifier.settle(run, multiplier)
+        return self.certifier.evidence(run, multiplier)
 
     def reconsider(self, run: Run, point: Point, last: bool) -> None:
         """Learn from a point that was turned down, or raise ``Halt`` to end with it."""
         return
 
     def solve(self, run: Run) -> Result:
-        point = None
-        try:
-            for attempt in range(_ATTEMPTS):
-                point = None  # Its vector is work space.
-                point = self.propose(run, attempt, _TIGHTENING**-attempt)
-                if success := promise.judge(run, point, partial(self.certify, run, point)):
-                    return success
-                self.reconsider(run, point, attempt == _ATTEMPTS - 1)
-            raise Halt(Status.STALLED if run.spare_products > 0 else Status.MAX_MATVECS)
-        except Halt as halt:
-            return results.failure(run, point or self.salvage(run), halt)
+        """A success. Anything else raises ``Halt``."""
+        for attempt in range(_ATTEMPTS):
+            self.point = None  # Its vector is work space.
+            self.point = self.propose(run, attempt, _TIGHTENING**-attempt)
+            certify = partial(self.certify, run, self.point.multiplier)
+            if success := promise.judge(run, self.point, certify):
+                self.point = None
+                return success
+            self.reconsider(run, self.point, attempt == _ATTEMPTS - 1)
+        raise Halt(Status.STALLED if run.spare_products > 0 else Status.MAX_MATVECS)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from .._backends.space import Array
@@ -11,6 +12,8 @@ from .problem import Problem
 
 # In ε‖A‖. It is far below what the promise allows.
 _FLOOR_AIMED = 8
+# Steps of the power method that may go into proving ‖A‖, and the share of it that will do.
+_POWER_STEPS, _ENOUGH = 4, 1 / 3
 
 
 @dataclass
@@ -21,9 +24,12 @@ class Point:
     length: float
     multiplier: float
     status: Status
-    #: Both come from a real product, in ``Run.measure``.
+    #: These three come from a real product, in ``Run.measure``.
     objective: float = math.nan
     residual: float = math.nan
+    misfit: float = math.nan
+    #: In least squares, a lower bound on the misfit in the ball, where a bidiagonal gives one.
+    least_misfit: float = math.nan
 
 
 class Run:
@@ -36,11 +42,17 @@ class Run:
         self.limit = problem.settings.max_matvecs or 200_000 + 100 * self.space.size
         self.iterations = self.eigensolves = 0
         self.history: list[Progress] = []
+        #: The preconditioner that ran last, and how often any was applied.
+        self.preconditioner: str | None = None
+        self.preconditioner_calls = 0
+        #: Hears the steps that Lanczos has taken, how many more it expects, and μ.
+        self.referee: Callable[[int, float, float], None] | None = None
         self._spent_before = spent_before
+        self._proved_when_seen = -1.0
 
     def set_radius(self, radius: float) -> None:
         g_norm = self.problem.g_norm
-        self.radius, self.gamma = radius, g_norm / radius
+        self.radius, self.gamma = radius, g_norm / radius if radius else math.inf
         if g_norm and not 1e-305 < self.gamma < 1e305:
             raise ValueError(
                 f"‖g‖/radius = {g_norm:.1e}/{radius:.1e} is beyond the range of floats; "
@@ -59,7 +71,7 @@ class Run:
     @property
     def unit(self) -> float:
         """A power of two near the size of the problem's numbers."""
-        return math.ldexp(1.0, math.frexp(max(self.operator.norm_seen, self.gamma))[1])
+        return math.ldexp(1.0, min(math.frexp(max(self.operator.norm_seen, self.gamma))[1], 1023))
 
     def note(self, phase: str, multiplier: float, **fields: float) -> None:
         record = Progress(phase, self.matvecs, multiplier, **fields)
@@ -92,29 +104,52 @@ class Run:
         return residual / reference if reference else residual / self.unit
 
     def measure(self, point: Point) -> None:
-        """Fill in the objective and the residual."""
+        """Fill in the objective, the residual and the misfit."""
+        problem = self.problem
         if point.direction is None:
-            point.objective, point.residual = self.problem.objective_at_zero(), self.gamma
+            point.objective, point.residual = problem.objective_at_zero(), self.gamma
+            point.misfit = problem.b_norm or 0.0
             return
         if self.spare_products < 0:
             raise Halt(Status.MAX_MATVECS)
-        unit = max(self.operator.norm_seen, abs(point.multiplier), self.gamma / point.length) or 1.0
         norm = self.radius * point.length
-        gradient, point.objective = self.problem.gradient_at(point.direction, norm, unit)
-        gradient = self.space.axpy(point.multiplier / unit, point.direction, gradient)
-        point.residual = self.space.norm(gradient) * unit * point.length
+        if not (point.length > 1e-305 and norm > 1e-305):
+            raise self.out_of_range(norm)
+        unit = max(self.operator.norm_seen, abs(point.multiplier), self.gamma / point.length) or 1.0
+        point.residual, point.objective, point.misfit = problem.measure(
+            point.direction, norm, point.multiplier, unit
+        )
+        point.residual *= unit * point.length
 
-    def look_at_norm(self) -> None:
-        if self.spare_products >= self.operator.check_cost:
-            direction = self.space.random_direction(self.problem.settings.seed, 1)
-            size = self.space.norm(self.operator.apply(direction))
+    def out_of_range(self, norm: float) -> ValueError:
+        return ValueError(
+            f"x would have norm {norm:.1e} in a radius of {self.radius:.1e}, beyond the range of "
+            f"{self.space.precision.__name__}; rescale the problem or the radius"
+        )
+
+    def prove_norm(self, reserve: int = 0) -> None:
+        """Bring ``norm_proved`` near what has been seen of ‖A‖, by the power method."""
+        operator = self.operator
+        if operator.norm_seen <= 2 * self._proved_when_seen:
+            return
+        vector = self.space.random_direction(self.problem.settings.seed, 1)
+        for _ in range(_POWER_STEPS):
+            if self.spare_products - reserve < operator.check_cost:
+                return
+            vector, size = operator.stretch(vector)
             if not math.isfinite(size):
                 raise Halt(Status.NOT_FINITE)
-            self.operator.norm_seen = max(self.operator.norm_seen, size)
+            if operator.norm_proved >= _ENOUGH * operator.norm_seen:
+                break
+        self._proved_when_seen = operator.norm_seen
+
+    @property
+    def norm_is_proved(self) -> bool:
+        return self.operator.norm_proved >= _ENOUGH * self.operator.norm_seen
 
     def point(self, vector: Array, length: float, multiplier: float, status: Status) -> Point:
         """The point of a given length along ``vector``, which it takes over."""
         size = self.space.norm(vector)
-        if not 0 < size < math.inf or not length:
+        if not 0 < size < math.inf:
             return Point(None, 0.0, multiplier, status)
         return Point(self.space.divide(vector, size), length, multiplier, status)

@@ -13,11 +13,12 @@ from .._eigen.eigensolvers import choose_eigensolver
 from .._eigen.golub_kahan import Bidiagonal
 from .._eigen.tridiagonal import norm
 from .._operators import arrays, distributed
-from .._result import Result, Status
-from .._solver import results
-from .._solver.bordered_route import BorderedRoute
-from .._solver.regularisation import DiscrepancyRoute, FittingProblem, FittingRoute, prepare_fit
-from .._solver.run import Point, Run
+from .._result import Result
+from .._solver import promise
+from .._solver.fitting_plan import FittingPlan
+from .._solver.fitting_problem import FittingProblem, prepare_fit
+from .._solver.fitting_route import FittingRoute
+from .._solver.run import Run
 from .._solver.settings import Settings
 
 _CURVE_ACCURACY = 1e-2
@@ -109,20 +110,12 @@ def least_squares(
 def _fit(
     problem: FittingProblem, eigensolver: Any, radius: float | None, noise: float | None
 ) -> LeastSquaresResult:
+    problem.noise, projection = noise, None
     run = Run(problem, radius or problem.b_norm / (problem.first_entry or 1.0) or 1.0, 0)
-    projection = None
-    if noise is not None and noise >= problem.b_norm:
-        # x = 0 fits already, and is the limit of the solutions as μ grows.
-        zero = Point(None, 0.0, math.inf, Status.INTERIOR, problem.objective_at_zero(), 0.0)
-        result = results.result(run, zero, True, zero.status, "x = 0 fits already.", "bound")
-    elif eigensolver is not None and problem.g_norm:
-        result = BorderedRoute(problem, eigensolver).solve(run)
-    else:
-        route = FittingRoute(problem, False) if noise is None else DiscrepancyRoute(problem, noise)
-        result = route.solve(run)
-        if (matrix := route.bidiagonal(run)) is not None:
+    if (result := promise.zero_fits(run)) is None:
+        plan = FittingPlan(problem, eigensolver, reused=False)
+        result = plan.solve(run)
+        if isinstance(plan.last, FittingRoute) and (matrix := plan.last.bidiagonal(run)):
             projection = (matrix, run.unit, problem.b_norm)
     fields = {item.name: getattr(result, item.name) for item in dataclasses.fields(result)}
-    at_zero = result.objective == problem.objective_at_zero()
-    misfit = problem.b_norm if at_zero else problem.misfit
-    return LeastSquaresResult(**fields, misfit=misfit, _projection=projection)
+    return LeastSquaresResult(**fields, misfit=problem.misfit, _projection=projection)

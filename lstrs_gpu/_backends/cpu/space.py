@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -63,28 +65,69 @@ class CpuSpace(HostBackend):
         return vector
 
     def copy(self, v: Array) -> Array:
+        if self.n >= _ENTRIES_PER_THREAD and v.flags.c_contiguous and v.dtype == self.precision:
+            return self.combine((1.0,), (v,))
         (vector,) = self.allocate(1)
         vector[:] = v
         return vector
 
-    def local_inner(self, a: Array, b: Array) -> Scalar:
-        if self.n < _ENTRIES_PER_THREAD:
-            return super().local_inner(a, b)
-        sums = np.empty(-(-self.n // TILE))
-        arguments = (self._like, self.n, address(a), address(b), sums)
-        team.run(vector_kernels.dot, self.members(self.n), *arguments)
+    def _sweep(
+        self, weights: Sequence[float], vectors: Sequence[Array], target: Array, others: Any = ()
+    ) -> list[float]:
+        """Make the target from the weighted vectors, if any. Gives its local inner products."""
+        table, sums = addresses([*vectors, target, *others]), np.empty((self._tiles, len(others)))
+        arguments = (self._like, self.n, np.array(weights, dtype=np.float64), table, sums)
+        team.run(vector_kernels.mix, self.members(self.n * len(table) // 2), *arguments)
         with np.errstate(over="ignore", invalid="ignore"):
-            return float(sums.sum())
+            return sums.sum(axis=0).tolist() if len(others) else []
+
+    @property
+    def _tiles(self) -> int:
+        return -(-self.n // TILE)
+
+    def inners(self, w: Array, *others: Array) -> Sequence[Scalar]:
+        if self.n * len(others) < _ENTRIES_PER_THREAD and self.ranks.count == 1:
+            return super().inners(w, *others)
+        return self.ranks.total(*self._sweep((), (), w, others))
 
     def axpy(self, weight: Scalar, x: Array, y: Array) -> Array:
         # The same kernel as combine, so that a replayed basis rounds as a stored one does.
-        return self._accumulate([weight], [x], y)
+        self._sweep((1.0, weight), (y, x), y)
+        return y
+
+    def scale(self, v: Array, factor: float) -> Array:
+        if self.n < _ENTRIES_PER_THREAD:
+            return super().scale(v, factor)
+        self._sweep((factor,), (v,), v)
+        return v
 
     def combine(self, weights: Sequence[float], vectors: Sequence[Array]) -> Array:
-        return self._accumulate(weights, vectors, self.zeros())
+        (total,) = self.allocate(1)
+        self._sweep(weights, vectors, total)
+        return total
 
-    def _accumulate(self, weights: Sequence[float], vectors: Sequence[Array], y: Array) -> Array:
-        arguments = (np.array(weights, dtype=np.float64), addresses(vectors), address(y))
+    def take_off(
+        self, w: Array, weight: Scalar, x: Array, against: Sequence[Array] = (), lent: bool = False
+    ) -> tuple[Array, Sequence[Scalar]]:
+        return self.mix((1.0, -weight), (w, x), against, None if lent else w)
+
+    def mix(
+        self,
+        weights: Sequence[float],
+        vectors: Sequence[Array],
+        against: Sequence[Array] = (),
+        out: Array | None = None,
+    ) -> tuple[Array, Sequence[Scalar]]:
+        out = self.allocate(1)[0] if out is None else out
+        sums = self.ranks.total(*self._sweep(weights, vectors, out, against or [out]))
+        if against:
+            return out, sums
+        safe = self._safe_square < sums[0] < self.huge
+        return out, [math.sqrt(sums[0]) if safe else self._checked_length(out)]
+
+    def rotate(self, rotation: np.ndarray, vectors: list[Array]) -> list[Array]:
         members = self.members(self.n * len(vectors))
-        team.run(vector_kernels.accumulate, members, self._like, self.n, *arguments)
-        return y
+        scratch = np.empty((members, len(rotation), TILE), self.precision)
+        arguments = (np.ascontiguousarray(rotation), addresses(vectors), scratch)
+        team.run(vector_kernels.rotate, members, self.n, *arguments)
+        return vectors[: len(rotation)]

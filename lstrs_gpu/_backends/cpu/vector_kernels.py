@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from .jit import helper, kernel
-from .lanes import fma, load, load_whole, pointer, splat, store, store_whole, total, width
+from .lanes import first_of, fma, load, load_whole, pointer, splat, store, store_whole, total, width
 from .team import share
 
 TILE = 2048
@@ -52,31 +54,63 @@ def address(vector: Any) -> int:
     return vector.ctypes.data
 
 
+@helper
+def _combine_tile(like: Any, weights: Any, table: Any, target: Any, lo: int, hi: int) -> None:
+    """Four vectors at a time, so that four streams load. The first four may hold the target."""
+    for j in range(0, weights.size, 4):
+        count = min(weights.size - j, 4)
+        a, wa = pointer(table[j], like), splat(weights[j], like)
+        b, wb = pointer(table[j + min(1, count - 1)], like), weights[j + min(1, count - 1)]
+        c, wc = pointer(table[j + min(2, count - 1)], like), weights[j + min(2, count - 1)]
+        d, wd = pointer(table[j + count - 1], like), weights[j + count - 1]
+        for i in range(lo, hi, width(like)):
+            sums = fma(wa, load(a, i, hi), load(target, i, hi) if j else splat(0.0, like))
+            if count > 1:
+                sums = fma(splat(wb, like), load(b, i, hi), sums)
+            if count > 2:
+                sums = fma(splat(wc, like), load(c, i, hi), sums)
+            if count > 3:
+                sums = fma(splat(wd, like), load(d, i, hi), sums)
+            store(target, i, hi, sums)
+
+
 @kernel
-def dot(
-    like: Any, n: int, a_at: int, b_at: int, sums: Any, board: Any, member: int, members: int
+def mix(
+    like: Any, n: int, weights: Any, table: Any, sums: Any, board: Any, member: int, members: int
 ) -> None:
-    a, b = pointer(a_at, like), pointer(b_at, like)
-    first, last = share(sums.size, member, members)
+    """``table`` has the addresses of the weighted vectors, the target, and those to dot it with.
+
+    Without weights the target is only read.
+    """
+    target, others = pointer(table[weights.size], like), table[weights.size + 1 :]
+    first, last = share(sums.shape[0], member, members)
     for tile in range(first, last):
-        sums[tile] = dot_tile(a, b, tile * TILE, min((tile + 1) * TILE, n))
+        lo, hi = tile * TILE, min((tile + 1) * TILE, n)
+        _combine_tile(like, weights, table, target, lo, hi)
+        for j in range(0, others.size - 1, 2):
+            a, b = pointer(others[j], like), pointer(others[j + 1], like)
+            one = other = splat(0.0, like)
+            for i in range(lo, hi, width(like)):
+                own = load(target, i, hi)
+                one, other = fma(own, load(a, i, hi), one), fma(own, load(b, i, hi), other)
+            sums[tile, j], sums[tile, j + 1] = total(one), total(other)
+        if others.size % 2:
+            sums[tile, others.size - 1] = dot_tile(target, pointer(others[-1], like), lo, hi)
 
 
 @kernel
-def accumulate(
-    like: Any, n: int, weights: Any, table: Any, at: int, board: Any, member: int, members: int
+def rotate(
+    n: int, rotation: Any, table: Any, scratch: Any, board: Any, member: int, members: int
 ) -> None:
-    """Add Σ weights[j]·(the vector at table[j]), four at a time so that four streams load."""
-    target = pointer(at, like)
+    """Each tile of the new vectors is made in ``scratch``, and then written over the old."""
     first, last = share((n + TILE - 1) // TILE, member, members)
-    grouped = table.size - table.size % 4
-    for block in range(first, last, 8):
-        lo, hi = block * TILE, min(min(block + 8, last) * TILE, n)
-        for j in range(0, grouped, 4):
-            for i in range(lo, hi, width(like)):
-                sums = load(target, i, hi)
-                for k in range(j, j + 4):
-                    sums = fma(splat(weights[k], like), load(pointer(table[k], like), i, hi), sums)
-                store(target, i, hi, sums)
-        for j in range(grouped, table.size):
-            axpy_tile(weights[j], pointer(table[j], like), target, lo, hi)
+    for tile in range(first, last):
+        lo, hi = tile * TILE, min((tile + 1) * TILE, n)
+        for j in range(rotation.shape[0]):
+            # Offset, so that the tile's own indices land in this row of the scratch.
+            at = np.int64(scratch[member, j].ctypes.data) - lo * scratch.itemsize
+            _combine_tile(scratch[0, 0], rotation[j], table, pointer(at, scratch), lo, hi)
+        for j in range(rotation.shape[0]):
+            target, made = pointer(table[j], scratch), first_of(scratch[member, j])
+            for i in range(lo, hi, width(scratch)):
+                store(target, i, hi, load(made, i - lo, hi - lo))

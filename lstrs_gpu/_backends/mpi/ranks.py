@@ -48,6 +48,8 @@ class MpiRanks(Ranks):
         return min(threads, self._cores)
 
     def total(self, *values: float) -> tuple[float, ...]:
+        if len(values) >= _SLOTS:
+            return tuple(self.total_array(np.array(values)).tolist())
         mine, sums = np.zeros(_SLOTS), np.empty(_SLOTS)
         mine[: len(values)] = values
         self.comm.Iallreduce(mine, sums).Wait()

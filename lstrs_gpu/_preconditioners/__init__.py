@@ -1,0 +1,1 @@
+"""Rough inverses of A + μI: Jacobi, multigrid, Cholesky, and the user's."""

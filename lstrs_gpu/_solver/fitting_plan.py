@@ -1,0 +1,92 @@
+"""The routes that least squares takes."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._backends.space import Array
+from .._eigen.hot_start import Projected
+from .._eigen.tridiagonal import norm
+from .._preconditioners.inverse import Builder
+from .._result import Halt, Status
+from .fitting_problem import FittingProblem
+from .fitting_route import DiscrepancyRoute, FittingRoute, fitting_target
+from .plan import Plan
+from .route import Route
+from .run import Point, Run
+from .search_route import SearchRoute
+
+
+class FittingSearch(SearchRoute):
+    """The search on KᵀK. It knows the misfit as ‖b‖² plus twice the model, set right by checks."""
+
+    problem: FittingProblem
+
+    def __init__(self, problem: FittingProblem, builder: Builder | None, seeds: list[Array]):
+        super().__init__(problem, builder, seeds)
+        #: misfit²/‖b‖² is the base plus the model's part.
+        self._base, self._model = 1.0, 0.0
+
+    def _solve_small(
+        self, run: Run, values: np.ndarray, slopes: np.ndarray, strictness: float
+    ) -> tuple[Projected, bool]:
+        problem, unit = self.problem, run.unit
+        values = values if problem.settings.equality else np.maximum(values, 0.0)
+        # In units in which ‖b‖ is 1.
+        weights = slopes * (problem.first_entry / math.sqrt(unit))
+        if problem.noise is None:
+            point, hard = super()._solve_small(run, values, slopes, strictness)
+            y = point.direction * (point.length * run.radius / problem.b_norm * math.sqrt(unit))
+        else:
+            multiplier = self._multiplier_for_noise(run, values, weights)
+            y, hard = -weights / (values + multiplier), False
+            run.set_radius(norm(y) * problem.b_norm / math.sqrt(unit))
+            point = Projected(multiplier * unit / run.unit, y / norm(y), 1.0)
+        self._model = float(y @ (values * y + 2 * weights))
+        return point, hard
+
+    def _multiplier_for_noise(self, run: Run, values: np.ndarray, weights: np.ndarray) -> float:
+        from scipy.optimize import brentq
+
+        assert self.problem.noise is not None
+        aim = self.problem.noise / self.problem.b_norm * (1 - run.rtol / 2) - 5 * self.space.eps
+
+        def excess(log_multiplier: float) -> float:
+            y = -weights / (values + math.exp(log_multiplier))
+            return self._base + float(y @ (values * y + 2 * weights)) - aim * aim
+
+        # Below its rounding, KᵀK cannot tell one μ from another.
+        ends = math.log(run.rounding(1) / run.unit), math.log(1e20)
+        if excess(ends[0]) >= 0 or excess(ends[1]) <= 0:
+            return math.exp(ends[0])
+        return math.exp(brentq(excess, *ends, xtol=1e-14))
+
+    def _target(self, run: Run, projected: Projected) -> float:
+        multiplier, length = projected.multiplier * run.unit, projected.length
+        misfit = self.problem.b_norm * math.sqrt(max(self._base + self._model, 0.0))
+        wanted = min(
+            fitting_target(run, misfit, multiplier),
+            math.sqrt(run.rtol) * abs(multiplier) or math.inf,
+        )
+        return min(super()._target(run, projected), wanted + run.rounding(1) * length)
+
+    def reconsider(self, run: Run, point: Point, last: bool) -> None:
+        noise = self.problem.noise
+        if noise and point.misfit > noise and point.multiplier <= run.rounding(2):
+            raise Halt(Status.STALLED)
+        self._base = (point.misfit / self.problem.b_norm) ** 2 - self._model
+
+
+class FittingPlan(Plan):
+    problem: FittingProblem
+
+    def _lanczos(self) -> Route:
+        if self.problem.noise is None:
+            return FittingRoute(self.problem, reused=False)
+        return DiscrepancyRoute(self.problem)
+
+    def _search(self, builder: Any = None) -> Route:
+        return FittingSearch(self.problem, builder, self._seeds())

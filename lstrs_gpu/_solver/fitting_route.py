@@ -1,0 +1,242 @@
+"""The routes of least squares on the Golub-Kahan basis: for a radius, and for a noise level."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+
+from .._eigen.golub_kahan import Bidiagonal, GolubKahan, OrthogonalGolubKahan
+from .._eigen.hot_start import Projected, hot_start, shifted_solution
+from .._eigen.lanczos import LanczosBasis
+from .._eigen.tridiagonal import EPS, norm
+from .._result import Halt, Status
+from .certificate import Lowest
+from .fitting_problem import FittingProblem
+from .lanczos_route import LanczosRoute
+from .promise import least_misfit
+from .run import Point, Run
+
+# Singular values below this many ε‖K‖ count as zero. The promise allows ten.
+_CUTOFF = 6
+# The share of point 4's allowance that the iteration may use up.
+_SHARE = 0.5
+
+
+def fitting_target(run: Run, misfit: float, multiplier: float) -> float:
+    """The normal residual, in radii, that proves a point of this misfit to keep point 4."""
+    b_norm, eps = run.problem.b_norm, run.space.eps
+    assert b_norm is not None
+    least = (misfit - _SHARE * (run.rtol + 20 * eps) * b_norm) / (1 + _SHARE * math.sqrt(run.rtol))
+    if least <= 0:
+        return math.inf
+    return _residual_for(run, misfit, least, multiplier)
+
+
+def _residual_for(run: Run, misfit: float, least: float, multiplier: float) -> float:
+    """The inverse of ``least_misfit``."""
+    excess = math.sqrt(misfit - least) * math.sqrt(misfit + least) / run.radius
+    return max(excess * excess / 4, excess * math.sqrt(max(multiplier, _null_level(run))))
+
+
+def _null_level(run: Run) -> float:
+    """Eigenvalues of KᵀK below this count as zero."""
+    return (_CUTOFF * run.space.eps) ** 2 * run.operator.norm_seen
+
+
+class FittingRoute(LanczosRoute):
+    """The problem is convex, so Newton's method settles μ and no probe is needed."""
+
+    problem: FittingProblem
+    #: How far, in ε‖KᵀK‖, the wish for an accurate x may drive the residual.
+    _roundings = 1.0
+    #: A lower bound on the misfit in the ball.
+    least = 0.0
+
+    def _new_basis(self, reused: bool) -> LanczosBasis:
+        problem = self.problem
+        start = {"left": problem.left, "first": problem.first_entry}
+        return LanczosBasis(
+            problem.operator,
+            lambda: self.space.copy(problem.g_direction),
+            problem.workspace,
+            problem.asymmetry,
+            recurrences=(partial(GolubKahan, **start), partial(OrthogonalGolubKahan, **start)),
+        )
+
+    def _matrix(self, unit: float) -> Bidiagonal:
+        assert self.basis is not None
+        assert isinstance(self.basis.recurrence, GolubKahan)
+        return self.basis.recurrence.matrix(unit)
+
+    def bidiagonal(self, run: Run) -> Bidiagonal | None:
+        return self._matrix(run.unit) if self.basis and self.basis.steps else None
+
+    def propose(self, run: Run, attempt: int, strictness: float) -> Point:
+        point = super().propose(run, attempt, strictness)
+        point.least_misfit = self.least if self.basis else self.problem.b_norm
+        return point
+
+    def _project(self, run: Run, strictness: float, exact: bool) -> Projected:
+        unit, tolerance = run.unit, max(1e-3 * run.rtol, 4 * EPS)
+        point = hot_start(self._matrix(unit), run.gamma / unit, 0.0, self._guess / unit, tolerance)
+        if point.interior and self.problem.settings.equality:
+            return super()._project(run, strictness, exact)
+        self._guess = point.multiplier * unit
+        return point
+
+    def _misfit(self, run: Run, projected: Projected) -> float:
+        b_norm, unit = self.problem.b_norm, run.unit
+        size = projected.length * math.sqrt(unit) * (run.radius / b_norm)
+        return b_norm * self._matrix(unit).misfit(projected.direction * size)
+
+    def _target(self, run: Run, projected: Projected) -> float:
+        target, multiplier = super()._target(run, projected), projected.multiplier * run.unit
+        if multiplier > 0:
+            # The error in x is residual/μ, so a small μ needs more than the promise asks.
+            target = min(target, math.sqrt(run.rtol) * multiplier + run.rounding(self._roundings))
+        elif self.problem.settings.equality:
+            return target
+        return min(target, fitting_target(run, self._misfit(run, projected), multiplier))
+
+    def _check(self, run: Run, strictness: float, exact: bool) -> tuple[Projected, float]:
+        projected, gap = super()._check(run, strictness, exact)
+        multiplier = max(projected.multiplier * run.unit, _null_level(run))
+        residual, misfit = self._residual(projected), self._misfit(run, projected)
+        self.least = least_misfit(misfit, residual, multiplier, run.radius)
+        free = multiplier <= run.rounding(1) and not self.problem.settings.equality
+        early = self._early_solution(run, projected, strictness) if free else None
+        return (projected, gap) if early is None else (early, 0.0)
+
+    def _shortest(self, run: Run, projected: Projected, strictness: float) -> Projected:
+        return projected
+
+    def _bound_from_path(self, run: Run, misfits: np.ndarray, residuals: np.ndarray) -> float:
+        """A lower bound on the misfit of any x, over ‖b‖, from every step so far."""
+        cutoff = math.sqrt(_null_level(run) / run.unit)
+        excesses = np.minimum(residuals / cutoff, 1.0)
+        if excesses.min() >= 1:
+            return 0.0
+        square = float((misfits**2 - excesses**2).max())
+        # On a rank-deficient K, later steps go on to fit b with rounding errors.
+        visible = self._matrix(run.unit).misfit_without(cutoff)
+        return math.sqrt(max(square, visible**2 - float(excesses.min()) ** 2, 0.0))
+
+    def _early_solution(
+        self, run: Run, projected: Projected, strictness: float
+    ) -> Projected | None:
+        """Where μ ≈ 0, the first step that keeps the whole promise, which has the shortest x."""
+        b_norm, eps, matrix = self.problem.b_norm, self.space.eps, self._matrix(run.unit)
+        factor, misfits, residuals = matrix.path()
+        self.least = max(self.least, b_norm * self._bound_from_path(run, misfits, residuals))
+        share, size = _SHARE * strictness, math.sqrt(run.operator.norm_seen / run.unit)
+        allowed = (1 + share * math.sqrt(run.rtol)) * self.least / b_norm + share * run.rtol
+        stationary = strictness * (0.9 * run.rtol * matrix.diagonal[0] + eps * size)
+        good = (misfits <= allowed + 20 * eps * share) & (residuals <= stationary)
+        if not good.any():
+            return None
+        early = shifted_solution(factor.leading(int(good.argmax()) + 1), 0.0, run.gamma / run.unit)
+        return early._replace(interior=True) if early.length <= 1 else None
+
+    def _harmless_stretch(self, run: Run, multiplier: float) -> float:
+        # Stretching x moves K x by as large a share of ‖b‖.
+        share = (
+            run.rtol + 20 * self.space.eps + math.sqrt(run.rtol) * self.least / self.problem.b_norm
+        )
+        return min(super()._harmless_stretch(run, multiplier), 0.3 * share)
+
+
+class DiscrepancyRoute(FittingRoute):
+    """The smallest x with ‖Kx − b‖ ≤ noise. The run's radius follows ‖x‖."""
+
+    _roundings = 0.0
+
+    def __init__(self, problem: FittingProblem) -> None:
+        super().__init__(problem, reused=False)
+        assert problem.noise is not None
+        self._noise = problem.noise
+        #: How far the true misfit was last seen to lie above the projected one.
+        self._drift = 0.0
+        #: No x has a misfit below this.
+        self._unavoidable = 0.0
+
+    def _project(self, run: Run, strictness: float, exact: bool) -> Projected:
+        b_norm, unit, matrix = self.problem.b_norm, run.unit, self._matrix(run.unit)
+        factor, misfits, residuals = matrix.path()
+        self._unavoidable = b_norm * self._bound_from_path(run, misfits, residuals)
+        multiplier = self._multiplier_for(matrix, self._aim(run, 0.0))
+        y = matrix.fit(multiplier)[0]
+        if multiplier:
+            multiplier = self._multiplier_for(matrix, self._aim(run, norm(y)))
+            y = matrix.fit(multiplier)[0]
+        #: The least misfit that the steps so far reach, other than with rounding errors.
+        self._reached = float(misfits[-1]) * b_norm
+        if multiplier * unit <= run.rounding(1):
+            cutoff = math.sqrt(_null_level(run) / unit)
+            self._reached = max(self._reached, b_norm * matrix.misfit_without(cutoff))
+        if not multiplier or self._reached > self._noise:
+            # Stop at the first step that comes as near as any, before x takes in null vectors.
+            near = misfits <= max(self._reached, self._unavoidable) / b_norm * (1 + run.rtol / 4)
+            near &= residuals <= 0.9 * strictness * run.rtol * matrix.diagonal[0] + self.space.eps
+            steps = int(near.argmax()) + 1 if near.any() and self._is_infeasible else near.size
+            y = -matrix.diagonal[0] * factor.leading(steps).first_column()
+            multiplier, y = 0.0, np.pad(y, (0, near.size - steps))
+        run.set_radius(norm(y) * b_norm / math.sqrt(unit))
+        return Projected(multiplier * unit / run.unit, y / norm(y), 1.0, interior=not multiplier)
+
+    @property
+    def _is_infeasible(self) -> bool:
+        return self._unavoidable > self._noise
+
+    @staticmethod
+    def _multiplier_for(matrix: Bidiagonal, aim: float) -> float:
+        """The μ at which the projected misfit is ``aim``, or 0 if it never gets that low."""
+        from scipy.optimize import brentq
+
+        def excess(log_multiplier: float) -> float:
+            return matrix.fit(math.exp(log_multiplier))[1] - aim
+
+        # misfit ≥ μ/(μ + ‖T‖), and ‖T‖ is below 4 in this unit.
+        low, high = math.log(1e-200), math.log(8 * aim / (1 - aim) + 8 * EPS)
+        return math.exp(brentq(excess, low, high)) if excess(low) < 0 < excess(high) else 0.0
+
+    def _aim(self, run: Run, length: float) -> float:
+        """The projected misfit, over ‖b‖, that should put the true one within its band."""
+        noise = self._noise / self.problem.b_norm
+        size = math.sqrt(run.operator.norm_seen / run.unit) * length + 1
+        planned = max(noise * (1 - run.rtol / 2) - 5 * self.space.eps * size, noise / 2)
+        return min(max(planned - self._drift, noise / 4), (1 + noise) / 2)
+
+    def _early_solution(
+        self, run: Run, projected: Projected, strictness: float
+    ) -> Projected | None:
+        return None
+
+    def _target(self, run: Run, projected: Projected) -> float:
+        target = super()._target(run, projected)
+        if not projected.interior or self._is_infeasible or self._reached <= self._noise:
+            return target
+        # Give up on the noise level only once it is proved that no x reaches it.
+        misfit = self._reached
+        excess = math.sqrt(misfit - self._noise) * math.sqrt(misfit + self._noise) / run.radius
+        return min(target, excess * math.sqrt(_null_level(run)) / 2)
+
+    def _assemble(
+        self, run: Run, projected: Projected | None, multiplier: float, lowest: Lowest | None
+    ) -> Point:
+        if projected is None or self.basis is None:
+            raise Halt(Status.INFEASIBLE, "Kᵀb is zero.")
+        self._expected = self._misfit(run, projected)
+        x = self.basis.combine(projected.direction)
+        run.set_radius(run.radius * self.space.norm(x))
+        return run.point(x, 1.0, multiplier, Status.BOUNDARY if multiplier else Status.INTERIOR)
+
+    def reconsider(self, run: Run, point: Point, last: bool) -> None:
+        size = math.sqrt(run.operator.norm_seen) * run.radius + self.problem.b_norm
+        within_rounding = not point.multiplier or self._noise < 20 * self.space.eps * size
+        if point.misfit > self._noise and (self._is_infeasible or (last and within_rounding)):
+            raise Halt(Status.INFEASIBLE, f"The least misfit is {point.misfit:.6g}.")
+        # Lost orthogonality shifts the true misfit a little from the projected one.
+        self._drift = (point.misfit - self._expected) / self.problem.b_norm
+        super().reconsider(run, point, last)
