@@ -5,6 +5,7 @@ from ._eigen.eigensolvers import IRLM, Eigsh
 from ._files.load import load
 from ._operators.stencil import Stencil
 from ._plots import plot_l_curve
+from ._preconditioners.own import Preconditioner
 from ._result import Progress, Result, Status
 from ._solver.api import Subproblem, solve
 from ._solver.classic import solve_classic
@@ -19,6 +20,7 @@ __all__ = [
     "Eigsh",
     "LCurve",
     "LeastSquaresResult",
+    "Preconditioner",
     "Progress",
     "Result",
     "Status",

@@ -10,7 +10,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from . import csr, libraries
+from .grid import Grid
+from .levels import GridLevel, Level
 from .operator import Operator
 from .space import Array, Product, Space
 from .stencil_form import StencilForm
@@ -18,6 +22,10 @@ from .survey import Survey
 
 
 class Backend(Space):
+    #: Nominal nanoseconds for the calls of a Lanczos step, for a number that its product reads,
+    #: and for a word in a sweep. The choice of a preconditioner counts with them.
+    step_cost, entry_cost, word_cost = 1e5, 2.0, 2.0
+
     def holds(self, matrix: Any) -> bool:
         """Whether a sparse matrix is of the device's own kind, and so need not visit the host."""
         return False
@@ -26,6 +34,12 @@ class Backend(Space):
         """A CSR matrix, sorted and summed where ``csr_operator`` wants it, and its survey."""
         matrix = csr.canonical(matrix)
         return matrix, csr.survey(matrix)
+
+    def rescaled(self, matrix: Any, factors: Array) -> Any:
+        """D M D for a surveyed M. Mirrored entries are rounded alike."""
+        host = libraries.to_host(factors)
+        values = matrix.data * (np.repeat(host, np.diff(matrix.indptr)) * host[matrix.indices])
+        return csr.with_values(matrix, values)
 
     def product(self, matrix: Any) -> Product:
         """v → M v as a new vector, for a sparse M of any shape."""
@@ -37,6 +51,10 @@ class Backend(Space):
 
     def stencil_operator(self, form: StencilForm, survey: Survey, room: float) -> Operator:
         return Operator(self, partial(form.multiply, self), survey)
+
+    def grid_level(self, grid: Grid, paired: tuple[bool, ...]) -> Level:
+        """A level of the geometric multigrid, whose next level pairs cells along some axes."""
+        return GridLevel(self, grid, paired)
 
     def triangular_solves(self, factors: Any) -> Callable[..., Array]:
         """``solve(v, trans="N")`` of SciPy's SuperLU factors, on this backend's vectors."""

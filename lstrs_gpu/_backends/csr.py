@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from typing import Any
 
@@ -20,6 +21,12 @@ def canonical(matrix: Any) -> Any:
         matrix = matrix.copy()
         matrix.sum_duplicates()
     return matrix
+
+
+def with_values(matrix: Any, values: np.ndarray) -> Any:
+    other = copy.copy(matrix)
+    other.data = values
+    return other
 
 
 def survey(matrix: Any) -> Survey:

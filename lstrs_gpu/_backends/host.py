@@ -22,6 +22,7 @@ _BLOCK = 8192
 
 class HostBackend(Backend):
     on_host = True
+    step_cost, entry_cost, word_cost = 1.5e4, 1.0, 0.5
 
     def __init__(self, precision: type[np.floating], n: int, ranks: Ranks = ALONE) -> None:
         super().__init__(np, "cpu", precision, n, ranks)

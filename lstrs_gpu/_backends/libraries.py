@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import importlib.util
 import sys
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import array_api_compat as compat
 import numpy as np
+
+_GUESTS = ("torch", "jax")
 
 
 def is_array(value: Any) -> bool:
@@ -42,14 +46,55 @@ def detached(array: Any) -> Any:
     return array.detach() if compat.is_torch_array(array) else array
 
 
+def device_of(array: Any) -> AbstractContextManager[Any]:
+    """A block in which operations on ``array`` may run."""
+    return (
+        sys.modules["cupy"].cuda.Device(array.device.id)
+        if library_of(array) == "cupy"
+        else nullcontext()
+    )
+
+
+def host_of(array: Any) -> str:
+    """The library whose kernels serve this array: PyTorch and JAX borrow NumPy's or CuPy's."""
+    library = library_of(array)
+    if library not in _GUESTS:
+        return library
+    if library == "jax" and isinstance(array, sys.modules["jax"].core.Tracer):
+        raise TypeError("lstrs-gpu cannot be traced by jax.jit, or differentiated")
+    place = compat.device(array)
+    kind = getattr(place, "type", None) or getattr(place, "platform", None)
+    if kind == "cpu":
+        return "numpy"
+    if kind in ("cuda", "gpu") and ("cupy" in sys.modules or importlib.util.find_spec("cupy")):
+        return "cupy"
+    if library == "jax":
+        raise TypeError(
+            f"JAX arrays on {place} cannot be written to: on one NVIDIA GPU install the extra "
+            "'cuda12' or 'cuda13', and otherwise move them to the CPU"
+        )
+    return library
+
+
+def native(array: Any) -> Any:
+    """The same memory as an array of ``host_of(array)``."""
+    if (host := host_of(array)) == library_of(array):
+        return array
+    if host == "numpy":
+        return to_host(array)
+    # DLPack makes CuPy's current stream wait for whatever is still writing the array.
+    return importlib.import_module("cupy").from_dlpack(detached(array))
+
+
 def to_host(array: Any) -> np.ndarray:
     library = library_of(array)
     if library == "numpy":
         return np.asarray(array)
     if library == "cupy":
-        return array.get()
+        with array.device:
+            return array.get()
     if library == "torch":
-        return array.detach().cpu().numpy()
+        return array.detach().cpu().resolve_conj().numpy()
     if library == "array_api_strict":
         return np.asarray(array.to_device(namespace_of(array).Device("CPU_DEVICE")))
     return np.asarray(array)
@@ -60,6 +105,10 @@ def move_like(array: Any, model: Any) -> Any:
     library = library_of(model)
     if library == library_of(array):
         return array
+    if library in _GUESTS and host_of(model) == library_of(array):
+        if library == "torch" and isinstance(array, np.ndarray):
+            return sys.modules["torch"].from_numpy(array)
+        return namespace_of(model).from_dlpack(array)
     host = to_host(array)
     if library == "numpy":
         return host

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from .recurrence import PlainRecurrence, Recurrence
 from .space import Array, Product, Space
-from .survey import Survey
+from .survey import Entries, Survey
 
 
 class Operator:
@@ -19,10 +19,11 @@ class Operator:
     held_bytes = 0
     #: Products that ``apply`` counts.
     check_cost = 1
-    #: A lower bound on the eigenvalues of an operator that has no survey.
+    #: A lower bound on the eigenvalues that the survey does not show.
     known_bound = -math.inf
     #: A lower bound on the eigenvalues that costs more than Gershgorin's, if there is one.
     sharper_bound: Callable[[], float] | None = None
+    entries: Entries | None = None
     #: False once a product has been seen not to repeat to the bit.
     repeatable = True
 

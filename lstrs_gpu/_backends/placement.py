@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextvars import ContextVar
 from typing import Any
 
 import array_api_compat as compat
@@ -15,11 +16,18 @@ from .space import Array
 
 #: Up to this many unknowns, a solve on NumPy is over before a kernel could be loaded.
 LARGEST_UNFUSED = 4096
+# Around a product that we cannot see, the kernels pay only once vectors have left the cache.
+_LARGEST_UNTHREADED = 100_000
+#: Set to false for a solve that is known to end sooner than a compiler would.
+may_compile = ContextVar("lstrs_gpu_may_compile", default=True)
 
 
 def backend_of(model: Array, precision: type[np.floating], n: int) -> Backend:
-    """A backend in the library and on the device of ``model``."""
-    return make_backend(libraries.library_of(model), model, precision, n)
+    """A backend on the device of ``model``, with nothing to compile for the CPU."""
+    library = libraries.host_of(model)
+    if library == "numpy":
+        return HostBackend(precision, n)
+    return make_backend(library, libraries.native(model), precision, n)
 
 
 def make_backend(
@@ -31,7 +39,11 @@ def make_backend(
     structured: bool = False,
 ) -> Backend:
     """``model`` gives the device, if it is an array of ``library``."""
-    return MAKERS.get(library, _plain)(model, precision, n, ranks, structured)
+    if library != libraries.library_of(model) or (host := libraries.host_of(model)) == library:
+        return MAKERS.get(library, _plain)(model, precision, n, ranks, structured)
+    backend = MAKERS[host](libraries.native(model), precision, n, ranks, structured)
+    backend.name, backend.guest = library, model
+    return backend
 
 
 def _plain(model: Any, precision: Any, n: int, ranks: Ranks, structured: bool) -> Backend:
@@ -39,7 +51,8 @@ def _plain(model: Any, precision: Any, n: int, ranks: Ranks, structured: bool) -
 
 
 def _numpy(model: Any, precision: Any, n: int, ranks: Ranks, structured: bool) -> Backend:
-    if not (structured and ranks.largest(n) > LARGEST_UNFUSED):
+    largest = LARGEST_UNFUSED if structured else _LARGEST_UNTHREADED
+    if ranks.largest(n) <= largest or not may_compile.get():
         return HostBackend(precision, n, ranks)
     from .cpu.backend import CpuBackend
 

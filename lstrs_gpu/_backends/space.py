@@ -39,6 +39,8 @@ class Space:
 
     #: Whether reading a scalar is free. If not, work is queued in batches.
     on_host = False
+    #: An array of another library that shares our memory, and in which the user's code works.
+    guest: Array | None = None
 
     def __init__(
         self, xp: Any, device: Any, precision: type[np.floating], n: int, ranks: Ranks = ALONE
@@ -58,6 +60,12 @@ class Space:
     def resized(self, n: int) -> Self:
         other = copy.copy(self)
         other.n, other.size = n, int(self.ranks.total(n)[0])
+        return other
+
+    def alone(self, n: int) -> Self:
+        """For vectors that this rank has all to itself."""
+        other = copy.copy(self)
+        other.n, other.size, other.ranks = n, n, ALONE
         return other
 
     def activated(self) -> AbstractContextManager[Any]:
@@ -91,6 +99,10 @@ class Space:
 
     def owns(self, array: Array) -> bool:
         return libraries.library_of(array) == self.name
+
+    def shown(self, v: Array) -> Array:
+        """v as the user's code expects it."""
+        return v if self.guest is None else libraries.move_like(v, self.guest)
 
     def copy(self, v: Array) -> Array:
         return self.xp.asarray(v, copy=True)
@@ -204,6 +216,13 @@ class Space:
         """
         total = self.combine(weights, vectors)
         return total, self.reductions(total, [total if v is out else v for v in against])
+
+    def relax(
+        self, b: Array, x: Array | None, product: Array | None, weights: Array, weight: float
+    ) -> Array:
+        """x + weight·weights·(b − product), where None stands for zero. x may be written."""
+        step = weights * (b if product is None else b - product)
+        return self.scale(step, weight) if x is None else self.axpy(weight, step, x)
 
     def rotate(self, rotation: np.ndarray, vectors: list[Array]) -> list[Array]:
         """The rows of rotation·vectors, written over the first vectors."""

@@ -53,6 +53,8 @@ class StencilForm:
     centre: float
     #: Added to ``centre``: one value for each point, flat and on the device.
     diagonal: Array | None
+    #: Shifts with one such value for each point p: A[p, p + shift], and its mirror image.
+    couplings: tuple[tuple[tuple[int, ...], Array], ...] = ()
 
     @property
     def n(self) -> int:
@@ -69,7 +71,7 @@ class StencilForm:
 
     @cached_property
     def _pieces(self) -> list[tuple[Box, Box, float]]:
-        return _pieces_of(dataclasses.replace(self, diagonal=None))
+        return _pieces_of(dataclasses.replace(self, diagonal=None, couplings=()))
 
     def multiply(self, space: Space, v: Array) -> Array:
         xp = space.xp
@@ -79,6 +81,11 @@ class StencilForm:
         product, field = xp.reshape(product, self.grid), xp.reshape(v, self.grid)
         for written, read, weight in self._pieces:
             product[written] += weight * field[read]
+        for shift, values in self.couplings:
+            values = xp.reshape(values, self.grid)
+            for written, read in self.boxes(shift):
+                product[written] += values[written] * field[read]
+                product[read] += values[written] * field[written]
         return xp.reshape(product, (self.n,))
 
 

@@ -1,7 +1,11 @@
 """What is known of a matrix from its entries."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
+
+from .grid import Grid
 
 
 @dataclass(frozen=True)
@@ -22,3 +26,22 @@ class Survey:
     def scale(self) -> float:
         """A power of two that brings ‖A‖ near 1, so that sums of squares stay in range."""
         return math.ldexp(1.0, -math.frexp(self.row_sum)[1])
+
+
+@dataclass(frozen=True)
+class Entries:
+    """How a preconditioner gets at a matrix. Under MPI the functions give this rank's part."""
+
+    #: The nonzeros of the whole matrix, and how many numbers a product reads for them.
+    count: int
+    streamed: int
+    survey: Survey
+    #: The diagonal block, for ``scipy.sparse.csr_array``.
+    block: Callable[[], Any]
+    diagonal: Callable[[], Any]
+    is_dense: bool = False
+    #: For a matrix: the operator D A D, from the diagonal of D and the room for its layout.
+    rescaled: Any = None
+    #: For a stencil: its shape, and its finest level of multigrid in a given scale.
+    stencil: Any = None
+    grid: Callable[[float], Grid] | None = None

@@ -69,6 +69,11 @@ class Workspace:
         reserved = ESSENTIAL_VECTORS + _SCRATCH_VECTORS
         return reserved + self.available(wanted - reserved)
 
+    def bytes_beside(self, vectors: int) -> float:
+        """What is left beside this many vectors and the operator, with no basis stored."""
+        reserved = ESSENTIAL_VECTORS + _SCRATCH_VECTORS
+        return self.limit - self._fixed - (vectors - reserved) * self._vector_bytes
+
     def take(self, vectors: int) -> None:
         """Book this many vectors; a negative number gives them back."""
         self._used += vectors * self._vector_bytes

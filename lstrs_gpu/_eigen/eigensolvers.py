@@ -81,6 +81,10 @@ def choose_eigensolver(given: Any) -> Any:
     return given
 
 
+def is_ours(solver: Any) -> bool:
+    return isinstance(solver, str | _Restarted)
+
+
 def make_source(solver: Any, bordered: Bordered, seed: int, memory: float) -> BorderedSource:
     """``memory`` is the work space allowed, in bytes."""
     space = bordered.operator.space

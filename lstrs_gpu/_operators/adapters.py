@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,8 @@ from .._backends.placement import make_backend
 from .._backends.ranks import Ranks
 from .._backends.space import Array
 from . import arrays, explicit, opaque, sparse
-from .stencil import Stencil, form_of, survey_stencil, symbol_bound
+from .stencil import Stencil, form_of
+from .stencil_forms import describe, survey_stencil
 
 
 def is_dense(matrix: Any) -> bool:
@@ -24,7 +24,8 @@ def is_dense(matrix: Any) -> bool:
 
 
 def as_matrix(name: str, matrix: Any) -> Any:
-    """Lists become arrays, and arrays are checked to be real."""
+    """Lists become arrays, and arrays are checked to be real. A PyTorch sparse tensor is viewed."""
+    matrix = sparse.from_torch(matrix)
     if isinstance(matrix, list | tuple) or is_dense(matrix):
         matrix = arrays.real_array(name, matrix)
     shape = getattr(matrix, "shape", None)
@@ -34,9 +35,15 @@ def as_matrix(name: str, matrix: Any) -> Any:
 
 
 def space_for(
-    matrix: Any, name: str, vector: Array, n: int, backend: str | None, ranks: Ranks
+    matrix: Any,
+    name: str,
+    vector: Array,
+    n: int,
+    backend: str | None,
+    ranks: Ranks,
+    pinned: bool = False,
 ) -> Backend:
-    """The space that the backend setting, or else the data, asks for."""
+    """The space that the backend setting, or else the data, asks for. Other code may have ``pinned`` it."""
     held = matrix.diagonal if isinstance(matrix, Stencil) else matrix
     held = held.data if libraries.is_cupy_sparse(held) else held
     # Host data follows whichever argument is on a device.
@@ -44,7 +51,7 @@ def space_for(
     structured = isinstance(matrix, Stencil) or sparse.is_sparse(matrix)
     choice = selection.choose(backend)
     library = selection.library_for(
-        choice, libraries.library_of(model), structured or is_dense(matrix)
+        choice, libraries.library_of(model), (structured or is_dense(matrix)) and not pinned
     )
     return make_backend(library, model, arrays.precision_of(name, vector), n, ranks, structured)
 
@@ -75,10 +82,10 @@ def bind(matrix: Any, space: Backend, room: float) -> Operator:
     """``room`` is the work space, in bytes, that a faster layout of the entries may take."""
     if isinstance(matrix, Stencil):
         form = form_of(matrix, space)
-        survey = survey_stencil(form, space)
+        survey = survey_stencil(matrix, form, space)
         explicit.require_sound(survey, space)
         operator = space.stencil_operator(form, survey, room)
-        operator.sharper_bound = partial(symbol_bound, form, survey)
+        describe(operator, matrix, form)
         return operator
     if sparse.is_sparse(matrix):
         return explicit.sparse_operator(matrix, space, room)

@@ -56,11 +56,18 @@ def require_finite(name: str, size: float, space: Space | None = None) -> None:
 
 
 def largest_entry(array: Array) -> float:
+    array = libraries.native(array)
     xp = libraries.namespace_of(array)
     if math.prod(array.shape) == 0:
         return 0.0
     high, low = float(xp.max(array)), float(xp.min(array))
     return math.nan if math.isnan(high) else max(abs(high), abs(low))
+
+
+def smallest_entry(array: Array) -> float:
+    array = libraries.native(array)
+    with libraries.device_of(array):
+        return float(libraries.namespace_of(array).min(array))
 
 
 def flat(space: Space, array: Array) -> Array:

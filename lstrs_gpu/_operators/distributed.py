@@ -6,13 +6,12 @@ import dataclasses
 import math
 import sys
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from .._backends import csr
+from .._backends import csr, libraries
 from .._backends.backend import Backend
 from .._backends.operator import Operator
 from .._backends.placement import make_ranks
@@ -21,7 +20,8 @@ from .._backends.space import Array
 from .._backends.stencil_form import StencilForm, flat_indices, landing
 from .._backends.survey import Survey
 from . import adapters, explicit, sparse
-from .stencil import Stencil, form_of, survey_stencil, symbol_bound
+from .stencil import Stencil, form_of
+from .stencil_forms import describe, survey_stencil
 
 
 def is_pylops_array(value: Any) -> bool:
@@ -101,7 +101,7 @@ def _bind_stencil(
 ) -> Operator:
     grid, plane, starts = stencil.grid, math.prod(stencil.grid[1:]), slice_starts(space)
     constant = stencil.diagonal if isinstance(stencil.diagonal, float) else None
-    description = (grid, stencil.boundary, stencil.weights.tolist(), constant)
+    description = (grid, stencil.boundary, stencil.weights.tolist(), constant, stencil._survey)
     require_agreement(space.ranks, "the Stencil", description)
     if space.n % plane or space.size != stencil.shape[0] or shape[1:] not in ((), grid[1:]):
         raise ValueError(
@@ -110,22 +110,32 @@ def _bind_stencil(
         )
     first = int(starts[space.ranks.rank])
     whole = form_of(stencil, space, slice(first, first + space.n))
-    survey = survey_stencil(whole, space)
+    survey = survey_stencil(stencil, whole, space)
     explicit.require_sound(survey, space)
     slab = dataclasses.replace(
-        whole, grid=(space.n // plane, *grid[1:]), boundaries=("dirichlet", *whole.boundaries[1:])
+        whole,
+        grid=(space.n // plane, *grid[1:]),
+        boundaries=("dirichlet", *whole.boundaries[1:]),
+        couplings=tuple(pair for pair in whole.couplings if pair[0][0] < space.n // plane),
     )
-    halo = space.ranks.halo(space, starts, *_slab_coupling(whole, first // plane, space.n // plane))
+    halo = space.ranks.halo(
+        space, starts, *_slab_coupling(stencil, whole, first // plane, space.n // plane)
+    )
     operator = space.ranks.joined(space.stencil_operator(slab, survey, room), halo, survey)
-    operator.sharper_bound = partial(symbol_bound, whole, survey)
+    describe(operator, stencil, whole, first // plane)
     return operator
 
 
-def _slab_coupling(form: StencilForm, first: int, planes: int) -> tuple[np.ndarray, ...]:
+def _slab_coupling(
+    stencil: Stencil, form: StencilForm, first: int, planes: int
+) -> tuple[np.ndarray, ...]:
     """Local rows, global columns and weights of the taps that leave the slab."""
     across = dataclasses.replace(form, grid=form.grid[1:], boundaries=form.boundaries[1:])
     pieces = [(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))]
-    for (step, *rest), weight in form.taps:
+    taps: list[tuple[Any, Any]] = list(form.taps)
+    for shift, values in stencil._varying.values.items() if stencil._varying else ():
+        taps += [(shift, values), (tuple(-step for step in shift), values)]
+    for (step, *rest), weight in taps:
         for plane in (
             range(max(planes - step, 0), planes) if step > 0 else range(min(-step, planes))
         ):
@@ -136,7 +146,13 @@ def _slab_coupling(form: StencilForm, first: int, planes: int) -> tuple[np.ndarr
             for written, read in across.boxes(shift) if shift else [((), ())]:
                 rows = plane * across.n + flat_indices(written, across.grid)
                 columns = source * across.n + flat_indices(read, across.grid)
-                pieces.append((rows, columns, np.full(rows.size, weight)))
+                if isinstance(weight, float):
+                    values = np.full(rows.size, weight)
+                else:
+                    # A coupling is stored at the point that it leads forwards from.
+                    at, box = (first + plane, written) if step > 0 else (source, read)
+                    values = libraries.to_host(weight[at, ...])[box].ravel()
+                pieces.append((rows, columns, values))
     return tuple(map(np.concatenate, zip(*pieces, strict=True)))
 
 
@@ -165,7 +181,9 @@ def _bind_rows(given: Any, space: Backend, room: float) -> Operator:
     explicit.require_sound(survey, space, given)
     operator = space.csr_operator(block, survey, room)
     operator.held_bytes += block.data.nbytes + block.indices.nbytes + block.indptr.nbytes
-    return ranks.joined(operator, ranks.halo(space, starts, *entries), survey)
+    operator = ranks.joined(operator, ranks.halo(space, starts, *entries), survey)
+    operator.entries = explicit.sparse_entries(block, survey, space)
+    return operator
 
 
 def split_rows(matrix: Any, first: int, width: int) -> tuple[Any, tuple[np.ndarray, ...]]:

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from .._backends import libraries
 from .._backends.backend import Backend
 from .._backends.operator import Operator
 from .._backends.space import Array
-from .._backends.survey import Survey
+from .._backends.survey import Entries, Survey
 from . import arrays, sparse
 
 # Forming QDQᵀ or JᵀJ leaves differences of a few ε times the largest entry.
@@ -51,7 +53,7 @@ def _is_triangular(given: Any) -> bool:
     return bool((rows >= columns).all() or (rows <= columns).all())
 
 
-def dense_operator(given: Array, space: Backend) -> Operator:
+def dense_operator(given: Array, space: Backend, doubted: bool = True) -> Operator:
     matrix, xp, n = space.adopt(given), space.xp, space.n
     if libraries.kind_of(given) == "float64" and space.itemsize < 8:
         sparse.require_in_range("A", arrays.largest_entry(given), space)
@@ -72,11 +74,33 @@ def dense_operator(given: Array, space: Backend) -> Operator:
                 xp.max(xp.abs(rows - matrix[:, span].T)),
             ]
     bound, row_sum, largest, diagonal, asymmetry = space.fetch(found).reshape(-1, 5).max(0).tolist()
-    survey = Survey(-bound, row_sum, largest, -diagonal, asymmetry)
+    survey = Survey(-bound, row_sum, largest, -diagonal, asymmetry * doubted)
     if _needs_averaging(survey, space, given):
         return dense_operator((matrix + matrix.T) / 2, space)
     require_sound(survey, space, given)
-    return Operator(space, matrix.__matmul__, survey)
+    operator = Operator(space, matrix.__matmul__, survey)
+    operator.entries = Entries(
+        n * n,
+        n * n // 4,
+        survey,
+        block=partial(libraries.to_host, matrix),
+        diagonal=lambda: xp.reshape(matrix, (-1,))[:: n + 1],
+        is_dense=True,
+        rescaled=lambda d, _: dense_operator(matrix * (d[:, None] * d[None, :]), space, False),
+    )
+    return operator
+
+
+def sparse_entries(matrix: Any, survey: Survey, space: Backend) -> Entries:
+    def block() -> Any:
+        parts = (matrix.data, matrix.indices, matrix.indptr)
+        return scipy.sparse.csr_array(tuple(map(libraries.to_host, parts)), matrix.shape)
+
+    def rescaled(factors: Array, room: float) -> Operator:
+        return space.csr_operator(*space.surveyed(space.rescaled(matrix, factors)), room)
+
+    count = int(space.ranks.total(matrix.data.size)[0])
+    return Entries(count, count, survey, block, lambda: block().diagonal(), rescaled=rescaled)
 
 
 def sparse_operator(given: Any, space: Backend, room: float) -> Operator:
@@ -91,4 +115,6 @@ def sparse_operator(given: Any, space: Backend, room: float) -> Operator:
         matrix = sparse.host_csr("A", given, space)
         return sparse_operator((matrix + matrix.T) / 2, space, room)
     require_sound(survey, space, given)
-    return space.csr_operator(matrix, survey, room)
+    operator = space.csr_operator(matrix, survey, room)
+    operator.entries = sparse_entries(matrix, survey, space)
+    return operator

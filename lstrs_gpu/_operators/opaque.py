@@ -29,7 +29,7 @@ def product_function(name: str, operator: Any) -> Callable[[Array], Any]:
 def lending(name: str, function: Callable[[Array], Any], source: Space, target: Space) -> Product:
     """Wrap user code, which may change or keep its argument. What it returns stays its own."""
     label = f"the product with {name}"
-    return lambda v: checked_vector(label, function(source.copy(v)), target)
+    return lambda v: checked_vector(label, function(source.shown(source.copy(v))), target)
 
 
 def guarded(name: str, function: Callable[[Array], Any], source: Space, target: Space) -> Product:
@@ -40,7 +40,12 @@ def guarded(name: str, function: Callable[[Array], Any], source: Space, target: 
 
 def checked_vector(name: str, value: Any, space: Space) -> Array:
     """What user code returned, as a flat vector of ``space``. It may not be a copy."""
-    plain = type(value) is np.ndarray and space.on_host and value.dtype == space.precision
+    plain = (
+        type(value) is np.ndarray
+        and space.on_host
+        and space.guest is None
+        and value.dtype == space.precision
+    )
     if plain and value.shape == (space.n,) and value.flags.c_contiguous and value.flags.aligned:
         return value
     value = arrays.real_array(name, value)

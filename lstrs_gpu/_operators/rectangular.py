@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from .._backends import libraries
 from .._backends.backend import Backend
 from .._backends.operator import Operator
 from .._backends.space import Array, Product
+from .._backends.survey import Entries, Survey
 from . import adapters, arrays, distributed, opaque, sparse
 from .scaling import Scaling
 from .stencil import Stencil
@@ -26,6 +29,8 @@ class Rectangular:
     forward: Product
     adjoint: Product
     is_code: bool = False
+    #: Gives the columns of K that belong to this rank, as a SciPy matrix.
+    columns: Callable[[], Any] | None = None
 
     def scaled(self, scaling: Scaling) -> Rectangular:
         """K C⁻¹."""
@@ -35,6 +40,7 @@ class Rectangular:
             lambda v: self.forward(scaling.solve(v)),
             lambda u: scaling.solve_transpose(self.adjoint(u)),
             self.is_code,
+            self.columns,
         )
 
 
@@ -48,6 +54,19 @@ class NormalOperator(Operator):
         super().__init__(pair.domain, pair.forward, lends=pair.is_code)
         self.pair = pair
         self.held_bytes = 5 * pair.range.vector_bytes
+
+    def normal_entries(self) -> Entries | None:
+        """KᵀK is formed only if a preconditioner asks for more than its diagonal."""
+        if self.pair.columns is None:
+            return None
+        K = self.pair.columns()
+        lengths = np.diff(scipy.sparse.csr_array(K).indptr).astype(float)
+        count = int(self.space.ranks.total(min(lengths @ lengths, self.space.n**2))[0])
+        K = K.astype(np.float64)
+        squares = scipy.sparse.csr_array(K).power(2).sum(axis=0)
+        largest = self.space.ranks.largest(float(squares.max(initial=0)))
+        survey = Survey(0.0, largest, largest, 0.0)
+        return Entries(count, count, survey, lambda: K.T @ K, lambda: squares)
 
     def forward(self, v: Array) -> Array:
         self.products += 1
@@ -85,7 +104,9 @@ def bind(K: Any, shape: tuple[int, ...], range_: Backend, room: float) -> Rectan
         operator = (
             adapters.bind(K, range_, room) if alone else distributed.bind(K, shape, range_, room)
         )
-        return Rectangular(range_, range_, operator.apply, operator.apply)
+        assert operator.entries is not None
+        block = operator.entries.block
+        return Rectangular(range_, range_, operator.apply, operator.apply, columns=block)
     explicit = sparse.is_sparse(K) or adapters.is_dense(K)
     if not (explicit or (hasattr(K, "shape") and (hasattr(K, "rmatvec") or hasattr(K, "T")))):
         raise TypeError(
@@ -100,12 +121,21 @@ def bind(K: Any, shape: tuple[int, ...], range_: Backend, room: float) -> Rectan
     if not domain.size or not range_.size:
         raise ValueError(f"K is empty: its shape is {tuple(K.shape)}")
     if sparse.is_sparse(K):
-        matrix = _checked_csr(K, range_)
-        return Rectangular(domain, range_, range_.product(matrix), domain.product(matrix.T))
+        matrix = sparse.checked_csr("K", K, range_)
+        products = range_.product(matrix), domain.product(matrix.T)
+        return Rectangular(
+            domain, range_, *products, columns=lambda: sparse.host_csr("K", K, domain)
+        )
     if explicit:
         matrix = range_.adopt(K)
         arrays.require_finite("K", arrays.largest_entry(matrix), range_)
-        return Rectangular(domain, range_, lambda v: matrix @ v, lambda u: u @ matrix)
+        return Rectangular(
+            domain,
+            range_,
+            lambda v: matrix @ v,
+            lambda u: u @ matrix,
+            columns=lambda: libraries.to_host(matrix),
+        )
     forward = opaque.lending("K", opaque.product_function("K", K), domain, range_)
     return Rectangular(domain, range_, forward, _user_adjoint(K, range_, domain), is_code=True)
 
@@ -120,12 +150,6 @@ def _user_adjoint(K: Any, range_: Backend, domain: Backend) -> Product:
     return opaque.lending("K's adjoint", adjoint, range_, domain)
 
 
-def _checked_csr(given: Any, space: Backend) -> Any:
-    matrix = sparse.host_csr("K", given, space)
-    arrays.require_finite("K", arrays.largest_entry(matrix.data), space)
-    return matrix
-
-
 def _bind_rows(given: Any, range_: Backend) -> Rectangular:
     """From this rank's rows. x is split as b is if K is square, and otherwise evenly."""
     ranks, columns = range_.ranks, int(given.shape[1])
@@ -133,9 +157,8 @@ def _bind_rows(given: Any, range_: Backend) -> Rectangular:
     even = columns // ranks.count + (ranks.rank < columns % ranks.count)
     domain = range_.resized(range_.n if columns == range_.size else even)
     row_starts, column_starts = distributed.slice_starts(range_), distributed.slice_starts(domain)
-    matrix = _checked_csr(
-        given if sparse.is_sparse(given) else scipy.sparse.csr_array(given), domain
-    )
+    rows = given if sparse.is_sparse(given) else scipy.sparse.csr_array(given)
+    matrix = sparse.checked_csr("K", sparse.host_csr("K", rows, domain), domain)
     entries = matrix.tocoo()
     triples = (entries.row.astype(np.int64), entries.col.astype(np.int64), entries.data)
     transpose = distributed.mirrored(ranks, row_starts, column_starts, triples)
@@ -146,7 +169,9 @@ def _bind_rows(given: Any, range_: Backend) -> Rectangular:
         return lambda v: halo.add_to(local(v), v)
 
     forward = product(matrix, domain, column_starts)
-    return Rectangular(domain, range_, forward, product(transpose, range_, row_starts))
+    return Rectangular(
+        domain, range_, forward, product(transpose, range_, row_starts), columns=lambda: transpose.T
+    )
 
 
 class LocalView:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from types import SimpleNamespace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,9 @@ import scipy.sparse
 from .._backends import libraries
 from .._backends.backend import Backend
 from .._backends.operator import Operator
-from .._backends.space import Array
+from .._backends.space import Array, Product
 from . import adapters, arrays, opaque, sparse
+from .stencil import Stencil
 
 
 @dataclass(frozen=True)
@@ -26,10 +27,57 @@ class Scaling:
     solve_transpose: Callable[[Array], Array]
     #: ‖C⁻¹‖, where it is known.
     inverse_norm: float = math.inf
+    #: C as a vector on the device, if it is diagonal, or else as a matrix on the host.
+    diagonal: Array | None = None
+    entries: Any = None
+    space: Any = None
+
+    @property
+    def is_explicit(self) -> bool:
+        return self.diagonal is not None or self.entries is not None
+
+    def matrix(self) -> Any:
+        if self.diagonal is None:
+            return scipy.sparse.csr_array(self.entries, dtype=np.float64)
+        return scipy.sparse.diags_array(libraries.to_host(self.diagonal).astype(np.float64))
+
+    @cached_property
+    def multiply(self) -> Product:
+        return self._product(self.entries)
+
+    @cached_property
+    def transpose(self) -> Product:
+        return self._product(None if self.entries is None else self.entries.T)
+
+    def _product(self, matrix: Any) -> Product:
+        if self.diagonal is not None:
+            return self.diagonal.__mul__
+        return self.space.product(scipy.sparse.csr_array(matrix, dtype=self.space.precision))
 
     def carry_bound(self, bound: float) -> float:
         """From a lower bound on A's eigenvalues, one on those of C⁻ᵀA C⁻¹."""
         return 0.0 if bound >= 0 else bound * self.inverse_norm * self.inverse_norm
+
+
+def bind_scaled(A: Any, scaling: Scaling, space: Backend, room: float) -> Operator:
+    """C⁻ᵀA C⁻¹. A diagonal C goes into a copy of the entries, whose steps are then fused."""
+    plain = adapters.bind(A, space, 0.0)
+    entries, survey, diagonal = plain.entries, plain.survey, scaling.diagonal
+    if entries is None or survey is None or diagonal is None:
+        return scaled_operator(adapters.bind(A, space, room), scaling)
+    size = (entries.count if not isinstance(A, Stencil) else 2 * entries.count) * space.itemsize
+    largest = survey.row_sum * scaling.inverse_norm * scaling.inverse_norm
+    smallest = survey.row_sum / space.largest_entry(diagonal) / space.largest_entry(diagonal)
+    if size > room or not (space.tiny / space.eps**2 < smallest <= largest < space.huge):
+        return scaled_operator(adapters.bind(A, space, room), scaling)
+    factors = 1 / diagonal
+    if isinstance(A, Stencil):
+        operator = adapters.bind(A._scaled(factors), space, room - size)
+    else:
+        operator = entries.rescaled(factors, room - size)
+    operator.held_bytes += size
+    operator.entries, operator.known_bound = entries, scaling.carry_bound(survey.lower_bound)
+    return operator
 
 
 def scaled_operator(operator: Operator, scaling: Scaling) -> Operator:
@@ -37,7 +85,7 @@ def scaled_operator(operator: Operator, scaling: Scaling) -> Operator:
         operator.space, lambda y: scaling.solve_transpose(operator.apply(scaling.solve(y)))
     )
     scaled.held_bytes = operator.held_bytes + 2 * operator.space.vector_bytes
-    scaled.symmetric = operator.symmetric
+    scaled.symmetric, scaled.entries = operator.symmetric, operator.entries
     if operator.survey is not None:
         scaled.known_bound = scaling.carry_bound(operator.survey.lower_bound)
     return scaled
@@ -83,7 +131,7 @@ def _from_diagonal(diagonal: Array, space: Backend) -> Scaling:
     smallest = space.ranks.smallest(float(xp.min(xp.abs(diagonal))) if space.n else math.inf)
     if smallest < space.tiny:
         raise _singular("it has a zero entry")
-    return Scaling(lambda v: v / diagonal, lambda v: v / diagonal, 1 / smallest)
+    return Scaling(lambda v: v / diagonal, lambda v: v / diagonal, 1 / smallest, diagonal)
 
 
 def _from_dense(given: Array, space: Backend) -> Scaling:
@@ -100,7 +148,7 @@ def _from_dense(given: Array, space: Backend) -> Scaling:
     _require_condition(float(min(by_rows.max(), by_columns.max())), space)
     # One stored inverse makes C⁻ᵀA C⁻¹ symmetric to rounding, and serves any device.
     inverse = space.adopt(inverse)
-    return Scaling(lambda v: inverse @ v, lambda v: v @ inverse)
+    return Scaling(lambda v: inverse @ v, lambda v: v @ inverse, entries=host, space=space)
 
 
 def _from_sparse(given: Any, space: Backend) -> Scaling:
@@ -122,7 +170,8 @@ def _from_sparse(given: Any, space: Backend) -> Scaling:
         grown = factors.solve(sizes * start)
         condition = np.abs(sizes * factors.solve(grown / np.abs(grown).max(), "T")).max()
     _require_condition(float(condition), space)
-    return _from_object(SimpleNamespace(solve=space.triangular_solves(factors)), space)
+    solve = space.triangular_solves(factors)
+    return Scaling(solve, partial(solve, trans="T"), entries=matrix, space=space)
 
 
 def _from_object(given: Any, space: Backend) -> Scaling:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import importlib
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from .._backends import libraries
+from .._backends.backend import Backend
 from .._backends.space import Space
 from . import arrays
 
@@ -80,6 +82,33 @@ def host_csr(name: str, matrix: Any, space: Space, symmetric: bool = False) -> A
     if values.dtype == matrix.dtype and np.may_share_memory(values, matrix.data):
         return matrix
     return scipy.sparse.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def checked_csr(name: str, given: Any, space: Backend) -> Any:
+    """A finite CSR matrix of any shape, which stays on the device if it is there."""
+    if space.holds(given):
+        arrays.require_real(name, given)
+        require_well_formed(name, given)
+        matrix = given.tocsr()
+    else:
+        matrix = host_csr(name, given, space)
+    arrays.require_finite(name, arrays.largest_entry(matrix.data), space)
+    return matrix
+
+
+def from_torch(given: Any) -> Any:
+    """PyTorch's sparse tensors as SciPy's or CuPy's CSR, on the same memory. Others pass."""
+    if "sparse" not in str(getattr(given, "layout", "")) or given.ndim != 2:
+        return given
+    if libraries.host_of(given) == libraries.library_of(given):
+        return given
+    rows = given.detach().to_sparse_csr()
+    parts = [libraries.native(p) for p in (rows.values(), rows.col_indices(), rows.crow_indices())]
+    home = "scipy.sparse" if isinstance(parts[0], np.ndarray) else "cupyx.scipy.sparse"
+    # Set afterwards, because the constructor would copy the indices to narrow them.
+    matrix = importlib.import_module(home).csr_matrix(tuple(given.shape), dtype=parts[0].dtype)
+    matrix.data, matrix.indices, matrix.indptr = parts
+    return matrix
 
 
 def require_in_range(name: str, largest: float, space: Space) -> None:

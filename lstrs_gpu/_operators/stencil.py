@@ -1,10 +1,10 @@
-"""The ``Stencil`` operator, and the bounds on its eigenvalues."""
+"""The ``Stencil`` operator."""
 
 from __future__ import annotations
 
-import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,11 @@ from .._backends.space import Array, Space
 from .._backends.stencil_form import StencilForm, flat_indices
 from .._backends.survey import Survey
 from . import arrays
+from .couplings import Couplings, Shift
 
 BOUNDARIES = ("dirichlet", "periodic", "neumann")
-_SYMBOL_SAMPLES = 1 << 15
+# Offsets up to this long are kept as constant weights, where their values are numbers.
+_WIDEST_CONSTANT = 8
 
 
 class Stencil:
@@ -27,7 +29,8 @@ class Stencil:
     ``weights`` is odd-sized and point-symmetric, and is applied as ``scipy.ndimage.correlate``
     does. ``diagonal``, a number or one value for each point, is added to the centre weight.
     Beyond the edge the grid is zero (``"dirichlet"``), wraps round (``"periodic"``) or is
-    mirrored (``"neumann"``, ndimage's ``"reflect"``).
+    mirrored (``"neumann"``, ndimage's ``"reflect"``). ``boundary`` is one of these, or one
+    for each axis.
 
     >>> import numpy as np
     >>> from lstrs_gpu import Stencil
@@ -35,31 +38,31 @@ class Stencil:
     array([-1.,  0.,  0.,  1.])
     """
 
+    #: Where the coefficients vary: all of them, the diagonal included, and their survey.
+    _varying: Couplings | None = None
+    _survey: Survey | None = None
+
     def __init__(
         self,
         grid: int | Sequence[int],
         weights: Any,
         *,
         diagonal: Any = 0.0,
-        boundary: str = "dirichlet",
+        boundary: str | Sequence[str] = "dirichlet",
     ) -> None:
-        if boundary not in BOUNDARIES:
-            raise ValueError(f"boundary must be one of {', '.join(BOUNDARIES)}, not {boundary!r}")
         self._grid = _checked_grid(grid)
-        self._boundary = boundary
-        self._weights = _checked_weights(weights, len(self._grid), boundary)
-        values = arrays.real_array("diagonal", diagonal)
-        if tuple(values.shape) not in ((), self._grid, self.shape[:1]):
-            raise ValueError(
-                f"diagonal must be a number or have the grid's shape {self._grid}, "
-                f"not {tuple(values.shape)}"
-            )
-        arrays.require_finite("diagonal", arrays.largest_entry(values))
-        self._diagonal = values if values.ndim else float(values)
+        self._boundaries = _checked_boundaries(boundary, len(self._grid))
+        self._boundary = boundary if isinstance(boundary, str) else self._boundaries
+        self._weights = _checked_weights(weights, len(self._grid), self._boundaries)
+        self._diagonal = _checked_field("diagonal", diagonal, self._grid)
 
     @classmethod
     def laplacian(
-        cls, grid: int | Sequence[int], *, diagonal: Any = 0.0, boundary: str = "dirichlet"
+        cls,
+        grid: int | Sequence[int],
+        *,
+        diagonal: Any = 0.0,
+        boundary: str | Sequence[str] = "dirichlet",
     ) -> Stencil:
         """The positive Laplacian at unit spacing: 2d at the centre, −1 at each neighbour.
 
@@ -71,6 +74,112 @@ class Stencil:
         distance = np.abs(np.indices((3,) * dimensions) - 1).sum(axis=0)
         weights = np.select([distance == 0, distance == 1], [2.0 * dimensions, -1.0])
         return cls(grid, weights, diagonal=diagonal, boundary=boundary)
+
+    @classmethod
+    def diffusion(
+        cls,
+        grid: int | Sequence[int],
+        conductivity: Any,
+        *,
+        spacing: float | Sequence[float] = 1.0,
+        diagonal: Any = 0.0,
+        boundary: str | Sequence[str] = "dirichlet",
+    ) -> Stencil:
+        """−∇·(k∇u) + diagonal·u, for a positive k: a number, or one for each point.
+
+        The face between two neighbours has the harmonic mean of their k, over that axis's
+        spacing squared. A Dirichlet face has the point's own k.
+
+        >>> from lstrs_gpu import Stencil
+        >>> Stencil.diffusion(2, [1.0, 3.0], boundary="neumann").tocsr().toarray()
+        array([[ 1.5, -1.5],
+               [-1.5,  1.5]])
+        """
+        extents = _checked_grid(grid)
+        spacings = [
+            arrays.positive_number("spacing", value)
+            for value in _for_each_axis("spacing", spacing, len(extents))
+        ]
+        k = _checked_field("conductivity", conductivity, extents)
+        if not (least := k if isinstance(k, float) else arrays.smallest_entry(k)) > 0:
+            raise ValueError(f"conductivity must be positive, but is as low as {least}")
+        if isinstance(k, float):
+            weights, middle = np.zeros((3,) * len(extents)), (1,) * len(extents)
+            for axis, step in enumerate(spacings):
+                line: Any = (*middle[:axis], slice(None), *middle[axis + 1 :])
+                weights[line] += np.array([-1.0, 2.0, -1.0]) * (k / step / step)
+            return cls(extents, weights, diagonal=diagonal, boundary=boundary)
+        stencil = cls(extents, np.zeros((1,) * len(extents)), diagonal=diagonal, boundary=boundary)
+        with stencil._being_varied([k]) as couplings:
+            field = couplings.field(k)
+            for axis, step in enumerate(spacings):
+                couplings.conduct(axis, field, step)
+        return stencil
+
+    @classmethod
+    def from_couplings(
+        cls,
+        grid: int | Sequence[int],
+        couplings: Mapping[Any, Any],
+        *,
+        diagonal: Any = 0.0,
+        boundary: str | Sequence[str] = "dirichlet",
+    ) -> Stencil:
+        """From a dict of offsets, each with a number or one value for each point p.
+
+        The value is both A[p, p + offset] and its mirror image. ``diagonal`` is A's diagonal.
+
+        >>> from lstrs_gpu import Stencil
+        >>> Stencil.from_couplings(3, {(1,): [5, 6, 7]}, boundary="periodic").tocsr().toarray()
+        array([[0., 5., 7.],
+               [5., 0., 6.],
+               [7., 6., 0.]])
+        """
+        extents = _checked_grid(grid)
+        fields = _checked_couplings(couplings, extents)
+        stencil = cls(extents, np.zeros((1,) * len(extents)), diagonal=diagonal, boundary=boundary)
+        short = all(max(map(abs, shift)) <= _WIDEST_CONSTANT for shift in fields)
+        straight = all(np.count_nonzero(shift) == 1 for shift in fields)
+        constant = all(isinstance(value, float) for value in fields.values())
+        if fields and constant and short and (straight or "neumann" not in stencil._boundaries):
+            reach = np.abs(list(fields)).max(axis=0)
+            weights = np.zeros(2 * reach + 1)
+            for shift, value in fields.items():
+                weights[tuple(reach + shift)] = weights[tuple(reach - shift)] = value
+            return cls(extents, weights, diagonal=diagonal, boundary=boundary)
+        with stencil._being_varied(list(fields.values())) as varying:
+            for shift, value in fields.items():
+                varying.couple(shift, varying.field(value))
+        return stencil
+
+    @contextmanager
+    def _being_varied(self, fields: list[Any]) -> Iterator[Couplings]:
+        """Coefficients on the device of the first field that has one, for the caller to fill."""
+        given = [field for field in (*fields, self._diagonal) if not isinstance(field, float)]
+        given.sort(key=lambda field: isinstance(field, np.ndarray))
+        space = backend_of(given[0] if given else self._weights, np.float64, self.shape[0])
+        with space.activated(), np.errstate(over="ignore", invalid="ignore"):
+            couplings = Couplings(space, self._grid, self._boundaries)
+            couplings.diagonal += couplings.field(self._diagonal)
+            yield couplings
+            self._varying, self._survey = couplings, couplings.survey()
+        self._diagonal = couplings.diagonal
+        arrays.require_finite("the stencil, in these units,", self._survey.row_sum)
+
+    def _scaled(self, factors: Array) -> Stencil:
+        """D A D, for the diagonal D of ``factors``."""
+        centre = float(self._weights.flat[self._weights.size // 2])
+        zero = np.zeros((1,) * len(self._grid))
+        scaled = Stencil(self._grid, zero, diagonal=self._diagonal, boundary=self._boundary)
+        with scaled._being_varied([factors]) as couplings:
+            couplings.diagonal += centre
+            for shift, weight in self._taps():
+                if shift > (0,) * len(shift):
+                    couplings.couple(shift, couplings.field(weight))
+            for shift, values in self._varying.values.items() if self._varying else ():
+                couplings.values[shift] = couplings.field(values)
+            couplings.rescale(couplings.field(factors))
+        return scaled
 
     @property
     def grid(self) -> tuple[int, ...]:
@@ -85,7 +194,7 @@ class Stencil:
         return self._diagonal
 
     @property
-    def boundary(self) -> str:
+    def boundary(self) -> str | tuple[str, ...]:
         return self._boundary
 
     @property
@@ -94,7 +203,18 @@ class Stencil:
         return n, n
 
     def __repr__(self) -> str:
-        return f"Stencil(grid={self._grid}, {self._weights.shape} weights, {self._boundary})"
+        kind = "varying" if self._varying else self._weights.shape
+        return f"Stencil(grid={self._grid}, {kind} weights, {self._boundary})"
+
+    def _taps(self) -> list[tuple[Shift, float]]:
+        """The constant weights off the centre, without those that never land on the grid."""
+        weights, taps = self._weights, []
+        for index in np.argwhere(weights).tolist():
+            shift = tuple(i - extent // 2 for i, extent in zip(index, weights.shape, strict=True))
+            axes = zip(shift, self._grid, self._boundaries, strict=True)
+            if any(shift) and all(abs(step) < m or kind != "dirichlet" for step, m, kind in axes):
+                taps.append((shift, float(weights[tuple(index)])))
+        return taps
 
     def matvec(self, v: Any) -> Array:
         """The product with a flat or grid-shaped vector, in its shape and library."""
@@ -104,7 +224,7 @@ class Stencil:
         space = backend_of(v, arrays.precision_of("v", v), self.shape[0])
         with space.activated():
             product = form_of(self, space).multiply(space, arrays.flat(space, v))
-            return space.xp.reshape(product, v.shape)
+            return libraries.move_like(space.xp.reshape(product, v.shape), v)
 
     __matmul__ = matvec
 
@@ -118,6 +238,10 @@ class Stencil:
             for boxes in form.boxes(shift):
                 rows, columns = (flat_indices(box, form.grid) for box in boxes)
                 pieces.append((np.full(rows.size, weight), rows, columns))
+        for shift, coupling in form.couplings:
+            for boxes in form.boxes(shift):
+                rows, columns = (flat_indices(box, form.grid) for box in boxes)
+                pieces += [(coupling[rows], rows, columns), (coupling[rows], columns, rows)]
         values, rows, columns = map(np.concatenate, zip(*pieces, strict=True))
         index = np.int32 if values.size < 2**31 else np.int64
         coordinates = (rows.astype(index), columns.astype(index))
@@ -131,7 +255,53 @@ def _checked_grid(grid: Any) -> tuple[int, ...]:
     return tuple(arrays.whole_number("each extent of grid", extent, 1) for extent in extents)
 
 
-def _checked_weights(given: Any, dimensions: int, boundary: str) -> np.ndarray:
+def _for_each_axis(name: str, given: Any, dimensions: int) -> tuple[Any, ...]:
+    if isinstance(given, str) or not np.iterable(given):
+        return (given,) * dimensions
+    if len(values := tuple(given)) != dimensions:
+        raise ValueError(f"{name} needs one value, or one for each of the {dimensions} axes")
+    return values
+
+
+def _checked_boundaries(given: Any, dimensions: int) -> tuple[str, ...]:
+    for boundary in (boundaries := _for_each_axis("boundary", given, dimensions)):
+        if boundary not in BOUNDARIES:
+            raise ValueError(f"boundary must be one of {', '.join(BOUNDARIES)}, not {boundary!r}")
+    return boundaries
+
+
+def _checked_field(name: str, given: Any, grid: tuple[int, ...]) -> Any:
+    """A float, or the user's own array."""
+    values = arrays.real_array(name, given)
+    if tuple(values.shape) not in ((), grid, (math.prod(grid),)):
+        raise ValueError(
+            f"{name} must be a number or have the grid's shape {grid}, not {tuple(values.shape)}"
+        )
+    with libraries.device_of(values):
+        arrays.require_finite(name, arrays.largest_entry(values))
+        return values if values.ndim else float(values)
+
+
+def _checked_couplings(given: Any, grid: tuple[int, ...]) -> dict[Shift, Any]:
+    if not isinstance(given, Mapping):
+        raise TypeError(f"couplings must be a dict of offsets, not {type(given).__name__}")
+    fields: dict[Shift, Any] = {}
+    for offset, values in given.items():
+        steps = np.atleast_1d(offset)
+        if steps.shape != (len(grid),) or steps.dtype.kind not in "iu":
+            raise ValueError(f"the offset {offset!r} in couplings must be {len(grid)} integers")
+        if not steps.any():
+            raise ValueError("couplings has the offset zero; give that as diagonal")
+        if tuple((-steps.astype(int)).tolist()) in fields:
+            raise ValueError(
+                f"couplings has the offset {offset!r} and its opposite; each value already "
+                "stands for its mirror image too, so give only one"
+            )
+        fields[tuple(steps.tolist())] = _checked_field(f"couplings[{offset!r}]", values, grid)
+    return fields
+
+
+def _checked_weights(given: Any, dimensions: int, boundaries: tuple[str, ...]) -> np.ndarray:
     given = libraries.to_host(arrays.real_array("weights", given))
     weights = given.astype(np.float64)
     if weights.ndim != dimensions or not all(extent % 2 for extent in weights.shape):
@@ -143,7 +313,7 @@ def _checked_weights(given: Any, dimensions: int, boundary: str) -> np.ndarray:
     arrays.require_finite("weights", largest)
     rounding = 16 * np.finfo(given.dtype if given.dtype.kind == "f" else np.float64).eps
     # A mirror at the edge gives a symmetric matrix only if the weights are mirrored too.
-    for axis in (None, *range(dimensions)) if boundary == "neumann" else (None,):
+    for axis in (None, *(axis for axis, kind in enumerate(boundaries) if kind == "neumann")):
         mirrored = np.flip(weights, axis)
         if np.abs(weights - mirrored).max() > float(rounding) * largest:
             raise ValueError(
@@ -158,65 +328,21 @@ def _checked_weights(given: Any, dimensions: int, boundary: str) -> np.ndarray:
 
 
 def form_of(stencil: Stencil, space: Space, points: slice | None = None) -> StencilForm:
-    """The stencil with its diagonal on a device. ``points`` takes only a part of the diagonal."""
-    grid, weights = stencil.grid, stencil.weights
-    middle = tuple(extent // 2 for extent in weights.shape)
-    taps = []
-    for index in np.argwhere(weights).tolist():
-        shift = tuple(i - m for i, m in zip(index, middle, strict=True))
-        lands = all(abs(step) < extent for step, extent in zip(shift, grid, strict=True))
-        if any(shift) and (lands or stencil.boundary != "dirichlet"):
-            taps.append((shift, float(weights[tuple(index)])))
-    centre, diagonal = float(weights[middle]), stencil.diagonal
+    """The stencil with its arrays on a device. ``points`` takes only a part of them."""
+
+    def placed(field: Array) -> Array:
+        field = libraries.native(field)
+        with libraries.device_of(field):
+            field = libraries.namespace_of(field).reshape(field, (-1,))
+            field = field if points is None else field[points]
+        return space.adopt(field)
+
+    weights, diagonal, varying = stencil.weights, stencil.diagonal, stencil._varying
+    centre = float(weights.flat[weights.size // 2])
+    if varying is not None:
+        couplings = tuple((shift, placed(values)) for shift, values in varying.values.items())
+        return StencilForm(stencil.grid, varying.boundaries, (), 0.0, placed(diagonal), couplings)
     if isinstance(diagonal, float):
         centre, diagonal = centre + diagonal, None
-    else:
-        diagonal = libraries.namespace_of(diagonal).reshape(diagonal, (-1,))
-        diagonal = space.adopt(diagonal if points is None else diagonal[points])
-    return StencilForm(grid, (stencil.boundary,) * len(grid), tuple(taps), centre, diagonal)
-
-
-def survey_stencil(form: StencilForm, space: Space) -> Survey:
-    """``form`` is that of the whole grid, with this rank's part of the diagonal."""
-    low = high = 0.0
-    if form.diagonal is not None:
-        xp, ranks = space.xp, space.ranks
-        low = ranks.smallest(float(xp.min(form.diagonal)) if space.n else math.inf)
-        high = ranks.largest(float(xp.max(form.diagonal)) if space.n else -math.inf)
-    low, high = low + form.centre, high + form.centre
-    others = sum(abs(weight) for _, weight in form.taps)
-    survey = Survey(low - others, max(abs(low), abs(high)) + others, 0.0, low)
-    if form.boundaries[0] == "dirichlet":
-        return dataclasses.replace(survey, largest_entry=max(abs(low), abs(high)))
-    # Taps that fold back onto the diagonal change it by at most their sum.
-    return dataclasses.replace(survey, smallest_diagonal=low + others)
-
-
-def symbol_bound(form: StencilForm, survey: Survey) -> float:
-    """A lower bound on the eigenvalues, from the symbol Σ w·cos(shift·ω).
-
-    A periodic or Neumann operator has the symbol's values at known frequencies as its
-    eigenvalues. A Dirichlet one is a block of the periodic operator on a wider grid.
-    """
-    if not form.taps:
-        return survey.lower_bound
-    shifts = np.array([shift for shift, _ in form.taps])
-    weights = np.array([weight for _, weight in form.taps])
-    lowest_centre = survey.lower_bound + float(np.abs(weights).sum())
-    boundary, extents = form.boundaries[0], np.array(form.grid)
-    if boundary == "dirichlet" and (np.abs(shifts).sum(axis=1) == 1).all():
-        # Nearest neighbours alone: the eigenvectors are products of sines.
-        lengths = np.abs(shifts) @ extents
-        return lowest_centre - float(np.abs(weights) @ np.cos(np.pi / (lengths + 1)))
-    widths = np.abs(shifts).max(axis=0)
-    periods = {"periodic": extents, "neumann": 2 * extents}.get(boundary, extents + widths)
-    cap = 2 * round(min(_SYMBOL_SAMPLES, form.n / 4 + 64) ** (1 / len(extents)) / 2)
-    samples = np.minimum(periods, cap)
-    frequencies = np.ix_(*(2 * np.pi * np.arange(count) / count for count in samples))
-    symbol = np.zeros(samples)
-    for shift, weight in form.taps:
-        symbol += weight * np.cos(sum(s * f for s, f in zip(shift, frequencies, strict=True)))
-    # The gradient vanishes at the true minimum, so sampling errs only to second order.
-    half_steps = np.where(samples < periods, np.pi / samples, 0.0)
-    margin = float(np.abs(weights) @ (np.abs(shifts) @ half_steps) ** 2) / 2
-    return lowest_centre + float(symbol.min()) - margin
+    taps, diagonal = tuple(stencil._taps()), None if diagonal is None else placed(diagonal)
+    return StencilForm(stencil.grid, stencil._boundaries, taps, centre, diagonal)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
-from .._backends.space import Product
+from .._backends.space import Array, Product, Space
 
 
 class Inverse(NamedTuple):
@@ -23,7 +25,8 @@ class Builder(ABC):
     name: str
     #: Whether each inverse is a fixed, symmetric, positive definite map.
     definite = True
-    #: The time that an inverse takes to make, in iterations of the search.
+    #: The counted work to make an inverse and to apply it, and the first in iterations.
+    making = applying = 0.0
     cost = 1.0
     #: The work space that an inverse holds, in vectors.
     vectors = 1
@@ -33,3 +36,33 @@ class Builder(ABC):
     @abstractmethod
     def build(self, multiplier: float, margin: float) -> Inverse:
         """``margin`` guesses how far A + multiplier·I may be from semidefinite."""
+
+
+class Inherited(Builder):
+    """Starts with the inverse of an earlier matrix, and looks at this one only once that fails."""
+
+    def __init__(self, earlier: Builder, inverse: Inverse, make: Callable[[], Builder]) -> None:
+        self.name, self.definite = earlier.name, earlier.definite
+        self.cost, self.vectors = earlier.cost, earlier.vectors
+        self.inherited = Inverse(inverse.apply, inverse.shift, stale=True)
+        self._make = functools.cache(make)
+
+    def build(self, multiplier: float, margin: float) -> Inverse:
+        self.inherited = None
+        return self._make().build(multiplier, margin)
+
+
+def steady(space: Space, apply: Product) -> Product:
+    """The same linear map, times a constant that brings its first result near 1."""
+    sizes: list[float] = []
+
+    def scaled(v: Array) -> Array:
+        result = apply(v)
+        if not sizes:
+            size = space.norm(result) / (space.norm(v) or 1.0)
+            if not math.isfinite(size):
+                raise ValueError("the preconditioner gave NaN or infinity")
+            sizes.append(size or 1.0)
+        return result if 1e-4 < sizes[0] < 1e4 else space.divide(result, sizes[0])
+
+    return scaled

@@ -17,7 +17,7 @@ from .settings import Settings
 class Subproblem:
     """One A and g, solved for many radii in any order.
 
-    The options are those of ``solve``. The Lanczos basis and the certificate's probe are
+    The options are those of ``solve``. The basis, the preconditioner and the probe are
     kept, so a smaller radius costs one product, and a larger one only the steps that it adds.
     Each ``Result`` counts the products of its own call. A must not change meanwhile, and
     one ``Subproblem`` serves one thread at a time.
@@ -37,7 +37,8 @@ class Subproblem:
             settings = Settings.from_options(options)
             eigensolver = choose_eigensolver(settings.eigensolver)
             self._problem = prepare(A, g, settings, self._ranks)
-        self._plan = Plan(self._problem, eigensolver, self._reused)
+            with self._problem.space.activated():
+                self._plan = Plan(self._problem, eigensolver, self._reused)
 
     def solve(self, radius: float) -> Result:
         """Solve for one radius, with the same promise as ``solve``."""
@@ -69,6 +70,7 @@ def solve(
     seed: int = 0,
     callback: Callable[[Progress], Any] | None = None,
     comm: Any = None,
+    preconditioner: Any = "auto",
 ) -> Result:
     """Minimise ½xᵀAx + gᵀx subject to ‖x‖ ≤ radius. Success means the global minimum.
 
@@ -101,6 +103,9 @@ def solve(
         Receives each ``Progress`` record. Raising ``StopIteration`` ends the solve.
     comm
         An mpi4py communicator; g and x are then this rank's slices.
+    preconditioner
+        ``"auto"``, ``None``, ``"jacobi"``, ``"multigrid"``, ``"cholesky"``, or a
+        ``Preconditioner``. It changes the cost, never the norm or the answer.
 
     Examples
     --------
@@ -125,4 +130,5 @@ def solve(
         seed=seed,
         callback=callback,
         comm=comm,
+        preconditioner=preconditioner,
     ).solve(radius)

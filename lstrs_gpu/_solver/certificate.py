@@ -34,7 +34,8 @@ class Certifier:
         self.problem = problem
         survey = problem.operator.survey
         self._bound = max(
-            survey.lower_bound if survey else problem.operator.known_bound,
+            survey.lower_bound if survey else -math.inf,
+            problem.operator.known_bound,
             -math.inf if problem.stated_bound is None else problem.stated_bound,
         )
         self._sharper_bound = problem.operator.sharper_bound

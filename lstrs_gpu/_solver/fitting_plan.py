@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -82,11 +81,9 @@ class FittingSearch(SearchRoute):
 
 class FittingPlan(Plan):
     problem: FittingProblem
+    search_route = FittingSearch
 
     def _lanczos(self) -> Route:
         if self.problem.noise is None:
             return FittingRoute(self.problem, reused=False)
         return DiscrepancyRoute(self.problem)
-
-    def _search(self, builder: Any = None) -> Route:
-        return FittingSearch(self.problem, builder, self._seeds())

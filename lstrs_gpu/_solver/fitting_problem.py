@@ -87,7 +87,9 @@ def prepare_fit(K: Any, b: Any, settings: Settings, ranks: Ranks) -> FittingProb
     distributed.require_agreement(
         ranks, "the options and b's type", (settings.shared, str(b.dtype))
     )
-    range_ = adapters.space_for(K, "b", b, math.prod(shape), settings.backend, ranks)
+    range_ = adapters.space_for(
+        K, "b", b, math.prod(shape), settings.backend, ranks, settings.pins_data
+    )
     with range_.activated():
         pair = rectangular.bind(K, shape, range_, layout_room(range_, settings.memory))
         if not isinstance(K, Stencil):
@@ -96,6 +98,8 @@ def prepare_fit(K: Any, b: Any, settings: Settings, ranks: Ranks) -> FittingProb
         operator = NormalOperator(pair if scaling is None else pair.scaled(scaling))
         if (settings.max_matvecs or math.inf) < 3:
             raise ValueError("max_matvecs must be at least 3 for least squares")
+        if settings.preconditioner not in (None, "auto"):
+            operator.entries = operator.normal_entries()
         if pair.is_code:
             operator.require_true_adjoint(settings.seed)
         restore = restorer(pair.domain, b, shape)

@@ -178,6 +178,17 @@ class LanczosRoute(Route):
         tau = step_to_sphere(1 - p_p, p_z, 1.0) or 0.0
         return run.point(space.axpy(tau, z, p), 1.0, multiplier, Status.HARD_CASE)
 
+    def stored_vectors(self, run: Run) -> list[Array]:
+        """x and the lowest Ritz vector so far, as far as they cost no product."""
+        vectors, lowest = [], self.certifier.lowest
+        if self.basis and self.basis.steps and not self._replay_cost:
+            matrix = self._matrix(run.unit)
+            vectors.append(self.basis.combine(self._project(run, 1.0, exact=False).direction))
+            vectors.append(self.basis.combine(matrix.eigenpairs(1)[1][:, 0]))
+        if lowest and not self.certifier.eigenvector_cost(lowest):
+            vectors.append(self.space.copy(self.certifier.eigenvector(lowest)))
+        return vectors
+
     def salvage(self, run: Run) -> Point | None:
         """The best point that the work so far gives, within the products held back for it."""
         lowest = self.certifier.lowest

@@ -14,7 +14,7 @@ from .._backends.space import Array
 from .._backends.workspace import Workspace, layout_room
 from .._eigen.lanczos import LanczosBasis
 from .._operators import adapters, arrays, distributed
-from .._operators.scaling import Scaling, make_scaling, scaled_operator
+from .._operators.scaling import Scaling, bind_scaled, make_scaling, scaled_operator
 from .._result import Result
 from .settings import Settings
 
@@ -98,16 +98,21 @@ def prepare(A: Any, g: Any, settings: Settings, ranks: Ranks) -> Problem:
     distributed.require_agreement(
         ranks, "the options and g's type", (settings.shared, str(g.dtype))
     )
-    space = adapters.space_for(A, "g", g, math.prod(shape), settings.backend, ranks)
+    space = adapters.space_for(
+        A, "g", g, math.prod(shape), settings.backend, ranks, settings.pins_data
+    )
     with space.activated():
         room = layout_room(space, settings.memory)
-        if ranks.count == 1:
+        vector, scaling = arrays.flat(space, g), make_scaling(settings.scaling, space, shape)
+        if ranks.count > 1:
+            operator = distributed.bind(A, shape, space, room)
+            operator = operator if scaling is None else scaled_operator(operator, scaling)
+        elif scaling is None:
             operator = adapters.bind(A, space, room)
         else:
-            operator = distributed.bind(A, shape, space, room)
-        vector, scaling = arrays.flat(space, g), make_scaling(settings.scaling, space, shape)
+            operator = bind_scaled(A, scaling, space, room)
         if scaling is not None:
             arrays.require_finite("g", space.norm(vector), space)
-            operator, vector = scaled_operator(operator, scaling), scaling.solve_transpose(vector)
+            vector = scaling.solve_transpose(vector)
         restore = restorer(space, g, shape)
         return Problem(operator, vector, settings, lambda x: wrap(restore(x)), scaling)

@@ -44,6 +44,8 @@ class SearchRoute(Route):
         problem.workspace.take(max(2 * self._size + OTHER_VECTORS + held - 12, 0))
         #: The iterations that one solve may take, before another route is the better bet.
         self.most_iterations = math.inf
+        #: A multiplier that an earlier route has reached, for the first inverse.
+        self.known_multiplier = -math.inf
         self._since_built = 0
         self._weights: list[np.ndarray] = []
 
@@ -183,6 +185,7 @@ class SearchRoute(Route):
     def _build(self, run: Run, multiplier: float, margin: float) -> None:
         assert self.builder is not None
         self.inverse, self._since_built = None, 0
+        multiplier, self.known_multiplier = max(multiplier, self.known_multiplier), -math.inf
         self.inverse = self.builder.build(multiplier, margin)
         self.certifier.accept(self.inverse.lower_bound, "exact")
 

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._operators import arrays
+from .._preconditioners.choice import checked_preconditioner
+from .._preconditioners.own import Preconditioner
 from .._result import Progress
 
 
@@ -25,6 +27,7 @@ class Settings:
     seed: int = 0
     callback: Callable[[Progress], Any] | None = None
     comm: Any = None
+    preconditioner: Any = "auto"
 
     def __post_init__(self) -> None:
         checks: dict[str, Callable[[str, Any], Any]] = {
@@ -37,6 +40,7 @@ class Settings:
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, check(name, value))
         object.__setattr__(self, "seed", arrays.whole_number("seed", self.seed, 0))
+        object.__setattr__(self, "preconditioner", checked_preconditioner(self.preconditioner))
         for name in ("certify", "equality"):
             if getattr(self, name) not in (True, False):
                 raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}")
@@ -51,12 +55,19 @@ class Settings:
         return cls(**options)
 
     @property
+    def pins_data(self) -> bool:
+        """Whether the preconditioner is code, which cannot follow the data to another backend."""
+        return isinstance(self.preconditioner, Preconditioner) and self.preconditioner._is_code
+
+    @property
     def shared(self) -> tuple[Any, ...]:
         """What every rank must agree on."""
         solver = self.eigensolver if isinstance(self.eigensolver, str) else repr(self.eigensolver)
         given = (self.scaling is None, self.memory is None)
+        own = self.preconditioner
+        kind = (own.definite, own.for_shift is None) if isinstance(own, Preconditioner) else own
         numbers = (self.rtol, self.lower_bound, self.max_matvecs, self.seed)
-        return (*numbers, solver, self.certify, self.equality, *given)
+        return (*numbers, solver, self.certify, self.equality, kind, *given)
 
 
 def _lower_bound(name: str, value: Any) -> float:

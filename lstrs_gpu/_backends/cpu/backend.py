@@ -3,17 +3,34 @@
 from typing import Any
 
 from .. import csr
+from ..grid import Grid
+from ..levels import Level
 from ..operator import Operator
+from ..space import Array, Product
 from ..stencil_form import StencilForm
 from ..survey import Survey
 from . import structure
+from .grid_kernels import FusedGridLevel
 from .space import CpuSpace
+
+_SMALLEST_THREADED = 200_000
 
 
 class CpuBackend(CpuSpace):
     def surveyed(self, matrix: Any) -> tuple[Any, Survey]:
         survey = structure.survey_csr(self, matrix)
         return (matrix, survey) if survey else self.surveyed(csr.canonical(matrix))
+
+    def rescaled(self, matrix: Any, factors: Array) -> Any:
+        return csr.with_values(matrix, structure.rescaled_values(self, matrix, factors))
+
+    def product(self, matrix: Any) -> Product:
+        if matrix.nnz < _SMALLEST_THREADED:
+            return super().product(matrix)
+        return structure.rectangular_product(self.alone(matrix.shape[0]), matrix.tocsr())
+
+    def grid_level(self, grid: Grid, paired: tuple[bool, ...]) -> Level:
+        return FusedGridLevel(self, grid, paired)
 
     def csr_operator(self, matrix: Any, survey: Survey, room: float) -> Operator:
         return structure.csr_operator(self, matrix, survey, room)

@@ -185,3 +185,11 @@ def fill_slices(form: Any, slices: Any, board: Any, member: int, members: int) -
                 at += count
             if inside:
                 slices.diagonal[row] = diagonal
+
+
+@kernel
+def rescale(form: Any, factors: Any, out: Any, board: Any, member: int, members: int) -> None:
+    first, last = share(form.n, member, members)
+    for row in range(first, last):
+        for k in range(form.starts[row], form.starts[row + 1]):
+            out[k] = form.values[k] * (factors[row] * factors[form.columns[k]])

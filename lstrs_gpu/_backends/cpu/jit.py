@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 
 # Kernels allocate nothing, so they need no reference counts, which threads would fight over.
 OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
@@ -31,3 +32,10 @@ def kernel(function: Callable[..., Any]) -> Any:
     except RuntimeError:
         # Neither the install nor the user's cache folder is writable.
         return numba.njit(no_cfunc_wrapper=True, **OPTIONS)(function)
+
+
+def frozen(array: np.ndarray, dtype: Any = None) -> np.ndarray:
+    """A read-only view. Numba would compile again for each mix of writable arrays."""
+    view = np.require(array, dtype, ("C", "A")).view()
+    view.flags.writeable = False
+    return view

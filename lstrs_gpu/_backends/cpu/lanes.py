@@ -84,6 +84,16 @@ def first_of(_: Any, array: Any) -> Any:
 
 
 @intrinsic
+def offset(_: Any, base: Any, count: Any) -> Any:
+    """A pointer so many elements further on."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.gep(args[0], [args[1]])
+
+    return base(base, types.int64), generate
+
+
+@intrinsic
 def width(_: Any, like: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return _I64(Lanes(like.dtype).count)
@@ -205,6 +215,16 @@ def prefetch(_: Any, base: Any, index: Any) -> Any:
 @intrinsic
 def add(_: Any, a: Any, b: Any) -> Any:
     return a(a, a), lambda context, builder, signature, args: builder.fadd(*args)
+
+
+@intrinsic
+def sub(_: Any, a: Any, b: Any) -> Any:
+    return a(a, a), lambda context, builder, signature, args: builder.fsub(*args)
+
+
+@intrinsic
+def div(_: Any, a: Any, b: Any) -> Any:
+    return a(a, a), lambda context, builder, signature, args: builder.fdiv(*args)
 
 
 @intrinsic

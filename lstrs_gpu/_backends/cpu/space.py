@@ -24,6 +24,8 @@ def addresses(vectors: Sequence[np.ndarray]) -> np.ndarray:
 
 
 class CpuSpace(HostBackend):
+    step_cost, entry_cost, word_cost = 4e3, 0.5, 0.4
+
     def __init__(self, precision: type[np.floating], n: int, ranks: Ranks = ALONE) -> None:
         super().__init__(precision, n, ranks)
         self._like = np.empty(0, precision)
@@ -124,6 +126,15 @@ class CpuSpace(HostBackend):
             return out, sums
         safe = self._safe_square < sums[0] < self.huge
         return out, [math.sqrt(sums[0]) if safe else self._checked_length(out)]
+
+    def relax(
+        self, b: Array, x: Array | None, product: Array | None, weights: Array, weight: float
+    ) -> Array:
+        out = self.allocate(1)[0] if x is None else x
+        table = addresses([out, b, weights, b if product is None else product])
+        arguments = (self._like, self.n, table, weight, x is not None)
+        team.run(vector_kernels.relax, self.members(2 * self.n), *arguments)
+        return out
 
     def rotate(self, rotation: np.ndarray, vectors: list[Array]) -> list[Array]:
         members = self.members(self.n * len(vectors))

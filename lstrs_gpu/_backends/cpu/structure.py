@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from ..space import Product
 from ..stencil_form import StencilForm, flat_indices
 from ..survey import Survey
 from . import csr_kernels, team
 from .bands import Bands
+from .jit import frozen
 from .lanes import LANE_BYTES
-from .operator import FusedOperator
+from .operator import FusedOperator, Sweeper
 from .rows import Rows, Slices
 from .space import CpuSpace
 from .vector_kernels import TILE
@@ -30,20 +32,13 @@ _ROWS_PER_EXTRA = 2
 _BYTES_PER_EXTRA = 64
 
 
-def _frozen(array: np.ndarray, dtype: Any = None) -> np.ndarray:
-    """A read-only view. Numba would compile again for each mix of writable arrays."""
-    view = np.require(array, dtype, ("C", "A")).view()
-    view.flags.writeable = False
-    return view
-
-
 def _rows_form(matrix: Any, scale: float) -> Rows:
     kind = np.promote_types(matrix.indptr.dtype, matrix.indices.dtype)
     starts, columns = (
-        _frozen(indices, kind).view(f"u{kind.itemsize}")
+        frozen(indices, kind).view(f"u{kind.itemsize}")
         for indices in (matrix.indptr, matrix.indices)
     )
-    return Rows(matrix.shape[0], _ROWS_TILE, scale, starts, columns, _frozen(matrix.data))
+    return Rows(matrix.shape[0], _ROWS_TILE, scale, starts, columns, frozen(matrix.data))
 
 
 def survey_csr(space: CpuSpace, matrix: Any) -> Survey | None:
@@ -179,6 +174,7 @@ def _banded(space: CpuSpace, rows: Rows, room: float) -> Bands | None:
     entries = [np.concatenate([row[:c] for row, c in zip(a, counts, strict=False)]) for a in extras]
     centre = bands.pop(0)
     skip = int(centre is None)
+    varying[skip:] *= rows.scale
     return _assemble(
         space,
         rows.scale,
@@ -199,12 +195,13 @@ def stencil_operator(
     n, grid = stencil.n, stencil.grid
     crossings = sum(
         n - math.prod(max(extent - abs(step), 0) for extent, step in zip(grid, shift, strict=True))
-        for shift, _ in stencil.taps
+        for shift, _ in (*stencil.taps, *stencil.couplings)
     )
-    if crossings * _BYTES_PER_EXTRA > room or crossings > 2 * n:
+    needed = crossings * _BYTES_PER_EXTRA + len(stencil.couplings) * space.vector_bytes
+    if needed > room or crossings > 2 * n:
         return None
     bands: dict[int, float] = defaultdict(float)
-    pieces = [(np.empty(0, np.int64), np.empty(0, np.int64), 0.0)]
+    pieces: list[Any] = [(np.empty(0, np.int64), np.empty(0, np.int64), 0.0)]
     for shift, weight in stencil.taps:
         offset = stencil.flat_shift(shift)
         is_band = all(abs(step) < extent for step, extent in zip(shift, grid, strict=True))
@@ -216,16 +213,23 @@ def stencil_operator(
         # The first box of a band is the one inside the grid, which the band covers.
         for written, read in list(stencil.boxes(shift))[is_band:]:
             pieces.append((flat_indices(written, grid), flat_indices(read, grid), weight))
+    varying = np.empty((len(stencil.couplings), n), space.precision)
+    for band, (shift, values) in zip(varying, stencil.couplings, strict=True):
+        np.multiply(values, survey.scale, out=band)
+        band[_crossing_rows(grid, shift)] = 0
+        for boxes in list(stencil.boxes(shift))[1:]:
+            rows, columns = (flat_indices(box, grid) for box in boxes)
+            pieces += [(rows, columns, values[rows]), (columns, rows, values[rows])]
     rows = np.concatenate([piece[0] for piece in pieces])
     order = np.argsort(rows, kind="stable")
     columns = np.concatenate([piece[1] for piece in pieces])[order]
-    values = np.repeat([piece[2] for piece in pieces], [piece[0].size for piece in pieces])[order]
+    values = np.concatenate([np.broadcast_to(piece[2], piece[0].shape) for piece in pieces])[order]
     form = _assemble(
         space,
         survey.scale,
         (stencil.centre + bands.pop(0, 0.0), stencil.diagonal),
         {offset: weight for offset, weight in sorted(bands.items()) if offset > 0},
-        ([], np.empty((0, n), space.precision)),
+        ([stencil.flat_shift(shift) for shift, _ in stencil.couplings], varying),
         [rows[order], columns, values],
     )
     return FusedOperator(space, form, survey, _held(form), room)
@@ -255,7 +259,6 @@ def _assemble(
     firsts = np.arange(0, n, TILE)
     span = max([0, *constant, *varying[0]])
     reach = np.maximum(firsts - span, 0)
-    np.multiply(varying[1], scale, out=varying[1])
     np.minimum.at(reach, rows // TILE, columns)
     return Bands(
         n,
@@ -263,14 +266,25 @@ def _assemble(
         scale,
         span,
         scale * diagonal[0],
-        _frozen(np.empty(0) if diagonal[1] is None else diagonal[1], real),
-        _frozen(np.array(list(constant)), np.int64),
-        _frozen(scale * np.array(list(constant.values())), real),
-        _frozen(np.array(varying[0]), np.int64),
-        _frozen(varying[1], real),
-        _frozen(np.searchsorted(rows, np.append(firsts, n)), np.int64),
-        _frozen(rows, np.int64),
-        _frozen(columns, np.int64),
-        _frozen(scale * values, real),
-        _frozen(reach, np.int64),
+        frozen(np.empty(0) if diagonal[1] is None else diagonal[1], real),
+        frozen(np.array(list(constant)), np.int64),
+        frozen(scale * np.array(list(constant.values())), real),
+        frozen(np.array(varying[0]), np.int64),
+        frozen(varying[1], real),
+        frozen(np.searchsorted(rows, np.append(firsts, n)), np.int64),
+        frozen(rows, np.int64),
+        frozen(columns, np.int64),
+        frozen(scale * values, real),
+        frozen(reach, np.int64),
     )
+
+
+def rectangular_product(space: CpuSpace, matrix: Any) -> Product:
+    """``space`` is that of the result."""
+    return Sweeper(space, _rows_form(matrix, 1.0)).multiply
+
+
+def rescaled_values(space: CpuSpace, matrix: Any, factors: np.ndarray) -> np.ndarray:
+    values, form = np.empty(matrix.data.size, space.precision), _rows_form(matrix, 1.0)
+    team.run(csr_kernels.rescale, space.members(values.size), form, factors, values)
+    return values

@@ -4,10 +4,22 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
 from .jit import helper, kernel
-from .lanes import first_of, fma, load, load_whole, pointer, splat, store, store_whole, total, width
+from .lanes import (
+    first_of,
+    fma,
+    load,
+    load_whole,
+    mul,
+    offset,
+    pointer,
+    splat,
+    store,
+    store_whole,
+    sub,
+    total,
+    width,
+)
 from .team import share
 
 TILE = 2048
@@ -107,10 +119,22 @@ def rotate(
     for tile in range(first, last):
         lo, hi = tile * TILE, min((tile + 1) * TILE, n)
         for j in range(rotation.shape[0]):
-            # Offset, so that the tile's own indices land in this row of the scratch.
-            at = np.int64(scratch[member, j].ctypes.data) - lo * scratch.itemsize
-            _combine_tile(scratch[0, 0], rotation[j], table, pointer(at, scratch), lo, hi)
+            made = offset(first_of(scratch[member, j]), -lo)
+            _combine_tile(scratch[0, 0], rotation[j], table, made, lo, hi)
         for j in range(rotation.shape[0]):
             target, made = pointer(table[j], scratch), first_of(scratch[member, j])
             for i in range(lo, hi, width(scratch)):
                 store(target, i, hi, load(made, i - lo, hi - lo))
+
+
+@kernel
+def relax(
+    like: Any, n: int, table: Any, weight: float, adds: bool, board: Any, member: int, members: int
+) -> None:
+    x, b, weights = pointer(table[0], like), pointer(table[1], like), pointer(table[2], like)
+    product, zero = pointer(table[3], like), splat(0.0, like)
+    first, last = share((n + TILE - 1) // TILE, member, members)
+    for i in range(first * TILE, min(last * TILE, n), width(like)):
+        residual = sub(load(b, i, n), load(product, i, n) if adds else zero)
+        factor = mul(splat(weight, like), load(weights, i, n))
+        store(x, i, n, fma(factor, residual, load(x, i, n) if adds else zero))

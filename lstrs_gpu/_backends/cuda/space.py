@@ -44,6 +44,7 @@ class CudaSpace(Backend):
         return [block[j, : self.n] for j in range(count)]
 
     def adopt(self, array: Array) -> Array:
+        array = libraries.native(array)
         if libraries.library_of(array) != "cupy":
             with np.errstate(over="ignore"):
                 array = np.require(libraries.to_host(array), self.precision, ("C", "A", "E"))

@@ -19,7 +19,7 @@ def _cuda_aware(space: Backend) -> bool:
     setting = os.environ.get("LSTRS_GPU_CUDA_AWARE_MPI", "0")
     if setting not in ("", "0", "1"):
         raise ValueError(f"LSTRS_GPU_CUDA_AWARE_MPI must be 0 or 1, not {setting!r}")
-    return space.name == "cupy" and setting == "1"
+    return not space.on_host and setting == "1"
 
 
 class Halo:
@@ -42,9 +42,9 @@ class Halo:
         asked = self.ranks.comm.alltoall(wanted)
         self._receives = _spans([len(indices) for indices in wanted])
         self._sends = _spans([len(indices) for indices in asked])
-        self._outgoing, self._rows = map(space.indices, (np.concatenate(asked), self.rows))
+        self._outgoing, self.own_rows = map(space.indices, (np.concatenate(asked), self.rows))
         self._multiply = space.product(self.coupling) if self._direct else self.coupling.__matmul__
-        if space.name not in ("numpy", "cupy"):
+        if libraries.name_of(space.xp) not in ("numpy", "cupy"):
             raise TypeError(f"with comm, a matrix or Stencil needs NumPy or CuPy, not {space.name}")
 
     def contribution(self, v: Array) -> Array:
@@ -63,7 +63,7 @@ class Halo:
         return space.adopt(self._multiply(incoming))
 
     def add_to(self, product: Array, v: Array) -> Array:
-        product[self._rows] += self.contribution(v)
+        product[self.own_rows] += self.contribution(v)
         return product
 
 

@@ -1,0 +1,139 @@
+"""A ``Stencil`` as the backends and the multigrid see it, and the bounds on its eigenvalues."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from functools import partial
+
+import numpy as np
+
+from .._backends.backend import Backend
+from .._backends.grid import Grid
+from .._backends.operator import Operator
+from .._backends.stencil_form import StencilForm
+from .._backends.survey import Entries, Survey
+from .couplings import second_moments
+from .stencil import Stencil
+
+_SYMBOL_SAMPLES = 1 << 15
+
+
+def describe(operator: Operator, stencil: Stencil, form: StencilForm, first: int = 0) -> None:
+    """Tell an operator what else is known of it. It has the planes from ``first`` on."""
+    space, survey = operator.space, operator.survey
+    assert survey is not None and isinstance(space, Backend)
+    if stencil._varying is None:
+        operator.sharper_bound = partial(symbol_bound, form, survey)
+    own = slice(first, first + space.n // math.prod(form.grid[1:]))
+    points = slice(*(end * math.prod(form.grid[1:]) for end in (own.start, own.stop)))
+    arrays = len(form.couplings) + (form.diagonal is not None)
+    operator.entries = Entries(
+        count=form.n * (1 + len(form.taps) + 2 * len(form.couplings)),
+        streamed=form.n * (arrays + len(form.taps) // 8),
+        survey=survey,
+        block=lambda: stencil.tocsr()[points, points],
+        diagonal=lambda: (
+            space.zeros() + form.centre + (0 if form.diagonal is None else form.diagonal)
+        ),
+        stencil=Shape(stencil),
+        grid=partial(_grid, stencil, form, space, own),
+    )
+
+
+class Shape:
+    """What the choice of a preconditioner needs to know of a stencil."""
+
+    def __init__(self, stencil: Stencil) -> None:
+        self._stencil, self.grid = stencil, stencil.grid
+
+    @property
+    def is_elliptic(self) -> bool:
+        """Whether its lowest eigenvectors are smooth, and it acts on them as diffusion does."""
+        stencil = self._stencil
+        if stencil._varying is None:
+            taps = [(shift, weight, abs(weight)) for shift, weight in stencil._taps()]
+        else:
+            taps = stencil._varying.moments()
+        if not taps:
+            return False
+        shifts, weights, sizes = zip(*taps, strict=True)
+        return bool((4 * second_moments(shifts, weights) >= -second_moments(shifts, sizes)).all())
+
+
+def _grid(stencil: Stencil, form: StencilForm, space: Backend, own: slice, scale: float) -> Grid:
+    periodic = tuple(boundary == "periodic" for boundary in form.boundaries)
+    shape, parts = (
+        (own.stop - own.start, *form.grid[1:]),
+        [slice(own.start, own.stop + 1), own, own],
+    )
+    if stencil._varying is not None:
+        faces, mass = stencil._varying.conductances()
+        faces = [space.adopt(f[part, ...] * scale) for f, part in zip(faces, parts, strict=False)]
+        return Grid(tuple(faces), space.adopt(mass[own, ...] * scale), periodic)
+    shifts, weights = (
+        zip(*form.taps, strict=True) if form.taps else (np.zeros((1, len(shape))), [0])
+    )
+    faces = []
+    for axis, conductance in enumerate(np.abs(second_moments(shifts, weights)) / 2):
+        profile = np.full(form.grid[axis] + 1, conductance * scale)
+        if form.boundaries[axis] == "neumann" or (periodic[axis] and form.grid[axis] == 1):
+            profile[[0, -1]] = 0.0
+        profile = profile[parts[0]] if axis == 0 else profile
+        face = space.zeros(*(m + (a == axis) for a, m in enumerate(shape)))
+        face += space.adopt(profile.reshape(-1, *(1,) * (len(shape) - axis - 1)))
+        faces.append(face)
+    mass = space.zeros(*shape) + (form.centre + sum(weights)) * scale
+    if form.diagonal is not None:
+        mass += space.xp.reshape(form.diagonal, shape) * scale
+    return Grid(tuple(faces), mass, periodic)
+
+
+def survey_stencil(stencil: Stencil, form: StencilForm, space: Backend) -> Survey:
+    """``form`` is that of the whole grid, with this rank's part of the arrays."""
+    if stencil._survey is not None:
+        return stencil._survey
+    low = high = 0.0
+    if form.diagonal is not None:
+        xp, ranks = space.xp, space.ranks
+        low = ranks.smallest(float(xp.min(form.diagonal)) if space.n else math.inf)
+        high = ranks.largest(float(xp.max(form.diagonal)) if space.n else -math.inf)
+    low, high = low + form.centre, high + form.centre
+    others = sum(abs(weight) for _, weight in form.taps)
+    survey = Survey(low - others, max(abs(low), abs(high)) + others, 0.0, low)
+    if set(form.boundaries) == {"dirichlet"}:
+        return dataclasses.replace(survey, largest_entry=max(abs(low), abs(high)))
+    # Taps that fold back onto the diagonal change it by at most their sum.
+    return dataclasses.replace(survey, smallest_diagonal=low + others)
+
+
+def symbol_bound(form: StencilForm, survey: Survey) -> float:
+    """A lower bound on the eigenvalues, from the symbol Σ w·cos(shift·ω).
+
+    A periodic or Neumann operator has the symbol's values at known frequencies as its
+    eigenvalues. A Dirichlet one is a block of the periodic operator on a wider grid.
+    """
+    if not form.taps:
+        return survey.lower_bound
+    shifts = np.array([shift for shift, _ in form.taps])
+    weights = np.array([weight for _, weight in form.taps])
+    lowest_centre = survey.lower_bound + float(np.abs(weights).sum())
+    boundaries, extents = np.array(form.boundaries), np.array(form.grid)
+    walls = boundaries == "dirichlet"
+    if walls.any() and (np.abs(shifts).sum(axis=1) == 1).all():
+        # Nearest neighbours alone: between walls, the eigenvectors are sines.
+        cosines = np.abs(shifts) @ np.where(walls, np.cos(np.pi / (extents + 1)), 1.0)
+        return lowest_centre - float(np.abs(weights) @ cosines)
+    periods = extents + np.where(
+        walls, np.abs(shifts).max(axis=0), extents * (boundaries == "neumann")
+    )
+    cap = 2 * round(min(_SYMBOL_SAMPLES, form.n / 4 + 64) ** (1 / len(extents)) / 2)
+    samples = np.minimum(periods, cap)
+    frequencies = np.ix_(*(2 * np.pi * np.arange(count) / count for count in samples))
+    symbol = np.zeros(samples)
+    for shift, weight in form.taps:
+        symbol += weight * np.cos(sum(s * f for s, f in zip(shift, frequencies, strict=True)))
+    # The gradient vanishes at the true minimum, so sampling errs only to second order.
+    half_steps = np.where(samples < periods, np.pi / samples, 0.0)
+    margin = float(np.abs(weights) @ (np.abs(shifts) @ half_steps) ** 2) / 2
+    return lowest_centre + float(symbol.min()) - margin

@@ -1,0 +1,39 @@
+"""The V-cycle, which the geometric and the algebraic multigrid share.
+
+Its smoother divides by the absolute row sums, so it converges on the positive part of any
+symmetric matrix. With the same smoothing before and after, and a positive definite solve at the
+bottom, the cycle is symmetric and positive definite whatever the matrix is.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._backends.levels import Level
+from .._backends.space import Array, Product, Space
+
+# The reciprocal roots of Chebyshev's polynomial of degree 2 on [1/4, 1].
+_WEIGHTS = (1.1234, 2.7791)
+
+
+def cycle(levels: Sequence[Level], bottom: Product, b: Array) -> Array:
+    if not levels:
+        return bottom(b)
+    level, x = levels[0], None
+    for weight in _WEIGHTS:
+        x = level.relax(b, x, weight)
+    x = level.ascend(x, cycle(levels[1:], bottom, level.descend(b, x)))
+    for weight in reversed(_WEIGHTS):
+        x = level.relax(b, x, weight)
+    return x
+
+
+def dense_inverse(space: Space, matrix: np.ndarray) -> Product:
+    """The inverse of |matrix|, which is positive definite."""
+    sizes = np.sqrt(np.abs(matrix).sum(axis=1)) + 1e-150
+    values, vectors = np.linalg.eigh(matrix / sizes / sizes[:, None])
+    half = vectors / sizes[:, None] / np.sqrt(np.maximum(np.abs(values), 100 * space.eps))
+    inverse = space.adopt(half @ half.T)
+    return lambda b: space.xp.sum(inverse * b, axis=1)

@@ -1,0 +1,85 @@
+"""``Preconditioner``: the user's own."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from .._backends.backend import Backend
+from .._backends.space import Product
+from .._operators import adapters, opaque, sparse
+from .._operators.scaling import Scaling
+from .._operators.stencil import Stencil
+from .inverse import Builder, Inverse, steady
+
+
+@dataclass(frozen=True, eq=False)
+class Preconditioner:
+    """A rough inverse of A + μI. It changes the cost of a solve, never its norm or its answer.
+
+    ``inverse`` applies it, like SciPy's ``M``: anything that A may be, or an object with ``solve``.
+    ``for_shift`` instead makes one for a given μ, and is called again only when μ has moved
+    enough to matter. ``definite`` is your word that each inverse is a fixed, symmetric, positive
+    definite map. Only then is it used for the certificate.
+
+    >>> import numpy as np
+    >>> from lstrs_gpu import Preconditioner, solve
+    >>> d = np.geomspace(1, 1e8, 1000)
+    >>> P = Preconditioner(for_shift=lambda mu: lambda v: v / (d + abs(mu)), definite=True)
+    >>> solve(lambda v: d * v, np.ones(1000), 1.0, preconditioner=P).matvecs < 50
+    True
+    """
+
+    inverse: Any = None
+    _: KW_ONLY
+    for_shift: Callable[[float], Any] | None = None
+    definite: bool = False
+
+    def __post_init__(self) -> None:
+        if (self.inverse is None) == (self.for_shift is None):
+            raise ValueError("a Preconditioner needs either inverse or for_shift")
+        if self.for_shift is not None and not callable(self.for_shift):
+            raise TypeError(f"for_shift must be callable, not {type(self.for_shift).__name__}")
+        if self.definite not in (True, False):
+            raise TypeError(f"definite must be True or False, not {self.definite!r}")
+
+    @property
+    def _is_code(self) -> bool:
+        given = self.inverse
+        listed = isinstance(given, Stencil | list | tuple)
+        return not (listed or sparse.is_sparse(given) or adapters.is_dense(given))
+
+
+class Own(Builder):
+    name = "user"
+
+    def __init__(self, given: Preconditioner, space: Backend, scaling: Scaling | None) -> None:
+        self.given, self.space, self.scaling, self.definite = given, space, scaling, given.definite
+        self._fixed = None if given.for_shift else self._adapted(given.inverse)
+        # What the user's code costs is unknown: take it to be like a sparse factor's.
+        self.cost = 6.0 if given.for_shift else float("inf")
+
+    def build(self, multiplier: float, margin: float) -> Inverse:
+        shift, make = multiplier + margin, self.given.for_shift
+        return Inverse(self._fixed or self._adapted(make and make(shift)), shift)
+
+    def _adapted(self, given: Any) -> Product:
+        space, scaling, name = self.space, self.scaling, "the preconditioner"
+        given = adapters.as_matrix(name, given)
+        if tuple(getattr(given, "shape", (space.n,) * 2)) != (space.n,) * 2:
+            raise ValueError(
+                f"{name} has shape {tuple(given.shape)}, but must be ({space.n}, {space.n})"
+            )
+        if isinstance(given, Stencil):
+            apply: Product = adapters.bind(given, space, 0.0).apply
+        elif sparse.is_sparse(given):
+            apply = space.product(sparse.checked_csr(name, given, space))
+        elif adapters.is_dense(given):
+            apply = space.adopt(given).__matmul__
+        else:
+            function = getattr(given, "solve", None) or opaque.product_function(name, given)
+            apply = opaque.guarded(name, function, space, space)
+        if scaling is None:
+            return steady(space, apply)
+        return steady(space, lambda v: scaling.multiply(apply(scaling.transpose(v))))
