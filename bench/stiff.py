@@ -40,7 +40,7 @@ def compare(name, case, peers, rounds):
             peer, matrix, case.g, case.radius, 5 if first < 0.1 else 1
         )
         row[f"Speed / {peer.upper()}'s"] = None if x is None else theirs / seconds
-    if case.g.size < 10**5:
+    if case.multiplier:
         row["Promise"] = keeps_promise(matrix, case.g, case.radius, result, cases.norm_of(matrix))
     return row
 

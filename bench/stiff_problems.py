@@ -2,11 +2,11 @@
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import cg, splu
 
-from lstrs_gpu import Stencil
+from lstrs_gpu import Stencil, solve
 
-from .cases import Case, is_definite, norm_of
+from .cases import Case, norm_of
 
 #: Those on which plain Lanczos takes over 2000 products.
 HEAVY = [
@@ -26,14 +26,13 @@ HEAVY = [
 def stiff(matrix, g):
     """The radius at which μ = max(0, −λ_min) + 1e-7·‖A‖."""
     norm = norm_of(matrix)
-    low, high = 0.0, 0.0 if is_definite(matrix, 1e-11 * norm) else 1.01 * norm
-    while high - low > 1e-10 * norm:
-        middle = (low + high) / 2
-        low, high = (low, middle) if is_definite(matrix, middle) else (middle, high)
-    multiplier = high + 1e-7 * norm
+    # With g = 0 the multiplier is max(0, −λ_min). The answers are judged apart from this.
+    multiplier = solve(matrix, 0 * g, 1.0, rtol=1e-10).multiplier + 1e-7 * norm
     shifted = (matrix + multiplier * scipy.sparse.eye_array(g.size)).tocsc()
-    options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-    x = splu(shifted, "MMD_AT_PLUS_A", **options).solve(g)
+    x, unconverged = cg(shifted, g, rtol=1e-8, maxiter=3000)
+    if unconverged:
+        options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+        x = splu(shifted, "MMD_AT_PLUS_A", **options).solve(g)
     return Case(matrix, g, float(np.linalg.norm(x)), multiplier)
 
 

@@ -16,6 +16,7 @@ from ._uses.least_squares import LeastSquaresResult
 _LABELS = {
     "lanczos": "estimated residual",
     "cg": "estimated residual (CG)",
+    "search": "estimated residual (search)",
     "probe": "chance that the probe errs",
     "check": "measured residual",
 }

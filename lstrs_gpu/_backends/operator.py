@@ -24,6 +24,8 @@ class Operator:
     #: A lower bound on the eigenvalues that costs more than Gershgorin's, if there is one.
     sharper_bound: Callable[[], float] | None = None
     entries: Entries | None = None
+    #: The most by which uᵀA v has been seen to differ from vᵀA u, for unit vectors.
+    defect_seen = 0.0
     #: False once a product has been seen not to repeat to the bit.
     repeatable = True
 

@@ -41,6 +41,8 @@ class Space:
     on_host = False
     #: An array of another library that shares our memory, and in which the user's code works.
     guest: Array | None = None
+    #: Whether the user's code has answered our float64 vectors in float32.
+    saw_float32 = False
 
     def __init__(
         self, xp: Any, device: Any, precision: type[np.floating], n: int, ranks: Ranks = ALONE

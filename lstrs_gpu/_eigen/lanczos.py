@@ -203,5 +203,7 @@ class LanczosBasis:
         allowed = self._asymmetry + self.space.eps * (1000 + 10 * self.steps)
         recurrence, seen = self.recurrence, self.operator.norm_seen
         for j in range(max(first, 1), self.steps):
-            if abs(recurrence.defects[j] / seen * recurrence.betas[j - 1] / seen) > allowed:
+            defect = abs(recurrence.defects[j] / seen * recurrence.betas[j - 1])
+            self.operator.defect_seen = max(self.operator.defect_seen, defect)
+            if defect > allowed * seen:
                 raise Halt(Status.NOT_SYMMETRIC)

@@ -62,7 +62,9 @@ class SearchSpace:
         column, overlap, (slope, *mirrored) = np.split(found, [known + 1, 2 * known + 2])
         operator.norm_seen = max(operator.norm_seen, float(np.abs(column).max()))
         allowed = (self._asymmetry + 1000 * space.eps) * operator.norm_seen
-        if mirrored and abs(mirrored[0] - column[-2]) > allowed:
+        defect = abs(float(mirrored[0] - column[-2])) if mirrored else 0.0
+        operator.defect_seen = max(operator.defect_seen, defect)
+        if defect > allowed:
             raise Halt(Status.NOT_SYMMETRIC)
         self.vectors.append(v)
         self.images.append(image)

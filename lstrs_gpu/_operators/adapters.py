@@ -23,11 +23,11 @@ def is_dense(matrix: Any) -> bool:
     return libraries.is_array(matrix) and "sparse" not in str(getattr(matrix, "layout", ""))
 
 
-def as_matrix(name: str, matrix: Any) -> Any:
+def as_matrix(name: str, matrix: Any, allow_complex: bool = False) -> Any:
     """Lists become arrays, and arrays are checked to be real. A PyTorch sparse tensor is viewed."""
     matrix = sparse.from_torch(matrix)
     if isinstance(matrix, list | tuple) or is_dense(matrix):
-        matrix = arrays.real_array(name, matrix)
+        matrix = (arrays.numeric_array if allow_complex else arrays.real_array)(name, matrix)
     shape = getattr(matrix, "shape", None)
     if shape is not None and len(shape) != 2:
         raise ValueError(f"{name} must have two dimensions, not the shape {tuple(shape)}")
@@ -43,7 +43,7 @@ def space_for(
     ranks: Ranks,
     pinned: bool = False,
 ) -> Backend:
-    """The space that the backend setting, or else the data, asks for. Other code may have ``pinned`` it."""
+    """What the setting, or else the data, asks for. Other code may have ``pinned`` the data."""
     held = matrix.diagonal if isinstance(matrix, Stencil) else matrix
     held = held.data if libraries.is_cupy_sparse(held) else held
     # Host data follows whichever argument is on a device.

@@ -20,13 +20,21 @@ class NotFiniteError(ValueError):
 def require_real(name: str, array: Any) -> None:
     kind = libraries.kind_of(array)
     if kind == "complex":
-        raise TypeError(f"{name} is complex; only real data is supported")
+        raise TypeError(f"{name} is complex, where real numbers are needed")
     if kind != "integer" and "float" not in kind:
         raise TypeError(f"{name} must hold real numbers, not {kind}")
 
 
 def real_array(name: str, value: Any) -> Array:
-    """``value`` as a real array of its own library. Lists become NumPy arrays."""
+    value = numeric_array(name, value)
+    require_real(name, value)
+    return value
+
+
+def numeric_array(name: str, value: Any) -> Array:
+    """``value`` as a real or complex array of its own library. Lists become NumPy arrays."""
+    if type(value) is np.ndarray and value.dtype.kind == "f":
+        return value
     if scipy.sparse.issparse(value):
         value = value.toarray()
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
@@ -36,7 +44,8 @@ def real_array(name: str, value: Any) -> Array:
             value = np.asarray(value)
         except ValueError as error:
             raise ValueError(f"{name} is not a regular array: {error}") from error
-    require_real(name, value)
+    if libraries.kind_of(value) != "complex":
+        require_real(name, value)
     return value
 
 
@@ -75,6 +84,8 @@ def flat(space: Space, array: Array) -> Array:
 
 
 def real_number(name: str, value: Any) -> float:
+    if type(value) in (float, int):
+        return float(value)
     if libraries.is_array(value) and value.ndim == 0:
         require_real(name, value)
     elif isinstance(value, bool) or not isinstance(value, numbers.Real):

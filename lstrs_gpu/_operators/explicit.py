@@ -21,19 +21,32 @@ _ROUNDINGS_ALLOWED = 100
 _DENSE_BLOCK = 1 << 16
 
 
+class NotSymmetricError(ValueError):
+    def __init__(self, survey: Survey, message: str) -> None:
+        super().__init__(message)
+        self._survey = survey
+        #: The largest difference between mirrored entries, and its share of the largest entry.
+        self.size, self.share = survey.asymmetry, survey.asymmetry / survey.largest_entry
+
+    def __reduce__(self) -> Any:
+        return type(self), (self._survey, str(self))
+
+
 def require_sound(survey: Survey, space: Backend, given: Any = None) -> None:
     """Refuse a matrix that is not finite, or not symmetric beyond its own rounding."""
     arrays.require_finite("A", survey.row_sum if survey.row_sum < space.huge else math.inf, space)
     sparse.require_in_range("A", survey.row_sum, space)
     if survey.asymmetry > _ROUNDINGS_ALLOWED * space.eps * survey.largest_entry:
         if space.ranks.count == 1 and _is_triangular(given):
-            raise ValueError(
+            raise NotSymmetricError(
+                survey,
                 "A is not symmetric: only one triangle is stored. Mark its file as symmetric "
-                "instead of general, or symmetrise it with A + A.T - diag(A)"
+                "instead of general, or symmetrise it with A + A.T - diag(A)",
             )
-        raise ValueError(
+        raise NotSymmetricError(
+            survey,
             f"A is not symmetric: mirrored entries differ by up to {survey.asymmetry:.3g}. "
-            "To symmetrise it, use (A + A.T) / 2"
+            "To symmetrise it, use (A + A.T) / 2",
         )
 
 

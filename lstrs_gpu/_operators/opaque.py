@@ -49,9 +49,10 @@ def checked_vector(name: str, value: Any, space: Space) -> Array:
     if plain and value.shape == (space.n,) and value.flags.c_contiguous and value.flags.aligned:
         return value
     value = arrays.real_array(name, value)
-    if not space.owns(value):
+    if not space.owns(value) and math.prod(value.shape) != 1:
         library = libraries.library_of(value)
         raise TypeError(f"{name} is a {library} array, but the solve runs on {space.name}")
     if math.prod(value.shape) != space.n:
         raise ValueError(f"{name} has shape {tuple(value.shape)}, but needs {space.n} entries")
+    space.saw_float32 |= space.itemsize == 8 and libraries.kind_of(value) == "float32"
     return arrays.flat(space, value)

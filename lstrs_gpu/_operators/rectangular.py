@@ -88,11 +88,22 @@ class NormalOperator(Operator):
         arrays.require_finite("the product with K", sum(sizes), domain)
         typical = sizes[0] / math.sqrt(range_.size) + sizes[1] / math.sqrt(domain.size)
         one, other = range_.dot(u, image), domain.dot(v, preimage)
-        if abs(one - other) > max(1e-6, 3000 * domain.eps) * typical:
+        domain.saw_float32 |= range_.saw_float32
+        eps = float(np.finfo(np.float32).eps) if domain.saw_float32 else domain.eps
+        if abs(one - other) > max(1e-6, 3000 * eps) * typical:
             raise ValueError(
                 f"K's adjoint (rmatvec) is wrong: uᵀ(K v) = {one:.9g}, but (Kᵀu)ᵀv = {other:.9g}"
             )
         self.norm_seen = self.norm_proved = max(sizes) * max(sizes)
+
+
+def require_operator(K: Any) -> None:
+    has_adjoint = hasattr(K, "rmatvec") or hasattr(K, "T") or isinstance(K, Stencil)
+    if not (hasattr(K, "shape") and has_adjoint):
+        raise TypeError(
+            "K must be a matrix, a Stencil, or an operator with shape, matvec and an adjoint "
+            f"(rmatvec); not {type(K).__name__}"
+        )
 
 
 def bind(K: Any, shape: tuple[int, ...], range_: Backend, room: float) -> Rectangular:
@@ -108,11 +119,7 @@ def bind(K: Any, shape: tuple[int, ...], range_: Backend, room: float) -> Rectan
         block = operator.entries.block
         return Rectangular(range_, range_, operator.apply, operator.apply, columns=block)
     explicit = sparse.is_sparse(K) or adapters.is_dense(K)
-    if not (explicit or (hasattr(K, "shape") and (hasattr(K, "rmatvec") or hasattr(K, "T")))):
-        raise TypeError(
-            "K must be a matrix, a Stencil, or an operator with shape, matvec and an adjoint "
-            f"(rmatvec); not {type(K).__name__}"
-        )
+    require_operator(K)
     if K.shape[0] != range_.n:
         raise ValueError(f"b has {range_.n} entries, but K has shape {tuple(K.shape)}")
     if explicit and not alone:
@@ -178,7 +185,7 @@ class LocalView:
     """A pylops-mpi operator as one on this rank's slices. It lays x out as it likes."""
 
     def __init__(self, operator: Any, b: Any) -> None:
-        self._operator = operator
+        self._operator, self.dtype = operator, operator.dtype
         local_b, self._wrap_b = distributed.local_part(b)
         local_x, self.wrap_x = distributed.local_part(operator.rmatvec(b))
         self.shape = (local_b.size, local_x.size)

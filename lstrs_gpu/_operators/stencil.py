@@ -181,6 +181,20 @@ class Stencil:
             couplings.rescale(couplings.field(factors))
         return scaled
 
+    def _on_pairs(self) -> Stencil:
+        """The same operator on vectors whose last axis holds real and imaginary parts in turn."""
+        varying = self._varying or self._scaled(1.0)._varying
+        assert varying is not None
+        grid, xp = (*self._grid[:-1], 2 * self._grid[-1]), varying.space.xp
+
+        def doubled(field: Array) -> Array:
+            return xp.reshape(xp.stack([field, field], axis=-1), grid)
+
+        with varying.space.activated():
+            couplings = {(*s[:-1], 2 * s[-1]): doubled(v) for s, v in varying.values.items()}
+            options = {"diagonal": doubled(varying.diagonal), "boundary": varying.boundaries}
+            return Stencil.from_couplings(grid, couplings, **options)
+
     @property
     def grid(self) -> tuple[int, ...]:
         return self._grid
@@ -218,7 +232,10 @@ class Stencil:
 
     def matvec(self, v: Any) -> Array:
         """The product with a flat or grid-shaped vector, in its shape and library."""
-        v = arrays.real_array("v", v)
+        v = arrays.numeric_array("v", v)
+        if libraries.kind_of(v) == "complex":
+            xp = libraries.namespace_of(v)
+            return self.matvec(xp.real(v)) + 1j * self.matvec(xp.imag(v))
         if tuple(v.shape) not in (self._grid, self.shape[:1], (self.shape[0], 1)):
             raise ValueError(f"v has shape {tuple(v.shape)}, but the grid is {self._grid}")
         space = backend_of(v, arrays.precision_of("v", v), self.shape[0])

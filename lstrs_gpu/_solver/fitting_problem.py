@@ -9,7 +9,7 @@ from typing import Any
 from .._backends.ranks import Ranks
 from .._backends.space import Array
 from .._backends.workspace import layout_room
-from .._operators import adapters, arrays, distributed, rectangular
+from .._operators import adapters, arrays, complex_data, distributed, rectangular, sparse
 from .._operators.rectangular import NormalOperator
 from .._operators.scaling import Scaling, make_scaling
 from .._operators.stencil import Stencil
@@ -69,7 +69,7 @@ class FittingProblem(Problem):
         return self.b_norm * self.b_norm / 2
 
 
-def prepare_fit(K: Any, b: Any, settings: Settings, ranks: Ranks) -> FittingProblem:
+def prepare_fit(K: Any, b: Any, x0: Any, settings: Settings, ranks: Ranks) -> FittingProblem:
     local_b, wrap = distributed.local_part(b)
     if distributed.is_pylops_operator(K):
         if local_b is b:
@@ -78,30 +78,71 @@ def prepare_fit(K: Any, b: Any, settings: Settings, ranks: Ranks) -> FittingProb
         wrap = K.wrap_x
     elif local_b is not b and not isinstance(K, Stencil):
         raise TypeError("with a DistributedArray as b, K must be a pylops-mpi operator")
-    K, b = adapters.as_matrix("K", K), arrays.real_array("b", local_b)
-    shape = tuple(b.shape)
+    K, b = adapters.as_matrix("K", K, allow_complex=True), arrays.numeric_array("b", local_b)
+    x0 = None if x0 is None else arrays.numeric_array("x0", distributed.local_part(x0)[0])
     # PyLops operators say which shapes their images have.
-    shaped = len(shape) > 1 and shape == tuple(getattr(K, "dimsd", ()))
+    shaped = len(b.shape) > 1 and tuple(b.shape) == tuple(getattr(K, "dimsd", ()))
     if not (shaped or isinstance(K, Stencil)):
-        adapters.require_vector("b", shape)
+        adapters.require_vector("b", tuple(b.shape))
+    shape = tuple(b.shape) if isinstance(K, Stencil) else tuple(K.dims) if shaped else (-1,)
+    if not any(map(complex_data.is_complex, (K, b, x0))):
+        return _prepare_real(K, b, x0, shape, settings, ranks, wrap)
+    rectangular.require_operator(K)
+    if ranks.count == 1 and K.shape[0] != math.prod(b.shape):
+        raise ValueError(f"b has {math.prod(b.shape)} entries, but K has shape {tuple(K.shape)}")
+    if isinstance(K, Stencil) or sparse.is_sparse(K) or adapters.is_dense(K):
+        K, paired, spent = complex_data.realified("K", K), True, 0
+    else:
+        K, paired, spent = complex_data.realified_pair(K, b)
+    b = complex_data.as_real(b)
+    if paired:
+        x0, settings = None if x0 is None else complex_data.as_real(x0), settings.on_pairs(shape)
+        problem = _prepare_real(
+            K, b, x0, (-1,), settings, ranks, lambda x: wrap(complex_data.as_complex(x, shape))
+        )
+    else:
+        problem = _prepare_real(K, b, x0, shape, settings, ranks, wrap)
+    problem.operator.products += spent
+    return problem
+
+
+def _prepare_real(
+    K: Any,
+    b: Array,
+    x0: Array | None,
+    shape: tuple[int, ...],
+    settings: Settings,
+    ranks: Ranks,
+    wrap: Callable[[Array], Any],
+) -> FittingProblem:
+    """``shape`` is that of x."""
     distributed.require_agreement(
         ranks, "the options and b's type", (settings.shared, str(b.dtype))
     )
     range_ = adapters.space_for(
-        K, "b", b, math.prod(shape), settings.backend, ranks, settings.pins_data
+        K, "b", b, math.prod(b.shape), settings.backend, ranks, settings.pins_data
     )
     with range_.activated():
-        pair = rectangular.bind(K, shape, range_, layout_room(range_, settings.memory))
-        if not isinstance(K, Stencil):
-            shape = tuple(K.dims) if shaped else (pair.domain.n,)
+        pair = rectangular.bind(K, tuple(b.shape), range_, layout_room(range_, settings.memory))
+        shape = (pair.domain.n,) if shape == (-1,) else shape
         scaling = make_scaling(settings.scaling, pair.domain, shape)
         operator = NormalOperator(pair if scaling is None else pair.scaled(scaling))
-        if (settings.max_matvecs or math.inf) < 3:
-            raise ValueError("max_matvecs must be at least 3 for least squares")
+        if (settings.max_matvecs or math.inf) < (least := 3 + (x0 is not None)):
+            raise ValueError(f"max_matvecs must be at least {least} for this least squares")
         if settings.preconditioner not in (None, "auto"):
             operator.entries = operator.normal_entries()
         if pair.is_code:
             operator.require_true_adjoint(settings.seed)
-        restore = restorer(pair.domain, b, shape)
-        vector = arrays.flat(range_, b)
-        return FittingProblem(operator, vector, settings, lambda x: wrap(restore(x)), scaling)
+        restore, vector = restorer(pair.domain, b, shape), arrays.flat(range_, b)
+        if x0 is None:
+            return FittingProblem(operator, vector, settings, lambda x: wrap(restore(x)), scaling)
+        domain = pair.domain
+        if math.prod(x0.shape) != domain.n:
+            raise ValueError(f"x0 has shape {tuple(x0.shape)}, but K has {domain.n} columns")
+        centre = domain.copy(arrays.flat(domain, arrays.real_array("x0", x0)))
+        arrays.require_finite("x0", domain.norm(centre), domain)
+        vector = range_.combine((1.0, -1.0), (vector, pair.forward(centre)))
+        operator.products += 1
+        return FittingProblem(
+            operator, vector, settings, lambda x: wrap(restore(x + centre)), scaling
+        )

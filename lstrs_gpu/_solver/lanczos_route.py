@@ -61,7 +61,7 @@ class LanczosRoute(Route):
             watch = None
             if basis.steps:
                 projected, gap = self._check(run, strictness, exact=False)
-                if gap <= 0:
+                if gap <= 0 and not self.problem.is_rough:
                     projected, gap = self._check(run, strictness, exact=True)
                 if gap <= 0 or basis.exhausted:
                     self.certifier.require_stated_bound(run, basis)
@@ -119,7 +119,8 @@ class LanczosRoute(Route):
         guess = max(self._guess / unit, gamma - float(matrix.alphas[0]))
         tolerance = max(1e-3 * run.rtol, 4 * EPS) if exact else _ROUGH
         point = hot_start(matrix, gamma, self.problem.least_multiplier, guess, tolerance)
-        if exact or not (point.interior or abs(point.length - 1) <= _ROUGH):
+        confirm = exact and not self.problem.is_rough
+        if confirm or not (point.interior or abs(point.length - 1) <= _ROUGH):
             allowed = _PROJECTED_SHARE * strictness * run.target(point.multiplier * unit, 1.0)
             point = refine(run, matrix, point, allowed)
         self._guess = point.multiplier * unit

@@ -12,7 +12,7 @@ from .._eigen.eigensolvers import is_ours
 from .._preconditioners.inverse import Builder
 from .._preconditioners.pencil import TooLarge
 from .._result import Halt, Result, Status, Unrepeatable
-from . import results
+from . import dense_route, results
 from .bordered_route import BorderedRoute
 from .lanczos_route import LanczosRoute
 from .preconditioning import Outpaced, Preconditioning
@@ -48,12 +48,12 @@ class Plan:
 
     def solve(self, run: Run) -> Result:
         outcome = self.follow(run, lambda route: route.solve(run))
-        self.last = route = self.route
-        earlier, self._earlier = self._earlier, None
-        if not isinstance(outcome, Halt):
-            return outcome
+        self.last = self.route
+        return self.failure(run, outcome) if isinstance(outcome, Halt) else outcome
+
+    def failure(self, run: Run, outcome: Halt) -> Result:
+        route, earlier, self.route, self._earlier = self.route, self._earlier, None, None
         assert route is not None
-        self.route = None
         point, route.point = route.point or _salvage(route, run) or earlier, None
         if outcome.status in _INTERRUPTIONS:
             self.route = route
@@ -63,7 +63,7 @@ class Plan:
         """Do a task on the present route, and on its successors while it reaches dead ends."""
         # A route that an exception has cut short is never used again.
         routes, self.route, self.last = [self.route or self._first()], None, None
-        searched = False
+        searched, self._earlier = False, None
         while True:
             plain = type(routes[0]) is LanczosRoute and self.preconditioning.is_automatic
             run.referee = self.preconditioning.referee if plain else None
@@ -92,6 +92,8 @@ class Plan:
         self.problem.operator.norm_seen = self.problem.operator.norm_proved
         if self._builder is not None:
             return self._search(self._builder)
+        if dense_route.suits(self.problem):
+            return dense_route.DenseRoute(self.problem)
         # With g = 0 there is no bordered matrix: the probe alone finds the lowest eigenvector.
         if self.eigensolver is not None and self.problem.g_norm:
             return BorderedRoute(self.problem, self.eigensolver)
@@ -107,7 +109,7 @@ class Plan:
             self._earlier = route.point or _salvage(route, run)
             return self._lanczos
         self._earlier = route.point
-        if isinstance(route, BorderedRoute) and not isinstance(halt, Unrepeatable):
+        if not isinstance(route, LanczosRoute) and not isinstance(halt, Unrepeatable):
             return self._lanczos
         seeds = [] if route.point is None else [route.point.direction]
         self._earlier = None

@@ -13,7 +13,8 @@ from .._backends.ranks import Ranks
 from .._backends.space import Array
 from .._backends.workspace import Workspace, layout_room
 from .._eigen.lanczos import LanczosBasis
-from .._operators import adapters, arrays, distributed
+from .._operators import adapters, arrays, complex_data, distributed
+from .._operators.explicit import NotSymmetricError
 from .._operators.scaling import Scaling, bind_scaled, make_scaling, scaled_operator
 from .._result import Result
 from .settings import Settings
@@ -27,6 +28,8 @@ class Problem:
     noise: float | None = None
     #: How many random vectors the preconditioned probe has drawn.
     tries = 0
+    #: Whether its solutions are only steps, which claim nothing.
+    is_rough = False
 
     def __init__(
         self,
@@ -40,7 +43,9 @@ class Problem:
         self.operator, self.settings, self.scaling = operator, settings, scaling
         self.space = space = cast(Backend, operator.space)
         self._restore = restore
-        self.rtol = settings.rtol or (1e-4 if space.itemsize == 4 else 1e-8)
+        self.rtol = settings.rtol or (1e-4 if space.itemsize == 4 or space.saw_float32 else 1e-8)
+        #: The asymmetry that passes as noise: a loose rtol admits finite-difference products.
+        self.asymmetry = min(self.rtol, 1e-6)
         self.least_multiplier = -math.inf if settings.equality else 0.0
         self.workspace = Workspace(space, settings.memory, operator.held_bytes)
         self.has_callback = space.ranks.largest(settings.callback is not None) > 0
@@ -54,11 +59,6 @@ class Problem:
 
     def new_basis(self, start: Callable[[], Array], reused: bool = False) -> LanczosBasis:
         return LanczosBasis(self.operator, start, self.workspace, self.asymmetry, reused)
-
-    @property
-    def asymmetry(self) -> float:
-        """The asymmetry that passes as noise: a loose rtol admits finite-difference products."""
-        return min(self.rtol, 1e-6)
 
     def measure(
         self, direction: Array, norm: float, multiplier: float, unit: float
@@ -91,10 +91,32 @@ def restorer(space: Backend, model: Array, shape: tuple[int, ...]) -> Callable[[
 
 def prepare(A: Any, g: Any, settings: Settings, ranks: Ranks) -> Problem:
     A, g, wrap = distributed.unwrap(A, g)
-    A, g = adapters.as_matrix("A", A), arrays.real_array("g", g)
+    A, g = adapters.as_matrix("A", A, allow_complex=True), arrays.numeric_array("g", g)
     shape = tuple(g.shape)
     if ranks.count == 1:
         adapters.require_matching(A, shape)
+    if not (complex_data.is_complex(A) or complex_data.is_complex(g)):
+        return _prepare_real(A, g, settings, ranks, wrap)
+    A, g, settings = (
+        complex_data.realified("A", A),
+        complex_data.as_real(g),
+        settings.on_pairs(shape),
+    )
+    try:
+        return _prepare_real(
+            A, g, settings, ranks, lambda x: wrap(complex_data.as_complex(x, shape))
+        )
+    except NotSymmetricError:
+        raise ValueError(
+            "A is not Hermitian. A complex symmetric matrix is not, and its objective would not "
+            "be real. To make it Hermitian, use (A + A.conj().T) / 2"
+        ) from None
+
+
+def _prepare_real(
+    A: Any, g: Array, settings: Settings, ranks: Ranks, wrap: Callable[[Array], Any]
+) -> Problem:
+    shape = tuple(g.shape)
     distributed.require_agreement(
         ranks, "the options and g's type", (settings.shared, str(g.dtype))
     )

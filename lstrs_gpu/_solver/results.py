@@ -18,7 +18,10 @@ def failure(run: Run, point: Point | None, halt: Halt) -> Result:
         run.measure(point)
     if point is None or not (point.objective <= zero.objective or on_sphere):
         point = zero
-    return result(run, point, False, halt.status, halt.message, "none")
+    message = halt.message
+    if run.space.saw_float32 and halt.status in (Status.STALLED, Status.NOT_SYMMETRIC):
+        message += " The operator computes in float32: set rtol to 1e-4, or pass float32 data."
+    return result(run, point, False, halt.status, message, "none")
 
 
 def result(

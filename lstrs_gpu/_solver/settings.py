@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-from .._operators import arrays
+from .._operators import arrays, complex_data
 from .._preconditioners.choice import checked_preconditioner
 from .._preconditioners.own import Preconditioner
 from .._result import Progress
@@ -53,6 +54,16 @@ class Settings:
             known = ", ".join(cls.__dataclass_fields__)
             raise TypeError(f"unknown option {unknown[0]!r}; the options are {known}")
         return cls(**options)
+
+    def on_pairs(self, shape: tuple[int, ...]) -> Settings:
+        """For the real problem that stands for a complex x of this shape."""
+        own, real = self.preconditioner, partial(complex_data.realified, "the preconditioner")
+        if isinstance(own, Preconditioner) and (make := own.for_shift):
+            own = replace(own, for_shift=lambda shift: real(make(shift)))
+        elif isinstance(own, Preconditioner):
+            own = replace(own, inverse=real(own.inverse))
+        scaling = complex_data.realified_scaling(self.scaling, shape)
+        return replace(self, scaling=scaling, preconditioner=own)
 
     @property
     def pins_data(self) -> bool:

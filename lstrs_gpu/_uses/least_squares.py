@@ -73,7 +73,13 @@ class LeastSquaresResult(Result):
 
 
 def least_squares(
-    K: Any, b: Any, radius: float | None = None, *, noise: float | None = None, **options: Any
+    K: Any,
+    b: Any,
+    radius: float | None = None,
+    *,
+    noise: float | None = None,
+    x0: Any = None,
+    **options: Any,
 ) -> LeastSquaresResult:
     """Minimise ‖Kx − b‖ subject to ‖x‖ ≤ radius, from products with K and Kᵀ.
 
@@ -81,6 +87,7 @@ def least_squares(
     discrepancy principle). Either way (KᵀK + μI) x = Kᵀb, so the multiplier μ is the Tikhonov
     parameter. K is a matrix, a ``Stencil``, or an operator with ``shape``, ``matvec`` and
     ``rmatvec``. The options are those of ``solve``, and ``matvecs`` counts both kinds of product.
+    With ``x0``, the ball is ‖x − x0‖ ≤ radius. The data may be complex.
 
     >>> import numpy as np
     >>> from lstrs_gpu import least_squares
@@ -101,8 +108,8 @@ def least_squares(
             noise = arrays.positive_number("noise", noise)
             if settings.equality or eigensolver is not None:
                 raise ValueError("noise goes with neither equality nor another eigensolver")
-        distributed.require_agreement(ranks, "radius and noise", (radius, noise))
-        problem = prepare_fit(K, b, settings, ranks)
+        distributed.require_agreement(ranks, "radius, noise and x0", (radius, noise, x0 is None))
+        problem = prepare_fit(K, b, x0, settings, ranks)
         with problem.space.activated():
             return _fit(problem, eigensolver, radius, noise)
 

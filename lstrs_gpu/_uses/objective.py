@@ -6,25 +6,27 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from .._backends import libraries
+import numpy as np
+
+from .._backends import autograd, libraries
 from .._backends.placement import make_backend
 from .._backends.ranks import Ranks
 from .._backends.space import Array
 from .._operators import arrays, distributed, opaque
 
+SCHEMES = ("2-point", "3-point", "cs")
+_SINGLE = float(np.finfo(np.float32).eps)
+
 
 class Objective:
-    def __init__(
-        self, functions: tuple[Any, Any, Any, Any], x0: Any, args: Any, ranks: Ranks
-    ) -> None:
-        self._fun, self._jac, self._hess, self._hessp = functions
-        if not callable(self._fun):
+    def __init__(self, fun: Any, jac: Any, x0: Any, args: Any, ranks: Ranks) -> None:
+        if not callable(fun):
             raise TypeError("fun must be callable")
-        if self._jac is not True and not callable(self._jac):
-            raise ValueError("jac must be a function, or True if fun returns the gradient too")
-        if not callable(self._hessp if self._hess is None else self._hess):
-            raise ValueError("give hess or hessp as a function; approximations are not offered")
-        self._args = args if isinstance(args, tuple) else (args,)
+        self._fun = fun
+        self._jac: Any = None if jac is False else jac
+        if not (self._jac is None or jac is True or callable(jac) or is_scheme(jac)):
+            raise ValueError(f"jac must be a function, True, None or one of {', '.join(SCHEMES)}")
+        self.args = args if isinstance(args, tuple) else (args,)
         x0, self._wrap = distributed.local_part(x0)
         x0 = arrays.real_array("x0", x0)
         self._shape = tuple(x0.shape) or (1,)
@@ -32,51 +34,114 @@ class Objective:
         self.space = make_backend(libraries.library_of(x0), x0, precision, n, ranks)
         if not self.space.size:
             raise ValueError("x0 is empty")
+        #: The derivatives of x0's library, where they stand in for ``jac``.
+        self.autograd = autograd.of(x0, self._bound) if self._jac is None else None
+        self.by_differences = self.autograd is None and (self._jac is None or is_scheme(jac))
+        if ranks.count > 1 and (self.autograd or self.by_differences):
+            raise ValueError("with comm, jac must be given")
         with self.space.activated():
             self.start = self.space.copy(arrays.flat(self.space, x0))
             arrays.require_finite("x0", self.space.norm(self.start))
         self.nfev = self.njev = self.nhev = 0
-        self._gradient_with_value: Any = None
+        #: The precision of the values: float32's while all of them have fitted in it.
+        self.eps = _SINGLE
+        self._last: tuple[Array, float, Any] = (None, math.nan, None)
 
     def shown(self, v: Array) -> Any:
         """A copy of v, as the user shaped x0."""
-        return self._wrap(self.space.xp.reshape(self.space.copy(v), self._shape))
+        return self.shaped(self.space.copy(v))
 
-    def _taken(self, name: str, value: Any) -> Array:
+    def shaped(self, v: Array) -> Any:
+        v = v if len(self._shape) == 1 else self.space.xp.reshape(v, self._shape)
+        return self._wrap(self.space.shown(v))
+
+    def taken(self, name: str, value: Any) -> Array:
+        """What the user's code returned, as a new flat vector."""
         value = distributed.local_slice(value) if distributed.is_pylops_array(value) else value
-        return opaque.checked_vector(name, value, self.space)
+        return self.space.copy(opaque.checked_vector(name, value, self.space))
+
+    def _bound(self, shown: Any) -> Any:
+        return self._fun(shown, *self.args)
 
     def value(self, x: Array) -> float:
         self.nfev += 1
-        value = self._fun(self.shown(x), *self._args)
+        value, gradient = self._bound(self.shown(x)), None
         if self._jac is True:
-            value, self._gradient_with_value = value
-        value = libraries.to_host(arrays.real_array("the value of fun", value))
-        if value.size != 1:
-            raise ValueError(f"fun must return one number, not an array of shape {value.shape}")
-        views = self.space.ranks.gather(float(value.item()))
+            value, gradient = value
+        if not isinstance(value, float):
+            value = libraries.to_host(arrays.real_array("the value of fun", value))
+            if value.size != 1:
+                raise ValueError(f"fun must return a scalar, not an array of shape {value.shape}")
+            value = value.item()
+        views = self.space.ranks.gather(float(value))
         if not all(map(math.isfinite, views)):
-            return math.nan
-        if max(views) - min(views) > math.sqrt(self.space.eps) * max(map(abs, views)):
+            views = [math.nan]
+        elif max(views) - min(views) > math.sqrt(self.space.eps) * max(map(abs, views)):
             raise ValueError("with comm, fun must return the global value on every rank")
+        elif self.eps > self.space.eps and math.frexp(views[0])[0] * 2**24 % 1:
+            self.eps = self.space.eps
+        self._last = (x, views[0], gradient)
         return views[0]
 
     def gradient(self, x: Array) -> Array:
-        """At the point of the last value."""
         self.njev += 1
-        together = self._jac is True
-        value = self._gradient_with_value if together else self._jac(self.shown(x), *self._args)
-        return self.space.copy(self._taken("the gradient", value))
+        if self.by_differences:
+            return self._by_differences(x)
+        if self.autograd:
+            value = self.autograd.gradient(self.shown(x))
+        elif self._jac is True:
+            if self._last[0] is not x:
+                self.value(x)
+            value = self._last[2]
+        else:
+            value = self._jac(self.shown(x), *self.args)
+        return self.taken("the gradient", value)
 
-    def hessian(self, x: Array) -> Any | Callable[[Array], Array]:
-        if self._hess is not None:
-            self.nhev += 1
-            return self._hess(self.shown(x), *self._args)
-        point = self.shown(x)
+    def complex_gradient(self, x: Array) -> Array:
+        """The gradient at a complex point, for the complex step."""
+        self.njev += 1
+        function: Callable[..., Any] = self._fun if self._jac is True else self._jac
+        value = function(self.shaped(x), *self.args)
+        return imaginary_part("jac", value[1] if self._jac is True else value)
 
-        def multiply(v: Array) -> Array:
-            self.nhev += 1
-            direction = self._wrap(self.space.xp.reshape(v, self._shape))
-            return self._taken("the product of hessp", self._hessp(point, direction, *self._args))
+    @property
+    def gradient_eps(self) -> float:
+        """The relative error of a gradient."""
+        if not self.by_differences or self._jac == "cs":
+            return self.eps
+        return self.eps ** (1 / 2 if self._jac == "2-point" else 2 / 3)
 
-        return multiply
+    def _by_differences(self, x: Array) -> Array:
+        """Central ones, unless ``jac`` names another scheme."""
+        host, slopes = libraries.to_host(x).tolist(), []
+        here = self.value(x) if self._jac == "2-point" else math.nan
+
+        def moved(index: int, step: float) -> tuple[float, float]:
+            point = self.space.copy(x)
+            point[index] = host[index] + step
+            return float(point[index]), self.value(point)
+
+        for index, entry in enumerate(host):
+            step = max(abs(entry), 1.0) * self.eps / self.gradient_eps
+            if self._jac == "cs":
+                self.nfev += 1
+                point = x + 0j
+                point[index] += 1j * self.eps * step
+                rise = imaginary_part("fun", self._bound(self.shaped(point)))
+                slopes.append(libraries.to_host(rise).item() / (self.eps * step))
+                continue
+            high = moved(index, step)
+            low = (entry, here) if self._jac == "2-point" else moved(index, -step)
+            slopes.append((high[1] - low[1]) / (high[0] - low[0]))
+        return self.space.adopt(np.array(slopes))
+
+
+def is_scheme(given: Any) -> bool:
+    return isinstance(given, str) and given in SCHEMES
+
+
+def imaginary_part(name: str, value: Any) -> Array:
+    value = value if libraries.is_array(value) else np.asarray(value)
+    if libraries.kind_of(value) != "complex":
+        raise ValueError(f"for 'cs', {name} must take complex numbers, and keep them complex")
+    return libraries.namespace_of(value).imag(value)
