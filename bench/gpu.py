@@ -1,78 +1,118 @@
-"""The fused CUDA path beside CuPy's CG, our unfused path, the CPU and the copy bandwidth."""
+"""The CUDA backend beside CG on CuPy, the CPU and the copy bandwidth, with a report to send."""
 
+import importlib
+import platform
 import sys
 from functools import partial
 
 import cupy
-import cupyx.scipy.sparse
-import cupyx.scipy.sparse.linalg
 import numpy as np
 import scipy.sparse
 
+import lstrs_gpu
 from lstrs_gpu import solve
 from lstrs_gpu._backends.placement import make_backend
 from lstrs_gpu._operators.adapters import bind
 
 from . import cases
 from .common import print_table, race, save
+from .stiff_problems import diffusion, phase_field
 
 TARGET_SPEED, TARGET_SHARE = 1.5, 0.7
 STEPS = 64
+#: The words that a step moves for each unknown, by bench/run traffic.
+WORDS = {"Stencil, 2-D": 4, "Stencil, 3-D": 4, "Banded CSR": 9}
 
 
-def waited(function):
-    def call():
-        value = function()
+def on_device(matrix):
+    return importlib.import_module("cupyx.scipy.sparse").csr_matrix(matrix)
+
+
+def seconds(functions, rounds):
+    def waited(function):
+        function()
         cupy.cuda.get_current_stream().synchronize()
-        return value
 
-    call()
-    return call
+    calls = {name: partial(waited, function) for name, function in functions.items()}
+    race(calls, 1)
+    return {name: found[0] for name, found in race(calls, rounds).items()}
 
 
-def compare(case):
-    g, radius, matrix = cupy.asarray(case.g), case.radius, case.matrix
-    is_stencil = not scipy.sparse.issparse(case.A)
-    on_device = cupyx.scipy.sparse.csr_matrix(matrix)
-    A = case.A if is_stencil else on_device
-    result = solve(A, g, radius)
-    x, multiplier = result.x.get(), result.multiplier
-    assert np.linalg.norm(matrix @ x + multiplier * x + case.g) <= 1e-8 * np.linalg.norm(case.g)
-    shifted = cupyx.scipy.sparse.csr_matrix(matrix + multiplier * scipy.sparse.eye_array(g.size))
+def checked(A, case, **options):
+    result = solve(A, cupy.asarray(case.g), case.radius, **options)
+    x = result.x.get()
+    residual = np.linalg.norm(case.A @ x + result.multiplier * x + case.g)
+    floor = 1e-12 * np.abs(case.A @ np.resize([1.0, -1.0], x.size)).max() * case.radius
+    assert result.success and residual <= 1e-8 * np.linalg.norm(case.g) + floor
+    return result
+
+
+def cg(matrix, b):
+    """As CuPy's own: one call for each operation, and one wait a step."""
+    x, r, p = 0 * b, b.copy(), b.copy()
+    square = first = r @ r
+    while square > 1e-16 * first:
+        image = matrix @ p
+        step = square / (p @ image)
+        x += step * p
+        r -= step * image
+        last, square = square, r @ r
+        p = r + (square / last) * p
+    return x
+
+
+def plain(name, case, rounds):
+    g, radius, matrix = cupy.asarray(case.g), case.radius, on_device(case.matrix)
+    A = matrix if scipy.sparse.issparse(case.A) else case.A
+    multiplier = checked(A, case).multiplier
+    shifted = on_device(case.matrix + multiplier * scipy.sparse.eye_array(g.size))
     space = make_backend("cupy", g, np.float64, g.size)
     recurrence = bind(A, space, np.inf).recurrence(partial(space.random_direction, 0))
-    copy = cupy.empty_like(g)
     functions = {
         "Fused": partial(solve, A, g, radius),
-        "CG told μ": partial(cupyx.scipy.sparse.linalg.cg, shifted, -g, rtol=1e-8),
-        "Unfused": partial(solve, on_device.__matmul__, g, radius, lower_bound=-multiplier),
+        "CG told μ": partial(cg, shifted, -g),
+        "As a function": partial(solve, matrix.__matmul__, g, radius, lower_bound=-multiplier),
         "CPU": partial(solve, case.A, case.g, radius, backend="numpy"),
         "steps": partial(recurrence.advance, STEPS, False),
-        "copies": lambda: [cupy.copyto(copy, g) for _ in range(STEPS)],
+        "copies": lambda: [g.copy().size for _ in range(STEPS)],
     }
-    times = {k: v[0] for k, v in race({k: waited(f) for k, f in functions.items()}, 5).items()}
-    # The sweep reads two vectors and writes one, and so does the update.
-    entries = (matrix.data, matrix.indices, matrix.indptr)
-    step_bytes = 6 * g.nbytes + (0 if is_stencil else sum(array.nbytes for array in entries))
+    times = seconds(functions, rounds)
     copy_rate = 2 * g.nbytes * STEPS / times.pop("copies")
-    share = step_bytes * STEPS / times.pop("steps") / copy_rate
+    share = WORDS[name] * g.nbytes * STEPS / times.pop("steps") / copy_rate
     speed = times["CG told μ"] / times["Fused"]
     return {**times, "Speed / CG's": speed, "Copy, GB/s": copy_rate / 1e9, "Share": share}
 
 
-def main(side=4096):
-    square = cases.reference((side, side))
-    problems = {
-        "Stencil, 2-D": square,
-        "Stencil, 3-D": cases.reference((round(side ** (2 / 3)),) * 3),
-        "CSR": cases.as_csr(square),
+def preconditioned(case, rounds):
+    result, g = checked(case.A, case, preconditioner="multigrid"), cupy.asarray(case.g)
+    functions = {
+        "Multigrid": partial(solve, case.A, g, case.radius, preconditioner="multigrid"),
+        "auto": partial(solve, case.A, g, case.radius),
+        "CPU": partial(solve, case.A, case.g, case.radius, backend="numpy"),
     }
-    rows = [{"Problem": name, **compare(case)} for name, case in problems.items()]
-    print_table(rows)
+    return {"Products": result.matvecs, **seconds(functions, rounds)}
+
+
+def main(side=4096, rounds=3):
+    square, half = cases.reference((side, side)), (max(side // 2, 17),) * 2
+    cube = cases.reference((round(side ** (2 / 3)),) * 3)
+    problems = dict(zip(WORDS, (square, cube, cases.as_csr(square)), strict=True))
+    rows = [{"Problem": name, **plain(name, case, rounds)} for name, case in problems.items()]
+    stiff = {"Phase field": phase_field(half), "Diffusion": diffusion(half)}
+    stiff["Diffusion, CSR"] = cases.as_csr(stiff["Diffusion"])
+    others = [{"Problem": name, **preconditioned(case, rounds)} for name, case in stiff.items()]
     device = cupy.cuda.runtime.getDeviceProperties(cupy.cuda.Device().id)["name"].decode()
-    save("gpu", device=device, rows=rows)
+    save("gpu", device=device, rows=rows, preconditioned=others)
+    versions = (lstrs_gpu.__version__, cupy.__version__, platform.python_version())
+    print(
+        "\nReport: {}; lstrs-gpu {}, CuPy {}, Python {}. Times in seconds.".format(
+            device, *versions
+        )
+    )
+    print_table(rows)
+    print_table(others)
     met = all(row["Speed / CG's"] >= TARGET_SPEED and row["Share"] >= TARGET_SHARE for row in rows)
-    print(f"{device}: {TARGET_SPEED} times CG and {TARGET_SHARE:.0%} of the bandwidth: met = {met}")
+    print(f"\n{TARGET_SPEED} times CG's speed and {TARGET_SHARE:.0%} of the bandwidth: met = {met}")
     return 0 if met else 1
 
 

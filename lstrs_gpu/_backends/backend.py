@@ -20,6 +20,8 @@ from .space import Array, Product, Space
 from .stencil_form import StencilForm
 from .survey import Survey
 
+_DENSE_BLOCK = 1 << 16
+
 
 class Backend(Space):
     #: Nominal nanoseconds for the calls of a Lanczos step, for a number that its product reads,
@@ -29,6 +31,30 @@ class Backend(Space):
     def holds(self, matrix: Any) -> bool:
         """Whether a sparse matrix is of the device's own kind, and so need not visit the host."""
         return False
+
+    def dense_survey(self, matrix: Array) -> Survey:
+        """By blocks of rows, so that the temporaries stay small."""
+        xp, n = self.xp, self.n
+        found = []
+        height = max(_DENSE_BLOCK // n, 4) if self.on_host else max(n // 16, 64)
+        with np.errstate(invalid="ignore", over="ignore"):
+            for first in range(0, n, height):
+                span = slice(first, min(first + height, n))
+                rows = matrix[span, :]
+                square = xp.reshape(rows[:, span], (-1,))
+                sizes, diagonal = xp.abs(rows), square[:: span.stop - first + 1]
+                row_sums = xp.sum(sizes, axis=1, dtype=xp.float64 if self.on_host else None)
+                found += [
+                    xp.max(row_sums - xp.abs(diagonal) - diagonal),
+                    xp.max(row_sums),
+                    xp.max(sizes),
+                    xp.max(-diagonal),
+                    xp.max(xp.abs(rows - matrix[:, span].T)),
+                ]
+        bound, row_sum, largest, diagonal, asymmetry = (
+            self.fetch(found).reshape(-1, 5).max(0).tolist()
+        )
+        return Survey(-bound, row_sum, largest, -diagonal, asymmetry)
 
     def surveyed(self, matrix: Any) -> tuple[Any, Survey]:
         """A CSR matrix, sorted and summed where ``csr_operator`` wants it, and its survey."""

@@ -15,11 +15,15 @@ from .survey import Survey
 
 def canonical(matrix: Any) -> Any:
     """With sorted rows and repeated entries summed; a copy if that changes anything."""
-    # A new matrix object, because SciPy's cached flags may be stale.
-    matrix = scipy.sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), matrix.shape)
-    if not matrix.has_canonical_format:
-        matrix = matrix.copy()
-        matrix.sum_duplicates()
+    # SciPy's cached flags may be stale.
+    falls = np.flatnonzero(matrix.indices[1:] <= matrix.indices[:-1]) + 1
+    starts = np.zeros(matrix.indices.size + 1, bool)
+    starts[matrix.indptr] = True
+    if starts[falls].all() and matrix.indptr[-1] == matrix.data.size:
+        return matrix
+    parts = (matrix.data, matrix.indices, matrix.indptr)
+    matrix = scipy.sparse.csr_array(parts, matrix.shape, copy=True)
+    matrix.sum_duplicates()
     return matrix
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from . import libraries
-from .space import Array, Space
+from .space import Array
 
 
 @dataclass(frozen=True)
@@ -51,10 +51,10 @@ def along(dimensions: int, axis: int, part: Any) -> tuple[Any, ...]:
     return tuple(part if other == axis else slice(None) for other in range(dimensions))
 
 
-def pair_sums(space: Space, array: Array, paired: tuple[bool, ...]) -> Array:
+def pair_sums(array: Array, paired: tuple[bool, ...]) -> Array:
     """Neighbours added up along the paired axes. An odd one out stays alone."""
     for axis in np.flatnonzero(paired).tolist():
-        sums = space.xp.asarray(array[along(array.ndim, axis, slice(None, None, 2))], copy=True)
+        sums = array[along(array.ndim, axis, slice(None, None, 2))] * 1.0
         if pairs := array.shape[axis] // 2:
             odd = array[along(array.ndim, axis, slice(1, None, 2))]
             sums[along(array.ndim, axis, slice(pairs))] += odd

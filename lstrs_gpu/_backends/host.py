@@ -14,10 +14,12 @@ from .backend import Backend
 from .memory import free_host_memory
 from .ranks import ALONE, Ranks
 from .space import Array, Product, Scalar
+from .survey import Survey
 
 # BLAS stays on one thread at this length. That keeps the bits repeatable, and keeps its
 # thread pool from spinning against the threads of the user's operator.
 _BLOCK = 8192
+_LARGEST_AT_ONCE = 256
 
 
 class HostBackend(Backend):
@@ -30,13 +32,26 @@ class HostBackend(Backend):
         self._dot = blas.sdot if single else blas.ddot
         self._axpy = blas.saxpy if single else blas.daxpy
         self._scal = blas.sscal if single else blas.dscal
+        self._gemv = blas.sgemv if single else blas.dgemv
 
     def free_memory(self) -> int:
         return free_host_memory() // self.ranks.on_this_machine
 
     def adopt(self, array: Array) -> Array:
+        if type(array) is np.ndarray and array.dtype == self.precision and array.flags.carray:
+            return array
         with np.errstate(over="ignore"):
             return np.require(libraries.to_host(array), self.precision, ("C", "A", "E"))
+
+    def dense_survey(self, matrix: Array) -> Survey:
+        if self.n > _LARGEST_AT_ONCE:
+            return super().dense_survey(matrix)
+        with np.errstate(invalid="ignore", over="ignore"):
+            sizes, diagonal = np.abs(matrix), matrix.diagonal()
+            sums = sizes.sum(axis=1, dtype=np.float64)
+            bound = (diagonal + sizes.diagonal() - sums).min()
+            found = (bound, sums.max(), sizes.max(), diagonal.min(), (matrix - matrix.T).max())
+        return Survey(*map(float, found))
 
     def product(self, matrix: Any) -> Product:
         return csr.host_product(matrix)
@@ -69,6 +84,17 @@ class HostBackend(Backend):
             self._axpy(x[i : i + _BLOCK], y[i : i + _BLOCK], a=weight)
         return y
 
+    def take_off(
+        self, w: Array, weight: Scalar, x: Array, against: Sequence[Array] = (), lent: bool = False
+    ) -> tuple[Array, Sequence[Scalar]]:
+        if not (0 < self.size == self.n <= _BLOCK and self.ranks.count == 1):
+            return super().take_off(w, weight, x, against, lent)
+        w, dot = self._axpy(x, w.copy() if lent else w, self.n, -weight), self._dot
+        if against:
+            return w, (dot(w, against[0]), *[dot(w, other) for other in against[1:]])
+        safe = self._safe_square < (square := dot(w, w)) < self.huge
+        return w, (math.sqrt(square) if safe else self._checked_length(w),)
+
     def mix(
         self,
         weights: Sequence[float],
@@ -84,6 +110,9 @@ class HostBackend(Backend):
         return total, self.reductions(total, against)
 
     def orthogonalise(self, w: Array, rows: Array) -> tuple[Array, Array]:
+        if self.ranks.count == 1 and rows.flags.c_contiguous and 0 < rows.size <= 8 * _BLOCK:
+            overlaps = self._gemv(1.0, rows.T, w, trans=1)
+            return self._gemv(-1.0, rows.T, overlaps, 1.0, w, overwrite_y=1), overlaps
         # A product that is not finite is reported by the caller, not by a warning here.
         with np.errstate(invalid="ignore", over="ignore"):
             return super().orthogonalise(w, rows)

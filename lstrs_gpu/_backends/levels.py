@@ -86,7 +86,7 @@ class GridLevel(Level):
         return step if x is None else self.space.axpy(1.0, step, x)
 
     def descend(self, b: Array, x: Array) -> Array:
-        sums = pair_sums(self.space, self._residual(b, x), self.paired)
+        sums = pair_sums(self._residual(b, x), self.paired)
         return self.space.xp.reshape(sums, (-1,))
 
     def ascend(self, x: Array, correction: Array) -> Array:

@@ -131,3 +131,8 @@ def kind_of(array: Any) -> str:
     if xp.isdtype(dtype, "complex floating"):
         return "complex"
     return str(dtype).rpartition(".")[2]
+
+
+def memory_errors() -> tuple[type[BaseException], ...]:
+    """What running out of memory raises. PyTorch's is no ``MemoryError``."""
+    return MemoryError, getattr(sys.modules.get("torch"), "OutOfMemoryError", MemoryError)

@@ -11,7 +11,6 @@ import numpy as np
 
 from .._result import Halt, Status, Unrepeatable
 from .space import Array, Scalar, Space
-from .survey import Survey
 from .watch import Watch, idle_watch
 
 _STEPS_PER_LOOK = 32
@@ -19,7 +18,6 @@ _STEPS_PER_LOOK = 32
 
 class Multiplier(Protocol):
     space: Space
-    survey: Survey | None
     products: int
     lends: bool
     symmetric: bool
@@ -179,10 +177,9 @@ class ScaledRecurrence(Recurrence):
         uⱼ₊₁ = (s/ℓⱼ) A uⱼ − (s·αⱼ/ℓⱼ) uⱼ − (ℓⱼ/ℓⱼ₋₁) uⱼ₋₁
     """
 
-    def __init__(self, operator: Multiplier, start: Callable[[], Array]) -> None:
+    def __init__(self, operator: Multiplier, start: Callable[[], Array], scale: float) -> None:
         super().__init__(operator, start)
-        assert operator.survey is not None
-        self.scale = operator.survey.scale
+        self.scale = scale
         #: Vectors that were allocated for the basis, and are not yet part of it.
         self._spare: list[Array] = []
 
@@ -224,3 +221,16 @@ class ScaledRecurrence(Recurrence):
     @abstractmethod
     def _allocate(self, count: int) -> list[Array]:
         """About this many new vectors, and at least one."""
+
+
+def grouped_weights(weights: Sequence[float], size: int) -> np.ndarray:
+    """For each replayed step, the weights of the last ``size`` vectors, its own included.
+
+    Only one step in ``size`` has any, and the last, so the others need not touch the total.
+    """
+    steps, rest = len(weights), len(weights) % size
+    grouped = np.zeros((steps, size))
+    grouped[size - 1 : steps - rest : size] = np.reshape(weights[: steps - rest], (-1, size))
+    if rest:
+        grouped[-1, size - rest :] = weights[steps - rest :]
+    return grouped

@@ -80,7 +80,9 @@ class Space:
 
     def free_memory(self) -> int:
         if self.name == "torch" and self.device.type == "cuda":
-            return int(self.xp.cuda.mem_get_info(self.device)[0])
+            cuda, device = self.xp.cuda, self.device
+            cached = cuda.memory_reserved(device) - cuda.memory_allocated(device)
+            return int(cuda.mem_get_info(device)[0] + cached)
         if "cpu" in str(self.device).lower():
             return free_host_memory()
         return _UNKNOWN_DEVICE_MEMORY
@@ -203,7 +205,7 @@ class Space:
     ) -> tuple[Array, Sequence[Scalar]]:
         """w − weight·x and its reductions. A w that is only ``lent`` is left as it is."""
         result = self.axpy(-weight, x, self.copy(w) if lent else w)
-        return result, self.reductions(result, [result if v is w else v for v in against])
+        return result, self.reductions(result, against)
 
     def mix(
         self,

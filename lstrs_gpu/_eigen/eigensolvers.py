@@ -66,12 +66,15 @@ class Eigsh(_Restarted):
     """
 
 
+_BY_NAME = {"irlm": IRLM(), "eigsh": Eigsh(), "dense": "dense"}
+
+
 def choose_eigensolver(given: Any) -> Any:
     """None stands for the shared Lanczos basis."""
     if isinstance(given, str):
         if given not in NAMES:
             raise ValueError(f"eigensolver must be one of {', '.join(NAMES)}, not {given!r}")
-        return {"irlm": IRLM(), "eigsh": Eigsh(), "dense": "dense"}.get(given)
+        return _BY_NAME.get(given)
     usable = isinstance(given, _Restarted) or callable(getattr(given, "eigenpairs", given))
     if not usable or isinstance(given, type):
         raise TypeError(

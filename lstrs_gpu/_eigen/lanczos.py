@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._backends.libraries import memory_errors
 from .._backends.operator import Operator
 from .._backends.recurrence import PlainRecurrence, Recurrence
 from .._backends.space import Array, Scalar
@@ -154,7 +155,7 @@ class LanczosBasis:
             raise Halt(Status.MAX_MATVECS)
         try:
             self.recurrence.advance(count, self._keep, watch)
-        except MemoryError:
+        except memory_errors():
             if not self._keep or self.space.ranks.count > 1:
                 raise
         else:

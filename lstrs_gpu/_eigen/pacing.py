@@ -15,16 +15,17 @@ _FORESIGHT = 8
 class Pacer:
     """Spaces the checks by predicted convergence."""
 
-    def __init__(self, operator: Operator) -> None:
+    def __init__(self, operator: Operator, hurried: bool = False) -> None:
+        """A ``hurried`` run takes a few steps too many rather than stop often to look."""
         space = operator.space
         # A wait for a device costs many steps. A product of the user's may cost anything.
         if not space.on_host:
             self._least, self._first, self._growth = 8, 16, 1 / 2
-        elif operator.survey is None:
+        elif operator.survey is None and not hurried:
             self._least, self._first, self._growth = 1, 1, 1 / 10
         else:
-            self._least, self._first, self._growth = 1, 4, 1 / 2
-        self._cheap = operator.survey is not None
+            self._least, self._first, self._growth = 1, 2 if operator.survey is None else 4, 1 / 2
+        self._cheap = operator.survey is not None or hurried
         self._most = max(16, int(_WORK_PER_BATCH * space.ranks.count / space.size))
         self._last: tuple[int, float] | None = None
         self._looks: list[tuple[int, float]] = []

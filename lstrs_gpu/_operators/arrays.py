@@ -69,7 +69,8 @@ def largest_entry(array: Array) -> float:
     xp = libraries.namespace_of(array)
     if math.prod(array.shape) == 0:
         return 0.0
-    high, low = float(xp.max(array)), float(xp.min(array))
+    with libraries.device_of(array):
+        high, low = float(xp.max(array)), float(xp.min(array))
     return math.nan if math.isnan(high) else max(abs(high), abs(low))
 
 
@@ -80,7 +81,8 @@ def smallest_entry(array: Array) -> float:
 
 
 def flat(space: Space, array: Array) -> Array:
-    return space.xp.reshape(space.adopt(array), (math.prod(array.shape),))
+    array = space.adopt(array)
+    return array if array.ndim == 1 else space.xp.reshape(array, (math.prod(array.shape),))
 
 
 def real_number(name: str, value: Any) -> float:

@@ -19,7 +19,8 @@ Function = Callable[[Array], Array]
 
 def is_complex(value: Any) -> bool:
     """Of an array, a matrix, or an operator that states its type."""
-    return "complex" in str(getattr(value, "dtype", ""))
+    dtype = getattr(value, "dtype", "")
+    return dtype.kind == "c" if isinstance(dtype, np.dtype) else "complex" in str(dtype)
 
 
 def as_real(z: Array) -> Array:
@@ -61,7 +62,7 @@ def by_parts(function: Function) -> Function:
 
     def apply(pairs: Array) -> Array:
         xp = libraries.namespace_of(pairs)
-        parts = [xp.reshape(function(xp.asarray(pairs[j::2], copy=True)), (-1,)) for j in (0, 1)]
+        parts = [xp.reshape(function(pairs[j::2] * 1.0), (-1,)) for j in (0, 1)]
         return xp.reshape(xp.stack(parts, axis=1), (-1,))
 
     return apply

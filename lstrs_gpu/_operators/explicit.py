@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from functools import partial
 from typing import Any
@@ -18,7 +19,6 @@ from . import arrays, sparse
 
 # Forming QDQᵀ or JᵀJ leaves differences of a few ε times the largest entry.
 _ROUNDINGS_ALLOWED = 100
-_DENSE_BLOCK = 1 << 16
 
 
 class NotSymmetricError(ValueError):
@@ -52,6 +52,8 @@ def require_sound(survey: Survey, space: Backend, given: Any = None) -> None:
 
 def _needs_averaging(survey: Survey, space: Backend, given: Any) -> bool:
     """A float32 matrix may be symmetric to its own rounding, but not to that of a float64 g."""
+    if not survey.asymmetry:
+        return False
     rounding = _ROUNDINGS_ALLOWED * survey.largest_entry
     coarse = float(np.finfo(np.float32).eps) if libraries.kind_of(given) == "float32" else 0.0
     return space.eps * rounding < survey.asymmetry <= coarse * rounding
@@ -68,26 +70,11 @@ def _is_triangular(given: Any) -> bool:
 
 def dense_operator(given: Array, space: Backend, doubted: bool = True) -> Operator:
     matrix, xp, n = space.adopt(given), space.xp, space.n
-    if libraries.kind_of(given) == "float64" and space.itemsize < 8:
+    if space.itemsize < 8 and libraries.kind_of(given) == "float64":
         sparse.require_in_range("A", arrays.largest_entry(given), space)
-    found = []
-    height = max(_DENSE_BLOCK // n, 4) if space.on_host else max(n // 16, 64)
-    with np.errstate(invalid="ignore", over="ignore"):
-        for first in range(0, n, height):
-            span = slice(first, min(first + height, n))
-            rows = matrix[span, :]
-            square = xp.reshape(rows[:, span], (-1,))
-            sizes, diagonal = xp.abs(rows), square[:: span.stop - first + 1]
-            row_sums = xp.sum(sizes, axis=1, dtype=xp.float64 if space.on_host else None)
-            found += [
-                xp.max(row_sums - xp.abs(diagonal) - diagonal),
-                xp.max(row_sums),
-                xp.max(sizes),
-                xp.max(-diagonal),
-                xp.max(xp.abs(rows - matrix[:, span].T)),
-            ]
-    bound, row_sum, largest, diagonal, asymmetry = space.fetch(found).reshape(-1, 5).max(0).tolist()
-    survey = Survey(-bound, row_sum, largest, -diagonal, asymmetry * doubted)
+    survey = space.dense_survey(matrix)
+    if not doubted:
+        survey = dataclasses.replace(survey, asymmetry=0.0)
     if _needs_averaging(survey, space, given):
         return dense_operator((matrix + matrix.T) / 2, space)
     require_sound(survey, space, given)

@@ -66,10 +66,11 @@ def _compressed_fault(matrix: Any) -> str | None:
 
 def host_csr(name: str, matrix: Any, space: Space, symmetric: bool = False) -> Any:
     """A checked SciPy CSR matrix in the working type, sharing the user's arrays if it can."""
+    if libraries.is_cupy_sparse(matrix):
+        with libraries.device_of(matrix.data):
+            matrix = matrix.get()
     arrays.require_real(name, matrix)
     require_well_formed(name, matrix)
-    if libraries.is_cupy_sparse(matrix):
-        matrix = matrix.get()
     if matrix.format == "csc" and symmetric:
         matrix = matrix.T
     elif matrix.format != "csr":

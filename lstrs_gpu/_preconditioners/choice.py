@@ -24,7 +24,9 @@ _FOR_MATRICES: dict[str, Any] = {"jacobi": Jacobi, "cholesky": Cholesky, "multig
 # Iterations that a search and its certificate usually take with each.
 _ITERATIONS = {"multigrid": 40, "cholesky": 16}
 # Work that may come to nothing is at most this share of the work done so far.
-_STAKE = 0.25
+_STAKE = 0.6
+# Where Jacobi wins at all it often wins at once. If not, it takes at least the second count.
+_JACOBI_TRIAL, _JACOBI_SLOW = 10, 1000
 
 
 def checked_preconditioner(given: Any) -> Any:
@@ -52,6 +54,8 @@ def built_in(name: str, pencil: Pencil) -> Builder:
 class _Offer:
     builder: Builder
     iterations: float
+    #: What to expect of it, should it fail with those.
+    then: float = 0.0
 
 
 class Chooser:
@@ -69,7 +73,8 @@ class Chooser:
         if entries.grid is not None:
             self._looks.append((costs.sweeps(space, 10, 10), least, self._look_at_stencil))
         else:
-            self._looks.append((costs.host_passes(entries, 8), least, self._look_at_rows))
+            look = costs.host_passes(entries, 8) + costs.download(space)
+            self._looks.append((look, least, self._look_at_rows))
         if alone and entries.grid is None:
             look = costs.host_passes(entries, 2 if entries.is_dense else 60)
             self._looks.append((look, 3 * look + least, self._look_at_fill))
@@ -96,19 +101,19 @@ class Chooser:
             return None
         # Should it fail, Lanczos gets as long again, and the next try four times as long.
         allowed, self._wasted = 4 * offer.iterations, self._wasted + self._cost(offer)
-        offer.iterations = allowed
+        offer.iterations = max(allowed, offer.then)
         return offer.builder, allowed
 
     def _cost(self, offer: _Offer) -> float:
         builder = offer.builder
         return 1.5 * builder.making + offer.iterations * (self._iteration + builder.applying)
 
-    def _offer(self, name: str, iterations: float | None = None) -> None:
+    def _offer(self, name: str, iterations: float | None = None, then: float = 0.0) -> None:
         try:
             builder = built_in(name, self.pencil)
         except TooLarge:
             return
-        self._offers.append(_Offer(builder, iterations or _ITERATIONS[name]))
+        self._offers.append(_Offer(builder, iterations or _ITERATIONS[name], then))
 
     def _look_at_stencil(self, multiplier: float, steps: float) -> None:
         pencil = self.pencil
@@ -132,7 +137,7 @@ class Chooser:
         typical = math.exp(ranks.total(float(np.log(diagonal).sum()))[0] / self.pencil.space.size)
         spread = ranks.largest(float(diagonal.max(initial=0))) / typical
         if spread > 100:
-            self._offer("jacobi", max(8 * steps / math.sqrt(spread), 100))
+            self._offer("jacobi", _JACOBI_TRIAL, max(8 * steps / math.sqrt(spread), _JACOBI_SLOW))
 
     def _look_at_fill(self, multiplier: float, steps: float) -> None:
         self._offer("cholesky")

@@ -42,3 +42,8 @@ def sparse_factor(counts: np.ndarray) -> float:
 
 def sparse_solve(counts: np.ndarray) -> float:
     return 40.0 * counts.size + 4 * float(counts.sum())
+
+
+def download(space: Backend) -> float:
+    """Bringing a matrix to the host, beside the passes over it."""
+    return 0.0 if space.on_host else 3e7

@@ -106,7 +106,7 @@ class _Hierarchy:
         for space, grid, paired, halo in self.stages:
             level = space.grid_level(dataclasses.replace(grid, mass=mass), paired)
             levels.append(level if halo is None else HaloLevel(level, halo))
-            mass = pair_sums(space, mass, paired)
+            mass = pair_sums(mass, paired)
         if self.shared is None:
             matrix = dataclasses.replace(self.grid, mass=mass).dense()
             return partial(cycle, levels, dense_inverse(self.space, matrix))
@@ -146,7 +146,7 @@ def _coarsened(
                 kept = xp.concat([kept, face[along(face.ndim, axis, slice(-1, None))]], axis=axis)
             face = kept * xp.reshape(ratios, (-1,) + (1,) * (face.ndim - axis - 1))
         across = tuple(pairs and other != axis for other, pairs in enumerate(paired))
-        faces.append(space.adopt(pair_sums(space, face, across)))
+        faces.append(space.adopt(pair_sums(face, across)))
     return Grid(tuple(faces), None, grid.periodic), edges
 
 

@@ -43,11 +43,14 @@ class Model(Subproblem):
             run = Run(problem, radius, problem.operator.products)
 
             def descend(route: Route) -> Point:
-                route.point = point = route.propose(run, 0, 1.0)
-                run.measure(point)
-                if not point.objective < 0 and point.direction is not None:
-                    raise Halt(Status.STALLED if point.objective >= 0 else Status.NOT_FINITE)
-                route.point = None
+                point, space = route.propose(run, 0, 1.0), problem.space
+                # The residual is orthogonal to x, so the model's value takes no product.
+                norm, point.objective = radius * point.length, 0.0
+                if point.direction is not None:
+                    slope = problem.g_norm * space.dot(problem.g_direction, point.direction)
+                    point.objective = norm * (slope - point.multiplier * norm) / 2
+                if not point.objective <= 0:
+                    raise Halt(Status.STALLED)
                 return point
 
             point = self._plan.follow(run, descend)

@@ -21,6 +21,8 @@ from .run import Point, Run
 _ROUGH = 1e-3
 # The share of the residual that the projected problem may use up.
 _PROJECTED_SHARE = 0.05
+# Up to this size, a look at the projected problem costs more than a product is likely to.
+_LARGEST_HURRIED = 4096
 
 
 class LanczosRoute(Route):
@@ -54,7 +56,8 @@ class LanczosRoute(Route):
 
     def _converge(self, run: Run, strictness: float) -> Projected | None:
         """Grow the basis until the projected solution's residual β·|yₖ| is small."""
-        basis, pacer, gap = self.basis, Pacer(run.operator), math.inf
+        hurried = self.problem.is_rough and self.space.size <= _LARGEST_HURRIED
+        basis, pacer, gap = self.basis, Pacer(run.operator, hurried), math.inf
         if basis is None:
             return None
         while True:

@@ -86,7 +86,9 @@ class Problem:
 
 def restorer(space: Backend, model: Array, shape: tuple[int, ...]) -> Callable[[Array], Any]:
     """Gives a vector ``shape``, and the library and device of ``model``."""
-    return lambda x: libraries.move_like(space.xp.reshape(x, shape), model)
+    return lambda x: libraries.move_like(
+        x if len(shape) == 1 else space.xp.reshape(x, shape), model
+    )
 
 
 def prepare(A: Any, g: Any, settings: Settings, ranks: Ranks) -> Problem:
@@ -117,9 +119,9 @@ def _prepare_real(
     A: Any, g: Array, settings: Settings, ranks: Ranks, wrap: Callable[[Array], Any]
 ) -> Problem:
     shape = tuple(g.shape)
-    distributed.require_agreement(
-        ranks, "the options and g's type", (settings.shared, str(g.dtype))
-    )
+    if ranks.count > 1:
+        agreed = (settings.shared, str(g.dtype))
+        distributed.require_agreement(ranks, "the options and g's type", agreed)
     space = adapters.space_for(
         A, "g", g, math.prod(shape), settings.backend, ranks, settings.pins_data
     )

@@ -27,7 +27,7 @@ LARGEST = 12
 OTHER_VECTORS = 6
 _SMALLEST, _RITZ_KEPT = 3, 3
 # Iterations without the residual halving after which a search has stalled, beyond those before.
-_PATIENCE = 60
+_PATIENCE, _LONGEST_REST = 60, 1000
 _START_STREAM = 7
 
 
@@ -146,7 +146,9 @@ class SearchRoute(Route):
             stalled = len(residuals) - best_at > self._patience(run, best, best_at)
             if residual <= target or (stalled and residual <= run.rounding(100) * length):
                 return projected, hard
-            if stalled or len(residuals) > self.most_iterations:
+            # Lanczos is left at least half of the products.
+            costly = len(residuals) > min(self.most_iterations, max(run.limit / 2, _LONGEST_REST))
+            if stalled or (self.builder and costly):
                 raise Halt(Status.STALLED)
             if self._should_build(run, multiplier, residuals, target):
                 margin = 0.1 * min(residual, abs(multiplier)) if self._values[0] < 0 else 0.0
@@ -161,7 +163,8 @@ class SearchRoute(Route):
         if best <= run.rounding(100) * min(run.gamma / (run.operator.norm_seen or 1.0), 1.0):
             return 2 * LARGEST
         # Without a preconditioner there is no better route left, and CG may rest for long.
-        return _PATIENCE + best_at + (0 if self.builder else 20 * self.space.size)
+        size = self.space.size
+        return _PATIENCE + best_at + (min(size, _LONGEST_REST) if self.builder else 20 * size)
 
     def _should_build(
         self, run: Run, multiplier: float, residuals: list[float], target: float

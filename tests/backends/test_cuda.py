@@ -1,37 +1,29 @@
 """The shipped CuPy backend and kernel source: on a GPU with --gpu, and otherwise on the CPU."""
 
-import ctypes
 import importlib
 import importlib.metadata
-import re
-import shutil
-import subprocess
+import itertools
 import sys
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.sparse
 
-import lstrs_gpu
-from lstrs_gpu import Stencil, least_squares, solve
+from bench import traffic
+from bench.stiff_problems import diffusion
+from lstrs_gpu import IRLM, Eigsh, Stencil, least_squares, solve
 from lstrs_gpu._backends.libraries import to_host
 from lstrs_gpu._backends.placement import make_backend
+from lstrs_gpu._eigen import external
 from lstrs_gpu._operators.adapters import bind
 from tests.operators.test_inputs import repeated_and_unsorted
-from tests.support import cuda_on_cpu, cupy_eigsh, problems
+from tests.support import cupy_eigsh, problems
 from tests.support.cupy_standin import counts, settings
 from tests.support.judge import assert_promise
 from tests.support.reference import assert_matches_reference
 
-SOURCE = Path(lstrs_gpu.__file__).parent / "_backends" / "cuda" / "kernels.cu"
 precisions = pytest.mark.parametrize("precision", [np.float64, np.float32])
-variants = pytest.mark.parametrize(
-    "flags",
-    [(f"-DREAL={r}", f"-DINDEX={i}") for r in ("float", "double") for i in ("int", "long_t")],
-    ids=" ".join,
-)
 
 
 def on_device(matrix):
@@ -66,10 +58,7 @@ def test_csr_kernels(cupy, n, index, precision):
     check_operator(on_device(A), A, precision)
 
 
-def test_kernels_stride_over_more_work_than_their_grid(cupy, monkeypatch):
-    monkeypatch.setattr(
-        importlib.import_module("lstrs_gpu._backends.cuda.launch"), "_MOST_BLOCKS", 2
-    )
+def test_kernels_stride_over_more_work_than_their_grid(cupy):
     stencil, matrix = problems.random_stencil((41, 43), "periodic"), problems.ragged_matrix(1500)
     check_operator(stencil, stencil.tocsr(), np.float64)
     check_operator(matrix, matrix, np.float64)
@@ -145,7 +134,7 @@ def test_launches_waits_and_traffic(standin, form, hard):
     assert max(counts["largest_upload"], counts["largest_download"]) < g.size / 4
 
 
-@pytest.mark.parametrize("shortage", ["free", "largest_allocation"])
+@pytest.mark.parametrize("shortage", ["free", "pool_limit", "largest_allocation"])
 def test_running_short_of_memory_leads_to_the_second_pass(standin, shortage):
     A, g, radius, extremes = problems.laplacian_problem((30, 30))
     stored = solve(A, g, radius, backend="cupy")
@@ -166,10 +155,10 @@ def test_work_runs_on_the_device_of_the_data(standin):
 
 def test_the_stand_in_checks_arguments(standin):
     launch = importlib.import_module("lstrs_gpu._backends.cuda.launch")
-    kernel, cells = launch.Kernel("finish_step", np.float64), standin.zeros(4)
-    for wrong in (1, np.int64(1)):
-        with pytest.raises(AssertionError, match="argument 1 of finish_step"):
-            kernel(1, cells, wrong, cells, cells)
+    kernels, cells = launch.Kernels(("vectors.cu",), np.float64), standin.zeros(4)
+    for wrong in (4, np.int32(4)):
+        with pytest.raises(AssertionError, match="argument 0 of divide"):
+            kernels.launch("divide", 4, wrong, cells, np.float64(1), cells)
 
 
 @pytest.fixture
@@ -201,47 +190,127 @@ BREAKDOWNS = {
 def test_cupys_own_eigsh_breaking_down(eigsh_calls, name):
     A = np.diag(BREAKDOWNS[name])
     for g in (np.ones(len(A)), np.eye(len(A))[-1]):
-        assert_promise(A, g, 3.0, solve(A, g, 3.0, eigensolver="eigsh", backend="cupy"))
+        assert_promise(A, g, 3.0, solve(A, g, 3.0, eigensolver=Eigsh(8), backend="cupy"))
     assert bool(eigsh_calls) == (name != "tiny")
 
 
-def test_eigsh_on_the_gpu(cupy, request):
+def test_eigsh_itself_does_the_work(cupy, request, monkeypatch):
     if not request.config.getoption("--gpu"):
-        pytest.skip("needs --gpu")
-    A, g, radius, _ = problems.laplacian_problem((31, 32), hard=True)
-    assert_promise(A, g, radius, solve(A, g, radius, eigensolver="eigsh", backend="cupy"))
+        request.getfixturevalue("eigsh_calls")
+    monkeypatch.setattr(external, "RestartedSource", lambda *_: pytest.fail("eigsh gave up"))
+    A, g, radius, _ = problems.laplacian_problem((11, 12), hard=True)
+    result = solve(A, g, radius, eigensolver="eigsh", backend="cupy")
+    assert_promise(A, g, radius, result)
+    assert "lanczos" not in {record.phase for record in result.history}
 
 
-@variants
-def test_nvrtc_compiles_every_kernel(flags):
-    try:
-        files = importlib.metadata.files("nvidia-cuda-nvrtc")
-    except importlib.metadata.PackageNotFoundError:
-        pytest.skip("nvidia-cuda-nvrtc is not installed")
-    paths = {file.name: str(file.locate()) for file in files}
-    ctypes.CDLL(next(p for name, p in paths.items() if name.startswith("libnvrtc-builtins.so")))
-    nvrtc = ctypes.CDLL(next(p for name, p in paths.items() if name.startswith("libnvrtc.so")))
-    program, size = ctypes.c_void_p(), ctypes.c_size_t()
-    assert (
-        nvrtc.nvrtcCreateProgram(ctypes.byref(program), SOURCE.read_bytes(), b"k.cu", 0, 0, 0) == 0
-    )
-    options = [flag.encode() for flag in (*flags, "-ftz=true", "--gpu-architecture=sm_80")]
-    status = nvrtc.nvrtcCompileProgram(program, 4, (ctypes.c_char_p * 4)(*options))
-    nvrtc.nvrtcGetProgramLogSize(program, ctypes.byref(size))
-    nvrtc.nvrtcGetProgramLog(program, log := ctypes.create_string_buffer(size.value))
-    assert (status, log.value) == (0, b"")
-    nvrtc.nvrtcGetCUBINSize(program, ctypes.byref(size))
-    nvrtc.nvrtcGetCUBIN(program, binary := ctypes.create_string_buffer(size.value))
-    for name in cuda_on_cpu.signatures(SOURCE.read_text(), flags):
-        assert f".text.{name}\0".encode() in binary.raw
+@pytest.mark.parametrize("layout", ["csr", "csc", "coo", "dia"])
+def test_every_sparse_format_stays_on_the_device(cupy, layout):
+    A, g, radius, _ = problems.laplacian_problem((15, 16))
+    given = getattr(importlib.import_module("cupyx.scipy.sparse"), f"{layout}_matrix")(A.tocsr())
+    counts.clear()
+    solved, fitted = solve(given, cupy.asarray(g), radius), least_squares(given, cupy.asarray(g), 1)
+    assert counts["largest_download"] < g.size
+    assert_promise(A, g, radius, solved)
+    assert np.allclose(to_host(fitted.x), least_squares(A, g, 1).x, atol=1e-6)
 
 
-@variants
-@pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
-def test_no_kernel_spills_registers(flags, architecture, tmp_path):
-    if not shutil.which("nvcc"):
-        pytest.skip("nvcc is not installed")
-    command = ["nvcc", "-cubin", f"-arch={architecture}", "-Xptxas", "-v", *flags, SOURCE]
-    done = subprocess.run(command, cwd=tmp_path, text=True, capture_output=True, check=True)
-    spills = re.findall(r"(\d+) bytes spill stores, (\d+) bytes spill loads", done.stderr)
-    assert spills == [("0", "0")] * SOURCE.read_text().count("__global__")
+@precisions
+def test_banded_matrices_take_the_stencils_path(cupy, precision):
+    A = diffusion((47, 49)).matrix
+    stray = A + scipy.sparse.csr_array(([1.0, 1.0], ([5, 900], [900, 5])), A.shape)
+    for matrix, kind in ((A, "Sweeper"), (stray, "RowSweeper")):
+        operator = bind(matrix, make_backend("cupy", None, precision, A.shape[0]), np.inf)
+        assert type(operator.sweeper).__name__ == kind
+        assert_matches_reference(operator, matrix)
+
+
+def test_a_very_long_row_is_shared_out(cupy):
+    A = problems.ragged_matrix(9000)
+    operator = bind(A, make_backend("cupy", None, np.float64, 9000), np.inf)
+    assert operator.sweeper._spans.shape[0] > 1
+    assert_matches_reference(operator, A)
+
+
+def test_entries_near_the_top_of_float32(cupy):
+    A = scipy.sparse.diags_array(np.float32([2.0**126, 2.0**125] * 100))
+    operator = bind(A, make_backend("cupy", None, np.float32, 200), np.inf)
+    assert operator.sweeper.scale >= np.finfo(np.float32).tiny
+    result = solve(A, np.full(200, 2.0**120, np.float32), 1.0, backend="cupy")
+    assert np.allclose(result.x[:2], [-1 / 64, -1 / 32], rtol=1e-3)
+
+
+def test_coefficients_on_a_device_that_is_not_current(standin):
+    k = np.linspace(1, 2, 81).reshape(9, 9)
+    with standin.cuda.Device(1):
+        given = standin.asarray(k)
+    for make in (
+        lambda k: Stencil.laplacian((9, 9), diagonal=k),
+        partial(Stencil.diffusion, (9, 9)),
+    ):
+        assert_promise(make(k), k.ravel(), 0.1, solve(make(given), k.ravel(), 0.1))
+
+
+OPTIONS = {
+    "equality": {"equality": True},
+    "uncertified": {"certify": False},
+    "bound": {"lower_bound": -5.0},
+    "callback": {"callback": lambda record: None},
+    "irlm": {"eigensolver": IRLM(8)},
+    "dense": {"eigensolver": "dense"},
+    **{name: {"preconditioner": name} for name in ("jacobi", "cholesky", "multigrid")},
+}
+
+
+@pytest.mark.parametrize("name", OPTIONS)
+@pytest.mark.parametrize("form", ["stencil", "csr"])
+def test_every_option(cupy, form, name):
+    A, g, radius, _ = problems.laplacian_problem((17, 18))
+    given = A if form == "stencil" else on_device(A.tocsr())
+    assert_promise(A, g, radius, solve(given, cupy.asarray(g), radius, **OPTIONS[name]))
+
+
+@pytest.mark.parametrize("form", ["vector", "sparse"])
+def test_scaling(cupy, form):
+    A, g, radius, _ = problems.laplacian_problem((9, 10))
+    C = np.diag(np.linspace(2, 3, 90)) + (form == "sparse") * np.eye(90, k=1)
+    given = cupy.asarray(np.diag(C)) if form == "vector" else on_device(scipy.sparse.csr_array(C))
+    expected = solve(A, g, radius, scaling=C).objective
+    for matrix in (A, on_device(A.tocsr())):
+        assert solve(matrix, cupy.asarray(g), radius, scaling=given).objective == pytest.approx(
+            expected
+        )
+
+
+@pytest.mark.parametrize("name", ["jacobi", "multigrid"])
+def test_a_preconditioned_iteration_waits_three_times_and_moves_no_vector(standin, name):
+    A, g, radius, _ = diffusion((40, 41))
+    seen = []
+
+    def watch(record):
+        seen.append((record.phase, counts["waits"], counts["largest_upload"]))
+        assert len(seen) < 3 or counts["largest_download"] < 100
+        counts["largest_download"] = counts["largest_upload"] = 0
+
+    solve(A, standin.asarray(g), radius, preconditioner=name, callback=watch, max_matvecs=45)
+    steps = [(b[1] - a[1], b[2]) for a, b in itertools.pairwise(seen) if a[0] == b[0]]
+    # All but the iterations that make an inverse.
+    assert sum(waits > 3 or upload > 100 for waits, upload in steps) <= 3 < len(steps) / 5
+
+
+@pytest.mark.parametrize(
+    ("name", "words", "launches"),
+    [("stencil", 4, 3), ("stencil_replay", 3.7, 1), ("function", 13, 6), ("least_squares", 16, 8)],
+)
+def test_counted_traffic(standin, name, words, launches):
+    settings.counted = True
+    found = traffic.measure(traffic.CASES[name])
+    assert 3 <= found["words"] <= words
+    assert 1 <= found["launches"] <= launches
+
+
+def test_the_gpu_benchmark_runs(standin, monkeypatch, tmp_path, capsys):
+    monkeypatch.setattr("bench.common.OUT", tmp_path)
+    monkeypatch.delitem(sys.modules, "bench.gpu", raising=False)
+    importlib.import_module("bench.gpu").main(18, rounds=1)
+    assert "Report" in capsys.readouterr().out

@@ -1,59 +1,65 @@
-// Runs CUDA C on the CPU. Blocks run in turn, and each thread of a block is a fiber that
-// yields at __syncthreads. KERNELS names the source, and LAUNCHERS the generated entry points.
+// Runs CUDA C on the CPU. Blocks run in turn, and each thread of a block is a fiber that yields
+// at __syncthreads and at a shuffle. KERNELS names the source, and LAUNCHERS the entry points.
 #undef _FORTIFY_SOURCE
 #include <setjmp.h>
 #include <ucontext.h>
 
-#include <cmath>
-#include <cstdlib>
-#include <functional>
-
-using std::fabs;
-using std::fma;
-using std::fmax;
-using std::sqrt;
-
 #define __global__
 #define __device__
 #define __shared__ static
+#define __launch_bounds__(threads, blocks)
+#define UNCOUNTED __attribute__((no_sanitize_thread))
+
+static inline float fma(float a, float b, float c) { return __builtin_fmaf(a, b, c); }
+namespace device {
+static inline double fma(double a, double b, double c) { return __builtin_fma(a, b, c); }
+}
+using device::fma;
+#define fabs __builtin_fabs
+#define fmax __builtin_fmax
+#define sqrt __builtin_sqrt
 
 struct Dim { unsigned x; };
 static Dim threadIdx, blockIdx, blockDim, gridDim;
 
 namespace fibers {
-constexpr int MOST = 1024, STACK = 1 << 15;
+constexpr int MOST = 256, STACK = 1 << 15;
 static jmp_buf scheduler, places[MOST];
-static bool started[MOST], finished[MOST];
-static std::function<void()> body;
+static char stacks[MOST][STACK];
+static bool started[MOST], finished[MOST], turns[MOST];
+static void (*body)(void**);
+static void** arguments;
 
-static void pause() {
+UNCOUNTED static void pause() {
     if (!_setjmp(places[threadIdx.x])) _longjmp(scheduler, 1);
 }
 
-static void serve() {
+UNCOUNTED static void serve() {
     for (;;) {
-        body();
+        body(arguments);
         finished[threadIdx.x] = true;
         pause();
     }
 }
 
 // swapcontext makes a system call, so it serves only to put a fiber on its own stack.
-__attribute__((noinline)) static void resume(unsigned thread) {
+UNCOUNTED __attribute__((noinline)) static void resume(unsigned thread) {
     threadIdx.x = thread;
     if (_setjmp(scheduler)) return;
     if (started[thread]) _longjmp(places[thread], 1);
     static ucontext_t context;
     started[thread] = true;
     getcontext(&context);
-    context.uc_stack = {std::malloc(STACK), 0, STACK};
+    context.uc_stack = {stacks[thread], 0, STACK};
     makecontext(&context, serve, 0);
     setcontext(&context);
 }
 
 // Returns 1 if some threads of a block left while others waited at a barrier.
-static int launch(unsigned blocks, unsigned threads, bool backwards, std::function<void()> kernel) {
+UNCOUNTED static int launch(unsigned blocks, unsigned threads, bool backwards,
+                            void (*kernel)(void**), void** given) {
     body = kernel;
+    arguments = given;
     gridDim.x = blocks;
     blockDim.x = threads;
     for (unsigned block = 0; block < blocks; ++block) {
@@ -73,6 +79,24 @@ static int launch(unsigned blocks, unsigned threads, bool backwards, std::functi
 }  // namespace fibers
 
 static void __syncthreads() { fibers::pause(); }
+static void __threadfence() {}
+
+static unsigned atomicInc(unsigned* counter, unsigned last) {
+    const unsigned old = *counter;
+    *counter = old >= last ? 0 : old + 1;
+    return old;
+}
+
+// Every thread of the block must take part. Two sets of cells take turns, since a thread may
+// reach its next shuffle before its partner has read this one.
+template <typename T>
+UNCOUNTED static T __shfl_xor_sync(unsigned, T value, int partner) {
+    static T cells[2][fibers::MOST];
+    const bool turn = fibers::turns[threadIdx.x] ^= true;
+    cells[turn][threadIdx.x] = value;
+    fibers::pause();
+    return cells[turn][threadIdx.x ^ (partner & 31)];
+}
 
 #include KERNELS
 #include LAUNCHERS

@@ -57,8 +57,6 @@ def _normalise(u, beta, j, n, v, V):
 def install(set_module):
     """Returns a list that grows by one for each call of ``eigsh``."""
     cupy, sparse = sys.modules["cupy"], sys.modules["cupyx.scipy.sparse"]
-    # eigsh multiplies a row that it has not written by zero.
-    cupy.empty = cupy.zeros
     cupy.asnumpy, cupy.array, cupy.dtype = ndarray.get, cupy.asarray, np.dtype
     cupy.isscalar = np.isscalar
     cupy.ElementwiseKernel = lambda *_: _normalise

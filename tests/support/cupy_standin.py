@@ -4,9 +4,11 @@ Like CuPy, it refuses to mix with NumPy arrays. It also counts what a GPU would 
 """
 
 import collections
+import contextlib
 import operator
 import sys
 import types
+from functools import partial
 
 import numpy as np
 import scipy.sparse
@@ -14,7 +16,17 @@ import scipy.sparse
 from . import cuda_on_cpu
 
 counts = collections.Counter()
-settings = types.SimpleNamespace(backwards=False, free=8 << 30, largest_allocation=1 << 40)
+_USUAL = {
+    "backwards": False,
+    "free": 8 << 30,
+    "pool_limit": 0,
+    "largest_allocation": 1 << 40,
+    #: Whether kernels count the bytes that they move, which is slow.
+    "counted": False,
+}
+settings = types.SimpleNamespace(**_USUAL)
+#: The streams that have been entered, and the allocators.
+streams, _allocators = [], []
 _devices = [0]
 
 
@@ -35,7 +47,8 @@ class Device:
 
 def _raw(value):
     if isinstance(value, ndarray):
-        assert value.device.id == _devices[-1], "an array of another device was used"
+        if value.device.id != _devices[-1]:
+            raise ValueError("The device where the array resides is different from the current one")
         return value.raw
     if isinstance(value, np.ndarray):
         raise TypeError("Unsupported type numpy.ndarray")
@@ -46,7 +59,10 @@ def _on_device(function, launches=1):
     def call(*args, **options):
         counts["launches"] += launches
         with np.errstate(all="ignore"):
-            return ndarray(function(*_raw(args), **options))
+            result = ndarray(function(*_raw(args), **options))
+        moved = [array.nbytes for array in (*args, result) if isinstance(array, ndarray)]
+        counts["bytes"] += launches * sum(moved)
+        return result
 
     return call
 
@@ -71,6 +87,9 @@ class ndarray:
         counts["largest_download"] = max(counts["largest_download"], self.size)
         return self.raw.copy()
 
+    def __len__(self):
+        return len(self.raw)
+
     def __float__(self):
         return float(self.get())
 
@@ -87,6 +106,7 @@ class ndarray:
 
     def __setitem__(self, key, value):
         counts["launches"] += 1
+        counts["bytes"] += 2 * _raw(self)[_raw(key)].nbytes
         _raw(self)[_raw(key)] = _raw(value)
 
     def fill(self, value):
@@ -94,6 +114,7 @@ class ndarray:
 
     T = property(_on_device(np.transpose, 0))
     reshape = _on_device(np.ndarray.reshape, 0)
+    view = _on_device(np.ndarray.view, 0)
     __neg__ = _on_device(operator.neg)
 
 
@@ -110,16 +131,35 @@ for _name in ("add", "sub", "mul", "truediv", "matmul", "pow"):
 
 def asarray(value, dtype=None, order=None):
     if isinstance(value, ndarray):
-        moved = value.device.id != _devices[-1]
-        return ndarray(np.array(value.raw, dtype, order=order or "K", copy=moved or None))
+        return ndarray(np.array(_raw(value), dtype, order=order or "K", copy=None))
     counts["largest_upload"] = max(counts["largest_upload"], np.size(value))
     return ndarray(np.array(value, dtype, order=order or "K"))
 
 
-def empty(shape, dtype):
+def empty(shape, dtype=float):
     if np.prod(shape) * np.dtype(dtype).itemsize > settings.largest_allocation:
         raise MemoryError("out of device memory")
-    return ndarray(np.full(shape, np.nan, dtype))
+    array = np.full(shape, np.nan, dtype)
+    if _allocators:
+        _fresh.append(array)
+        _allocators[-1](array.nbytes)
+    return ndarray(array)
+
+
+_fresh = collections.deque(maxlen=1)
+
+
+def _allocate(size):
+    return types.SimpleNamespace(memset_async=lambda value, size: _fresh[0].fill(value))
+
+
+@contextlib.contextmanager
+def _entered(stack, item):
+    stack.append(item)
+    try:
+        yield
+    finally:
+        stack.pop()
 
 
 class RawModule:
@@ -129,24 +169,51 @@ class RawModule:
     def get_function(self, name):
         def launch(grid, block, args):
             counts["launches"] += 1
-            arguments = (*grid, *block, _raw(args), settings.backwards)
-            cuda_on_cpu.launch(self.code, self.options, name, *arguments)
+            arguments = (*grid, *block, _raw(args), settings.backwards, settings.counted)
+            counts["bytes"] += cuda_on_cpu.launch(self.code, self.options, name, *arguments)
 
         return launch
 
 
-class csr_matrix:
-    format = "csr"
+class SparseMatrix:
+    """Conversions and products happen on the device, so they download nothing."""
 
-    def __init__(self, matrix):
-        self.shape, self.dtype = matrix.shape, matrix.dtype
-        self.data, self.indices, self.indptr = map(
-            asarray, (matrix.data, matrix.indices, matrix.indptr)
-        )
+    PARTS = types.MappingProxyType(
+        {
+            "csr": ("data", "indices", "indptr"),
+            "csc": ("data", "indices", "indptr"),
+            "coo": ("data", "row", "col"),
+            "dia": ("data", "offsets"),
+        }
+    )
+
+    def __init__(self, layout, matrix):
+        if matrix.dtype.kind not in "fc":
+            raise ValueError("Only bool, float32, float64, complex64 and complex128 are supported")
+        matrix = matrix.asformat(layout)
+        self.format, self.shape, self.dtype = layout, matrix.shape, matrix.dtype
+        for name in self.PARTS[layout]:
+            setattr(self, name, ndarray(getattr(matrix, name).copy()))
+
+    def _scipy(self):
+        data, *rest = (_raw(getattr(self, name)) for name in self.PARTS[self.format])
+        parts = (data, tuple(rest)) if self.format == "coo" else (data, *rest)
+        return getattr(scipy.sparse, f"{self.format}_array")(parts, shape=self.shape)
 
     def get(self):
-        parts = (self.data.get(), self.indices.get(), self.indptr.get())
-        return scipy.sparse.csr_array(parts, shape=self.shape)
+        self.data.get()
+        return self._scipy().copy()
+
+    def tocsr(self):
+        return self if self.format == "csr" else SparseMatrix("csr", self._scipy())
+
+    @property
+    def T(self):
+        transposed = self._scipy().T
+        return SparseMatrix(transposed.format, transposed)
+
+    def __matmul__(self, v):
+        return _on_device(self._scipy().__matmul__)(v)
 
 
 def module(name, **members):
@@ -174,12 +241,20 @@ def modules():
         "stack",
         "flatnonzero",
         "argsort",
+        "zeros_like",
+        "concatenate",
+        "concat",
+        "take",
     ]
     runtime = module(
         "cupy.cuda.runtime",
         getDeviceCount=lambda: 2,
         memGetInfo=lambda: (settings.free, 16 << 30),
-        getDeviceProperties=lambda index: {"name": b"stand-in", "totalGlobalMem": 16 << 30},
+        getDeviceProperties=lambda index: {
+            "name": b"stand-in",
+            "totalGlobalMem": 16 << 30,
+            "multiProcessorCount": 1,
+        },
     )
     cupy = module(
         "cupy",
@@ -188,21 +263,38 @@ def modules():
         **{item.__name__: item for item in (ndarray, asarray, empty, RawModule)},
         float32=np.float32,
         float64=np.float64,
+        complex64=np.complex64,
+        complex128=np.complex128,
         reshape=ndarray.reshape,
+        ascontiguousarray=partial(asarray, order="C"),
+        from_dlpack=lambda array: ndarray(np.from_dlpack(array)),
+        **{name: _on_device(getattr(np, name), 0) for name in ("real", "imag", "permute_dims")},
         is_available=lambda: True,
-        cuda=module("cupy.cuda", Device=Device, runtime=runtime),
+        cuda=module(
+            "cupy.cuda",
+            Device=Device,
+            runtime=runtime,
+            ExternalStream=lambda pointer, device: _entered(streams, pointer),
+            get_current_stream=lambda: types.SimpleNamespace(synchronize=lambda: None),
+            get_allocator=lambda: _allocate,
+            using_allocator=partial(_entered, _allocators),
+        ),
         random=module("cupy.random", default_rng=_default_rng),
-        get_default_memory_pool=lambda: types.SimpleNamespace(free_bytes=lambda: 0),
+        get_default_memory_pool=lambda: types.SimpleNamespace(
+            free_bytes=lambda: 0, used_bytes=lambda: 0, get_limit=lambda: settings.pool_limit
+        ),
     )
     sparse = module(
-        "cupyx.scipy.sparse", csr_matrix=csr_matrix, issparse=lambda a: isinstance(a, csr_matrix)
+        "cupyx.scipy.sparse",
+        issparse=lambda a: isinstance(a, SparseMatrix),
+        **{f"{name}_matrix": partial(SparseMatrix, name) for name in SparseMatrix.PARTS},
     )
     return {item.__name__: item for item in (cupy, module("cupyx"), module("cupyx.scipy"), sparse)}
 
 
 def install(set_module=sys.modules.__setitem__):
     counts.clear()
-    settings.backwards, settings.free, settings.largest_allocation = False, 8 << 30, 1 << 40
+    vars(settings).update(_USUAL)
     forget_backend()
     for name, made in modules().items():
         set_module(name, made)

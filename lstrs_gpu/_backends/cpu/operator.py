@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..operator import Operator
-from ..recurrence import Recurrence, ScaledRecurrence
+from ..recurrence import Recurrence, ScaledRecurrence, grouped_weights
 from ..space import Array
 from ..survey import Survey
 from ..watch import Watch
@@ -23,7 +23,7 @@ from .vector_kernels import address
 # Above this size of a vector, fresh pages for a basis cost more than a second pass in cache.
 _REPLAY_BYTES = 2 << 20
 # So they do for shorter vectors, once the basis has grown to this size.
-_BASIS_BYTES = 256 << 20
+_BASIS_BYTES = 32 << 20
 # The same holds for a sliced matrix that is no larger than this many vectors.
 _LIGHT_VECTORS = 8
 # What the steps of one wave may hold between them, and how many they may be.
@@ -41,7 +41,7 @@ class Sweeper:
     """Runs the kernels on one matrix, and divides its tiles among the threads."""
 
     def __init__(self, space: CpuSpace, form: Form) -> None:
-        self.space, self.form = space, form
+        self.space, self.form, self.scale = space, form, form.scale
         self.one_sweep = isinstance(form, Bands)
         tiles = -(-form.n // form.tile)
         self._edges = edges = np.minimum(np.arange(tiles + 1) * form.tile, form.n)
@@ -95,31 +95,22 @@ class Sweeper:
         self,
         window: list[Array],
         terms: np.ndarray,
-        weights: np.ndarray,
+        weights: Sequence[float],
         total: Array,
-        halo: tuple[np.ndarray, np.ndarray] | None = None,
+        halo: tuple[np.ndarray, list[np.ndarray]] | None = None,
     ) -> None:
         """``halo``: sorted rows, and what each step first takes off its oldest vector there."""
         steps = len(terms)
-        rows, inflows = halo or (np.empty(0, np.int64), np.empty((steps, 0), total.dtype))
+        rows, inflows = np.empty(0, np.int64), np.empty((steps, 0), total.dtype)
+        if halo:
+            rows, inflows = halo[0].astype(np.int64), np.stack(halo[1])
         starts = rows.searchsorted(self._edges) if halo else rows
         # The waves of all members must fit down the vectors, or they only wait for each other.
         room = self._sums.shape[2] // (2 * self._lag * self._members(steps))
         depth = max(min(self._depth, room, steps), 1)
-        plan = (terms, weights, address(total), not self.one_sweep, (starts, rows, inflows))
+        paired = grouped_weights(weights, 2)
+        plan = (terms, paired, address(total), not self.one_sweep, (starts, rows, inflows))
         self.run(sweep_kernels.replay, steps, addresses(window), plan, self._lag, depth)
-
-
-def paired_weights(weights: list[float]) -> np.ndarray:
-    """For each step, the weights of the vector that it reads and of the one that it writes.
-
-    Every second step adds both, so that the others need not touch the total.
-    """
-    paired = np.zeros((len(weights), 2))
-    even = len(weights) - len(weights) % 2
-    paired[1:even:2] = np.reshape(weights[:even], (-1, 2))
-    paired[even:, 1] = weights[even:]
-    return paired
 
 
 class FusedOperator(Operator):
@@ -154,7 +145,7 @@ class FusedRecurrence(ScaledRecurrence):
     space: CpuSpace
 
     def __init__(self, operator: FusedOperator, start: Callable[[], Array]) -> None:
-        super().__init__(operator, start)
+        super().__init__(operator, start, operator.sweeper.scale)
         #: Each layout used, with its first step. They round differently, so a replay keeps to them.
         self._layouts: list[tuple[int, Sweeper]] = []
         self._next_alpha = 0.0
@@ -183,8 +174,7 @@ class FusedRecurrence(ScaledRecurrence):
         for (_, sweeper), end in zip(self._layouts, ends, strict=True):
             if first < end:
                 window = self._window(end - first, keep=False)
-                paired = paired_weights(weights[first + 1 : end + 1])
-                sweeper.replay(window, terms[first:end], paired, total)
+                sweeper.replay(window, terms[first:end], weights[first + 1 : end + 1], total)
                 self._finish(window, end - first, keep=False)
                 first = end
         return total

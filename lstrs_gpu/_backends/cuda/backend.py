@@ -1,39 +1,60 @@
-"""The CUDA kernels and CuPy's libraries, as a backend."""
+"""The CUDA kernels and CuPy's libraries, as a backend.
+
+Triangular solves stay on the host, because CuPy's repeat their analysis at every call.
+"""
 
 import importlib
-from collections.abc import Callable
 from typing import Any
 
+import cupy
+
 from .. import csr, libraries
+from ..grid import Grid
+from ..levels import Level
 from ..operator import Operator
 from ..space import Array, Product
 from ..stencil_form import StencilForm
 from ..survey import Survey
-from . import operator as kernels
+from .grid_level import CudaGridLevel
+from .operator import CudaOperator, stencil_sweeper
+from .rows import RowSweeper, bands_of, device_csr, survey_csr
 from .space import CudaSpace
 
 
 class CudaBackend(CudaSpace):
     def holds(self, matrix: Any) -> bool:
-        return libraries.is_cupy_sparse(matrix)
+        return libraries.is_cupy_sparse(matrix) and matrix.data.device.id == self.device.id
 
     def surveyed(self, matrix: Any) -> tuple[Any, Survey]:
-        uploaded = kernels.device_csr(self, matrix)
-        if survey := kernels.survey_csr(self, uploaded):
+        uploaded = device_csr(self, matrix)
+        if survey := survey_csr(self, uploaded):
             return uploaded, survey
         return self.surveyed(csr.canonical(matrix.get().tocsr() if self.holds(matrix) else matrix))
 
+    def rescaled(self, matrix: Any, factors: Array) -> Any:
+        values = cupy.zeros(matrix.data.shape, dtype=self.dtype)
+        matrix.launch(self, "rescale", factors, values)
+        return matrix._replace(data=values)
+
     def product(self, matrix: Any) -> Product:
-        return kernels.csr_sweeper(self, kernels.device_csr(self, matrix)).multiply
+        return RowSweeper(self, device_csr(self, matrix)).multiply
 
     def csr_operator(self, matrix: Any, survey: Survey, room: float) -> Operator:
-        return kernels.CudaOperator(self, kernels.csr_sweeper(self, matrix), survey)
+        # Bands keep one triangle, so the other must not differ by more than a rounding or two.
+        mirrored = survey.asymmetry <= 2 * self.eps * survey.largest_entry
+        if (form := bands_of(self, matrix, room) if mirrored else None) is None:
+            return CudaOperator(RowSweeper(self, matrix), survey, room)
+        operator = self.stencil_operator(form, survey, room)
+        operator.held_bytes = (1 + len(form.couplings)) * self.vector_bytes
+        return operator
 
     def stencil_operator(self, form: StencilForm, survey: Survey, room: float) -> Operator:
-        return kernels.stencil_operator(self, form, survey)
+        if not form.n:
+            return super().stencil_operator(form, survey, room)
+        return CudaOperator(stencil_sweeper(self, form), survey, room)
 
-    def triangular_solves(self, factors: Any) -> Callable[..., Array]:
-        return importlib.import_module("cupyx.scipy.sparse.linalg").SuperLU(factors).solve
+    def grid_level(self, grid: Grid, paired: tuple[bool, ...]) -> Level:
+        return CudaGridLevel(self, grid, paired)
 
     def eigsh(
         self, operator: Any, start: Array, tolerance: float, size: int, restarts: int, seed: int
@@ -42,6 +63,19 @@ class CudaBackend(CudaSpace):
         if (size := min(size, (2**31 - 1) // operator.shape[0])) < 4:
             raise OverflowError("the problem is too large for CuPy's eigsh")
         linalg = importlib.import_module("cupyx.scipy.sparse.linalg")
-        wrapped = linalg.LinearOperator(operator.shape, operator.matvec, dtype=operator.dtype)
+        usual = cupy.cuda.get_allocator()
+
+        def zeroed(size: int) -> Any:
+            # eigsh multiplies a row that it has not written by zero, and that row may hold NaN.
+            memory = usual(size)
+            memory.memset_async(0, size)
+            return memory
+
+        def multiply(y: Array) -> Array:
+            with cupy.cuda.using_allocator(usual):
+                return operator.matvec(y)
+
+        wrapped = linalg.LinearOperator(operator.shape, multiply, dtype=operator.dtype)
         limits = {"ncv": size, "tol": tolerance, "maxiter": size * (restarts + 1)}
-        return linalg.eigsh(wrapped, k=2, which="SA", v0=start, **limits)
+        with cupy.cuda.using_allocator(zeroed):
+            return linalg.eigsh(wrapped, k=2, which="SA", v0=start, **limits)

@@ -1,44 +1,47 @@
-"""Loading the CUDA kernels, and launching them on the current device and stream."""
+"""Compiling the CUDA kernels, and launching them on the current device and stream."""
 
 from __future__ import annotations
 
 import functools
-from importlib import resources
 from typing import Any
 
 import cupy
 import numpy as np
 
-#: As in kernels.cu.
-BLOCK = 256
-# Enough to fill a large GPU. It is fixed, so that the order of the sums is.
-_MOST_BLOCKS = 1024
-_C_TYPES = {"float32": "float", "float64": "double", "int32": "int", "int64": "long_t"}
+from .sources import BLOCK, BLOCKS_PER_PROCESSOR, options, source
 
 
-def source() -> str:
-    return resources.files(__package__).joinpath("kernels.cu").read_text(encoding="utf-8")
+@functools.lru_cache(maxsize=256)
+def _function(
+    files: tuple[str, ...], header: str, flags: tuple[str, ...], name: str, _: int
+) -> Any:
+    return _module(files, header, flags).get_function(name)
 
 
-def options(real: Any, index: Any) -> tuple[str, ...]:
-    real_type, index_type = (_C_TYPES[np.dtype(kind).name] for kind in (real, index))
-    return (f"-DREAL={real_type}", f"-DINDEX={index_type}")
+@functools.lru_cache(maxsize=64)
+def _module(files: tuple[str, ...], header: str, flags: tuple[str, ...]) -> Any:
+    return cupy.RawModule(code=source(files, header), options=flags)
 
 
 @functools.cache
-def _module(flags: tuple[str, ...]) -> Any:
-    return cupy.RawModule(code=source(), options=flags)
+def _processors(device: int) -> int:
+    return int(cupy.cuda.runtime.getDeviceProperties(device)["multiProcessorCount"])
 
 
-def blocks_for(threads: int) -> int:
-    return max(min(-(-threads // BLOCK), _MOST_BLOCKS), 1)
-
-
-class Kernel:
+class Kernels:
     """CuPy checks no argument, so scalars must be NumPy's, of the type in the signature."""
 
-    def __init__(self, name: str, real: Any, index: Any = np.int32) -> None:
-        self._function = _module(options(real, index)).get_function(name)
+    def __init__(self, files: tuple[str, ...], real: Any, index: Any = np.int32, header: str = ""):
+        self._module, self._device = (files, header, options(real, index)), cupy.cuda.Device().id
+        #: One wave. It is fixed for a device, and so is the order of the sums.
+        self.most_blocks = BLOCKS_PER_PROCESSOR * _processors(self._device)
 
-    def __call__(self, blocks: int, *args: Any) -> None:
-        self._function((blocks,), (BLOCK,), args)
+    def blocks(self, threads: int) -> int:
+        return max(min(-(-threads // BLOCK), self.most_blocks), 1)
+
+    def launch(self, name: str, threads: int, *args: Any) -> None:
+        _function(*self._module, name, self._device)((self.blocks(threads),), (BLOCK,), args)
+
+
+def addresses(vectors: Any) -> Any:
+    return cupy.asarray(np.array([vector.data.ptr for vector in vectors] or [0], np.int64))

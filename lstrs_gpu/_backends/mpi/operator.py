@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
@@ -15,9 +15,6 @@ from ..survey import Survey
 from ..watch import Watch
 from .halo import Halo
 
-if TYPE_CHECKING:
-    from ..cpu.operator import Sweeper
-
 # Recorded halos are copied into one array for each call of the kernel, so a call stays short.
 _STEPS_PER_REPLAY = 64
 
@@ -26,7 +23,8 @@ class DistributedOperator(Operator):
     def __init__(self, block: Operator, halo: Halo, survey: Survey) -> None:
         super().__init__(block.space, lambda v: halo.add_to(block.apply(v), v), survey)
         self.halo, self.held_bytes = halo, block.held_bytes
-        self.sweeper: Sweeper | None = getattr(block, "sweeper", None)
+        #: The CPU's or the GPU's, which offer the same ``sweep`` and ``replay``.
+        self.sweeper: Any = getattr(block, "sweeper", None)
         # The ranks must reduce in step, so all take the same kind of sweep or none does.
         kind = None if self.sweeper is None else self.sweeper.one_sweep
         views = self.space.ranks.gather((kind, block.prefers_replay))
@@ -59,10 +57,10 @@ class _HaloRecurrence(ScaledRecurrence):
         self,
         operator: DistributedOperator,
         start: Callable[[], Array],
-        sweeper: Sweeper,
+        sweeper: Any,
         halo: Halo,
     ) -> None:
-        super().__init__(operator, start)
+        super().__init__(operator, start, sweeper.scale)
         self.sweeper, self.halo, self.ranks = sweeper, halo, self.space.ranks
         self.ranks.total()
         #: The halo's part of s·A times the current vector.
@@ -82,7 +80,7 @@ class _HaloRecurrence(ScaledRecurrence):
         return self.halo.contribution(u) * self.scale
 
     def _measure(self, w: Array, square: float, energy: float) -> float:
-        energy += float(np.sum(w[self.halo.rows] * self.inflow, dtype=np.float64))
+        energy += float(np.sum(w[self.halo.own_rows] * self.inflow, dtype=np.float64))
         square, energy = self.ranks.total(square, energy)
         self.next_alpha = energy / square if square else 0.0
         return math.sqrt(square)
@@ -97,13 +95,13 @@ class _HaloRecurrence(ScaledRecurrence):
         while len(scalars) < count and (not scalars or length > math.sqrt(self.space.eps) / 16):
             before, _, out = vectors = window[len(scalars) : len(scalars) + 3]
             c, b, alpha = 1 / length, length / last_length, self.next_alpha
-            saved, injection = before[self.halo.rows], self._injection(c, b)
-            before[self.halo.rows] = saved - injection
+            saved, injection = before[self.halo.own_rows], self._injection(c, b)
+            before[self.halo.own_rows] = saved - injection
             if len(self._injections) < self.operator.recorded_steps:
                 self._injections.append(injection)
             sums = self.sweeper.sweep(vectors, c, alpha / length, b)
             if out is not before:
-                before[self.halo.rows] = saved
+                before[self.halo.own_rows] = saved
             last_length = length
             if self.sweeper.one_sweep:
                 self.inflow = self._inflow(out)
@@ -119,10 +117,8 @@ class _HaloRecurrence(ScaledRecurrence):
         self._finish(window, len(scalars), keep)
 
     def _replay(self, first: int, weights: list[float], total: Array) -> Array:
-        from ..cpu.operator import paired_weights
-
-        terms, paired = self._coefficients(first), paired_weights(weights[first + 1 :])
-        rows, j = self.halo.rows.astype(np.int64), 0
+        terms, weights = self._coefficients(first), weights[first + 1 :]
+        rows, j = self.halo.own_rows, 0
         self.ranks.total()
         while j < len(terms):
             known = self._injections[first + j : first + j + min(_STEPS_PER_REPLAY, len(terms) - j)]
@@ -130,7 +126,7 @@ class _HaloRecurrence(ScaledRecurrence):
                 self.inflow = self._inflow(self.current)
                 known = [self._injection(float(terms[j, 0]), float(terms[j, 2]))]
             window, steps = self._window(len(known), keep=False), slice(j, j + len(known))
-            self.sweeper.replay(window, terms[steps], paired[steps], total, (rows, np.stack(known)))
+            self.sweeper.replay(window, terms[steps], weights[steps], total, (rows, known))
             self._finish(window, len(known), keep=False)
             j = steps.stop
         self.ranks.total()

@@ -1,0 +1,45 @@
+"""The text of the CUDA modules, with a stencil's shape written into its own."""
+
+from __future__ import annotations
+
+from importlib import resources
+from typing import Any
+
+import numpy as np
+
+from ..stencil_form import StencilForm
+
+#: As in common.cuh and vectors.cu.
+BLOCK, BLOCKS_PER_PROCESSOR, MOST_VECTORS = 256, 4, 16
+VECTORS, GRID = ("vectors.cu",), ("grid.cu",)
+CSR, STENCIL = ("csr.cu", "sweeps.cu"), ("stencil.cu", "sweeps.cu")
+_C_TYPES = {"float32": "float", "float64": "double", "int32": "int", "int64": "long_t"}
+_BOUNDARIES = {"dirichlet": 0, "periodic": 1, "neumann": 2}
+
+
+def source(files: tuple[str, ...], header: str = "") -> str:
+    folder = resources.files(__package__)
+    return header + "".join(
+        folder.joinpath(name).read_text("utf-8") for name in ("common.cuh", *files)
+    )
+
+
+def options(real: Any, index: Any) -> tuple[str, ...]:
+    real_type, index_type = (_C_TYPES[np.dtype(kind).name] for kind in (real, index))
+    return ("--std=c++17", f"-DREAL={real_type}", f"-DINDEX={index_type}")
+
+
+def stencil_header(form: StencilForm) -> str:
+    """Weights stay arguments, so that stencils of one shape share their kernels."""
+    missing = (0,) * (3 - len(form.grid))
+    taps, couplings = ([missing + shift for shift, _ in own] for own in (form.taps, form.couplings))
+    reach = np.abs([(0, 0, 0), *taps, *couplings]).max(axis=0)
+    extents = (1,) * len(missing) + form.grid
+    kinds = missing + tuple(_BOUNDARIES[boundary] for boundary in form.boundaries)
+    macros: dict[str, Any] = {"HAS_DIAGONAL": int(form.diagonal is not None)}
+    for axis, extent, widest, kind in zip("ZYX", extents, reach, kinds, strict=True):
+        macros |= {f"N{axis}": extent, f"R{axis}": widest, f"B{axis}": kind}
+    for name, shifts in (("TAP", taps), ("COUPLING", couplings)):
+        macros[f"{name}_COUNT"] = len(shifts)
+        macros[f"{name}S(X)"] = " ".join(f"X{(*shift, k)}" for k, shift in enumerate(shifts))
+    return "".join(f"#define {name} {value}\n" for name, value in macros.items())
