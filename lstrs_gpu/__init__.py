@@ -1,16 +1,20 @@
 """Certified global solutions of large trust-region subproblems, by the LSTRS method."""
 
-from ._backends.selection import BackendError, use_backend
-from ._eigen.eigensolvers import IRLM, Eigsh
-from ._files.load import load
-from ._operators.stencil import Stencil
-from ._plots import plot_l_curve
-from ._preconditioners.own import Preconditioner
-from ._result import Progress, Result, Status
-from ._solver.api import Subproblem, solve
-from ._solver.classic import solve_classic
-from ._uses.least_squares import LCurve, LeastSquaresResult, least_squares
-from ._uses.minimize import minimize
+import importlib as _importlib
+import typing as _typing
+
+if _typing.TYPE_CHECKING:
+    from ._backends.selection import BackendError, use_backend
+    from ._eigen.eigensolvers import IRLM, Eigsh
+    from ._files.load import load
+    from ._operators.stencil import Stencil
+    from ._plots import plot_l_curve
+    from ._preconditioners.own import Preconditioner
+    from ._result import Progress, Result, Status
+    from ._solver.api import Subproblem, solve
+    from ._solver.classic import solve_classic
+    from ._uses.least_squares import LCurve, LeastSquaresResult, least_squares
+    from ._uses.minimize import minimize
 
 __version__ = "0.1.0"
 
@@ -34,3 +38,30 @@ __all__ = [
     "solve_classic",
     "use_backend",
 ]
+
+# Imported at first use, so that the command line starts before NumPy and SciPy have loaded.
+_HOMES = {
+    "_backends.selection": ("BackendError", "use_backend"),
+    "_eigen.eigensolvers": ("IRLM", "Eigsh"),
+    "_files.load": ("load",),
+    "_operators.stencil": ("Stencil",),
+    "_plots": ("plot_l_curve",),
+    "_preconditioners.own": ("Preconditioner",),
+    "_result": ("Progress", "Result", "Status"),
+    "_solver.api": ("Subproblem", "solve"),
+    "_solver.classic": ("solve_classic",),
+    "_uses.least_squares": ("LCurve", "LeastSquaresResult", "least_squares"),
+    "_uses.minimize": ("minimize",),
+}
+
+
+def __getattr__(name: str) -> _typing.Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(_importlib.import_module(f"{__name__}.{module}"), name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -34,7 +34,10 @@ def new_figure(path: Path | None) -> Any:
 
 def _save(figure: Any, path: Path) -> None:
     with replacing(path) as file:
-        figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
+        try:
+            figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
+        except (RuntimeError, OverflowError) as error:
+            raise ValueError(f"cannot draw {path}: {error}") from error
 
 
 def plot_solution(result: Result, x: np.ndarray, path: Path) -> None:

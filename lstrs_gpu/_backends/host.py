@@ -11,7 +11,7 @@ from scipy.linalg import blas
 
 from . import csr, libraries
 from .backend import Backend
-from .memory import free_host_memory
+from .machine import free_host_memory
 from .ranks import ALONE, Ranks
 from .space import Array, Product, Scalar
 from .survey import Survey

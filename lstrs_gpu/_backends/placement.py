@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextvars import ContextVar
 from typing import Any
 
 import array_api_compat as compat
@@ -10,6 +9,7 @@ import numpy as np
 
 from . import libraries
 from .backend import Backend
+from .compiling import may_compile
 from .host import HostBackend
 from .ranks import ALONE, Ranks
 from .space import Array
@@ -18,8 +18,6 @@ from .space import Array
 LARGEST_UNFUSED = 4096
 # Around a product that we cannot see, the kernels pay only once vectors have left the cache.
 _LARGEST_UNTHREADED = 100_000
-#: Set to false for a solve that is known to end sooner than a compiler would.
-may_compile = ContextVar("lstrs_gpu_may_compile", default=True)
 
 
 def backend_of(model: Array, precision: type[np.floating], n: int) -> Backend:

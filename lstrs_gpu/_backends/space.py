@@ -12,7 +12,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from . import libraries
-from .memory import free_host_memory
+from .machine import free_host_memory
 from .ranks import ALONE, Ranks
 
 Array: TypeAlias = Any

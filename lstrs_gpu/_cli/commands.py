@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import dataclasses
 import sys
 from argparse import Namespace
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,19 +15,32 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from .. import _plots, least_squares, solve
+from .. import _plots
+from .._backends.compiling import may_compile
+from .._backends.placement import LARGEST_UNFUSED
+from .._backends.selection import choose
 from .._files import output
 from .._files.load import read
+from .._files.options import Ambiguous, Options
 from .._files.variables import MissingVariable
-from .._result import Result
-from . import reporting
+from .._result import Progress, Result
+from .._solver.api import solve
+from .._uses.least_squares import least_squares
+from . import codes, reporting
 
 _WORDS = ("ones", "random")
+# The entries that a solve may sweep with nothing compiled: about the time that loading the kernels
+# takes, and a tenth of that to compile them. It is a count, so the bits depend on no cache.
+_UNCOMPILED_WORK, _FEWEST_PRODUCTS = 1.5e9, 100
+
+
+class _Outgrown(Exception):
+    """The solve is long enough to repay the kernels."""
 
 
 def run_solve(arguments: Namespace) -> int:
     _check_outputs(arguments)
-    matrix = read(arguments.matrix, arguments.variable, vector=False)
+    matrix = _read(arguments.matrix, _reading(arguments), lambda A: A.shape == A.shape[::-1])
     if matrix.ndim != 2:
         raise ValueError(f"{arguments.matrix} holds an array of shape {matrix.shape}, not a matrix")
     if matrix.shape[0] != matrix.shape[1]:
@@ -32,17 +49,17 @@ def run_solve(arguments: Namespace) -> int:
     g = _vector(arguments, "g", matrix.shape[0])
     with reporting.Watcher() as watcher:
         options = {**_options(arguments), "eigensolver": arguments.eigensolver}
-        result = solve(matrix, g.ravel(), arguments.radius, callback=watcher, **options)
+        result = _solved(arguments, partial(solve, **options), matrix, g.ravel(), watcher)
     x = result.x.reshape(g.shape)
     code = _finish(arguments, result, x, watcher)
     if arguments.plot:
-        _plots.plot_solution(result, x, arguments.plot)
+        _plots.plot_solution(result, x.real, arguments.plot)
     return code
 
 
 def run_fit(arguments: Namespace) -> int:
     _check_outputs(arguments)
-    matrix = read(arguments.matrix, arguments.variable, vector=False)
+    matrix = read(arguments.matrix, _reading(arguments))
     if matrix.ndim not in (1, 2):
         raise ValueError(f"{arguments.matrix} holds an array of shape {matrix.shape}, not a matrix")
     b = _vector(arguments, "b", matrix.shape[0]).ravel()
@@ -50,7 +67,7 @@ def run_fit(arguments: Namespace) -> int:
         matrix = matrix[None, :] if b.size == 1 else matrix[:, None]
     with reporting.Watcher() as watcher:
         options = {**_options(arguments), "noise": arguments.noise}
-        result = least_squares(matrix, b, arguments.radius, callback=watcher, **options)
+        result = _solved(arguments, partial(least_squares, **options), matrix, b, watcher)
     code = _finish(
         arguments, result, result.x, watcher, noise=arguments.noise, misfit=result.misfit
     )
@@ -61,14 +78,66 @@ def run_fit(arguments: Namespace) -> int:
 
 def _options(arguments: Namespace) -> dict[str, Any]:
     names = ("rtol", "backend", "max_matvecs", "memory", "seed")
-    return {name: getattr(arguments, name) for name in names}
+    chosen = None if arguments.preconditioner == "none" else arguments.preconditioner
+    return {"preconditioner": chosen, **{name: getattr(arguments, name) for name in names}}
+
+
+def _solved(
+    arguments: Namespace, solver: Any, matrix: Any, vector: np.ndarray, watcher: Any
+) -> Any:
+    """First with nothing to compile, for as long as that should be the quicker way."""
+    if arguments.out:
+        output.require_format(arguments.out, "c" in (matrix.dtype.kind, vector.dtype.kind))
+    budget = _UNCOMPILED_WORK / (matrix.size + 8 * max(matrix.shape))
+
+    def watch(record: Progress) -> None:
+        watcher(record)
+        if record.matvecs > budget:
+            raise _Outgrown
+
+    run = partial(solver, matrix, vector, arguments.radius)
+    may_need_kernels = scipy.sparse.issparse(matrix) and max(matrix.shape) > LARGEST_UNFUSED
+    if (
+        may_need_kernels
+        and budget >= _FEWEST_PRODUCTS
+        and choose(arguments.backend).name in (None, "numpy")
+    ):
+        token = may_compile.set(False)
+        try:
+            with suppress(_Outgrown):
+                return run(callback=watch)
+        finally:
+            may_compile.reset(token)
+    return run(callback=watcher)
+
+
+def _reading(arguments: Namespace, vector: bool = False) -> Options:
+    names = ("variable", "header", "labels", "decimal", "skip_empty", "triplets")
+    return Options(**{n: getattr(arguments, "vector_" * vector + n) for n in names}, vector=vector)
+
+
+def _read(path: Path, options: Options, fits: Callable[[Any], bool]) -> Any:
+    """Where a file can be read in two ways, and only one has the shape needed, that is meant."""
+    try:
+        return read(path, options)
+    except Ambiguous as doubt:
+        readings = []
+        for answer in (True, False) if doubt.name and path.is_file() else ():
+            with suppress(ValueError):
+                readings.append(read(path, dataclasses.replace(options, **{doubt.name: answer})))  # type: ignore[arg-type]
+        if len(fitting := [array for array in readings if fits(array)]) == 1 < len(readings):
+            return fitting[0]
+        raise
 
 
 def _check_outputs(arguments: Namespace) -> None:
     others = [arguments.matrix]
     if arguments.vector not in (None, *_WORDS):
         others.append(Path(arguments.vector))
-    if arguments.out:
+    if arguments.out == output.STANDARD_OUTPUT:
+        if arguments.json:
+            raise ValueError("--out - and --json cannot both have standard output")
+    elif arguments.out:
         output.require_writable("--out", arguments.out, others)
         others.append(arguments.out)
     if arguments.plot:
@@ -81,11 +150,14 @@ def _vector(arguments: Namespace, name: str, n: int) -> np.ndarray:
         return np.ones(n)
     if arguments.vector == "random":
         return np.random.default_rng(arguments.seed).standard_normal(n)
+    options = _reading(arguments, vector=True)
     if arguments.vector is not None:
-        vector = read(Path(arguments.vector), arguments.vector_variable, vector=True)
+        vector = _read(Path(arguments.vector), options, lambda v: np.prod(v.shape) == n)
     else:
         try:
-            vector = read(arguments.matrix, arguments.vector_variable or name, vector=True)
+            vector = read(
+                arguments.matrix, dataclasses.replace(options, variable=options.variable or name)
+            )
         except MissingVariable:
             if arguments.vector_variable:
                 raise
@@ -110,8 +182,9 @@ def _finish(
         fields["message"] = "Interrupted: x is the best feasible point so far, and is unconverged."
     if arguments.out:
         output.save(arguments.out, x)
-    print(reporting.as_json(fields) if arguments.json else reporting.as_text(fields))
+    report = reporting.as_json(fields) if arguments.json else reporting.as_text(fields)
+    print(report, file=sys.stderr if arguments.out == output.STANDARD_OUTPUT else sys.stdout)
     if result.success:
-        return reporting.SUCCESS
+        return codes.SUCCESS
     print(f"lstrs-gpu: unconverged. {fields['message']}", file=sys.stderr)
-    return reporting.INTERRUPTED if interrupted else reporting.UNCONVERGED
+    return codes.INTERRUPTED if interrupted else codes.UNCONVERGED

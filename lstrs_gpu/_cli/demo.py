@@ -1,4 +1,4 @@
-"""``demo``: a large problem and a hard one, with what was certified."""
+"""``demo``: a large problem, a hard one and an ill-conditioned one, with what was certified."""
 
 from __future__ import annotations
 
@@ -12,9 +12,9 @@ from .. import Stencil, _plots, solve
 from .._extras import require
 from .._files import output
 from .._result import Result
-from . import reporting
+from . import codes, reporting
 
-_LARGE_SIDE, _HARD_SIDE = 1024, 64
+_LARGE_SIDE, _HARD_SIDE, _STIFF_SIDE = 1024, 64, 512
 
 
 class _Demo:
@@ -77,6 +77,16 @@ class _Demo:
         )
         return result
 
+    def stiff(self) -> Result:
+        side, rows = _STIFF_SIDE, self.rows(_STIFF_SIDE)
+        self.say(f"\n3. Diffusion in two materials on {side} x {side}: a condition number near 1e7")
+        x, y = np.ix_(*[np.arange(1, side + 1) / (side + 1)] * 2)
+        conductivity = np.where(np.sin(9 * x) * np.sin(11 * y) > 0.5, 100.0, 1.0)
+        A = Stencil.diffusion((side, side), conductivity, spacing=1 / (side + 1), diagonal=-50.0)
+        result = self.solve(A, np.ones((len(rows), side)), 0.3 * side)
+        self.report(result)
+        return result
+
 
 def run(arguments: Namespace) -> int:
     if arguments.plot:
@@ -86,7 +96,7 @@ def run(arguments: Namespace) -> int:
         _plots.new_figure(arguments.plot)
     comm = require("mpi4py.MPI", "mpi", "--mpi").COMM_WORLD if arguments.mpi else None
     demo = _Demo(arguments.backend, comm)
-    large, hard = demo.large(), demo.hard()
+    large, hard, stiff = demo.large(), demo.hard(), demo.stiff()
     if arguments.plot:
         _plots.plot_solution(hard, hard.x.reshape(_HARD_SIDE, _HARD_SIDE), arguments.plot)
-    return reporting.SUCCESS if large.success and hard.success else reporting.UNCONVERGED
+    return codes.SUCCESS if large.success and hard.success and stiff.success else codes.UNCONVERGED

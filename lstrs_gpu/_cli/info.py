@@ -9,10 +9,20 @@ from argparse import Namespace
 
 from .. import __version__
 from .._backends import selection
-from .._backends.memory import free_host_memory
-from .reporting import SUCCESS
+from .._backends.machine import free_host_memory
+from .codes import SUCCESS
 
-_PACKAGES = ("numpy", "scipy", "numba", "array-api-compat", "matplotlib", "h5py", "mpi4py", "torch")
+_PACKAGES = (
+    "numpy",
+    "scipy",
+    "numba",
+    "pyamg",
+    "array-api-compat",
+    "matplotlib",
+    "h5py",
+    "mpi4py",
+    "torch",
+)
 
 
 def _version(package: str) -> str:

@@ -1,102 +1,43 @@
-"""Parsing the command line, and turning errors into exit codes."""
+"""The entry point. It imports nothing heavy until it can answer Ctrl-C and errors with a line."""
 
 from __future__ import annotations
 
-import argparse
+import os
+import signal
 import sys
+import threading
 from collections.abc import Sequence
-from pathlib import Path
-from typing import NoReturn
+from contextlib import suppress
 
-from .. import __version__
-from .._backends.selection import NAMES as BACKENDS
-from .._backends.selection import BackendError
-from .._eigen.eigensolvers import NAMES as EIGENSOLVERS
-from . import commands, demo, info
-from .reporting import BAD_INPUT, INTERRUPTED
+from .codes import BAD_INPUT, INTERRUPTED
+
+_INTERRUPTED = "lstrs-gpu: interrupted; nothing was written"
 
 
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise ValueError(f"{message} (see {self.prog} --help)")
-
-
-def _add_solver_options(parser: argparse.ArgumentParser, plot: str) -> None:
-    add = parser.add_argument
-    add("--rtol", type=float, help="relative residual (default 1e-8, or 1e-4 in float32)")
-    add("--out", type=Path, metavar="FILE", help="write x as .npy, .txt, .csv or .mtx")
-    add("--json", action="store_true", help="print the result as JSON, alone on standard output")
-    add("--plot", type=Path, metavar="FILE", help=f"draw {plot}")
-    add("--variable", metavar="NAME", help="the matrix, in a .mat or .npz file")
-    add("--vector-variable", metavar="NAME", help="the vector, in a .mat or .npz file")
-    add("--backend", choices=BACKENDS, help="default: the configuration, or else numpy")
-    add("--max-matvecs", type=int, metavar="N", help="limit on products")
-    add("--memory", type=float, metavar="BYTES", help="limit on work space")
-    add("--seed", type=int, default=0, help="for the probe and for a random vector")
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="lstrs-gpu",
-        description="Certified global solutions of large trust-region subproblems.",
-        epilog="Exit codes: 0 success, 1 unconverged, 2 bad input, 130 interrupted.",
-        allow_abbrev=False,
-    )
-    parser.add_argument("--version", action="version", version=f"lstrs-gpu {__version__}")
-    subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
-
-    def command(name: str, summary: str, run: object) -> argparse.ArgumentParser:
-        sub = subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        sub.set_defaults(run=run)
-        return sub
-
-    solve = command("solve", "minimise x'Ax/2 + g'x subject to |x| <= R", commands.run_solve)
-    solve.add_argument("matrix", metavar="A", type=Path, help="a symmetric matrix file")
-    solve.add_argument(
-        "vector", metavar="G", nargs="?", help="a file, 'ones' or 'random' (default: g in A's file)"
-    )
-    solve.add_argument("--radius", type=float, required=True, metavar="R")
-    solve.add_argument("--eigensolver", choices=EIGENSOLVERS, default="auto")
-    _add_solver_options(solve, "the convergence, and x")
-
-    fit = command("least-squares", "minimise |Kx - b| subject to |x| <= R", commands.run_fit)
-    fit.add_argument("matrix", metavar="K", type=Path, help="a matrix file")
-    fit.add_argument(
-        "vector", metavar="B", nargs="?", help="a file, 'ones' or 'random' (default: b in K's file)"
-    )
-    size = fit.add_mutually_exclusive_group(required=True)
-    size.add_argument("--radius", type=float, metavar="R")
-    size.add_argument("--noise", type=float, help="find the smallest x with |Kx - b| <= NOISE")
-    _add_solver_options(fit, "the L-curve")
-
-    show = command("demo", "solve a million unknowns, and a hard case", demo.run)
-    show.add_argument("--mpi", action="store_true", help="split the grids over mpiexec's ranks")
-    show.add_argument("--plot", type=Path, metavar="FILE", help="draw the hard case")
-    about = command("info", "show versions, devices and the chosen backend", info.run)
-    for sub in (show, about):
-        sub.add_argument("--backend", choices=BACKENDS)
-    return parser
-
-
-def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
-    parser = _parser()
-    arguments, rest = parser.parse_known_args(argv)
-    # argparse gives up on an optional positional as soon as it meets an option.
-    if rest and getattr(arguments, "vector", "") is None and not rest[0].startswith("-"):
-        arguments.vector = rest.pop(0)
-    if rest:
-        parser.error(f"unrecognized arguments: {' '.join(rest)}")
-    return arguments
+def _quit(*_: object) -> None:
+    # An exception raised within a library's import may come out as any other.
+    print(_INTERRUPTED, file=sys.stderr, flush=True)
+    os._exit(INTERRUPTED)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    handles = threading.current_thread() is threading.main_thread()
+    former = signal.signal(signal.SIGINT, _quit) if handles else None
+    from .._backends.selection import BackendError
+    from .parser import parse
+
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        arguments = _parse(argv)
-        return int(arguments.run(arguments))
+        if handles:
+            signal.signal(signal.SIGINT, former)
+        arguments = parse(argv)
+        code = int(arguments.run(arguments))
+        if sys.stdout:
+            sys.stdout.flush()
+        return code
     except KeyboardInterrupt:
-        print("lstrs-gpu: interrupted; nothing was written", file=sys.stderr)
+        print(_INTERRUPTED, file=sys.stderr)
         return INTERRUPTED
     except (ValueError, TypeError, OSError, ImportError, MemoryError, BackendError) as error:
         cause = str(error)
@@ -104,5 +45,16 @@ def main(argv: Sequence[str] | None = None) -> int:
             cause = f"{error.filename}: {error.strerror}"
         elif isinstance(error, MemoryError):
             cause = f"the problem needs more memory than there is. {cause}"
-        print(f"lstrs-gpu: error: {' '.join(cause.split())}", file=sys.stderr)
+        with suppress(OSError):
+            print(f"lstrs-gpu: error: {' '.join(cause.split())}", file=sys.stderr)
+        _abandon_unwritable_output()
         return BAD_INPUT
+
+
+def _abandon_unwritable_output() -> None:
+    """Otherwise Python tries again at exit, and ends with a complaint and a code of its own."""
+    try:
+        if sys.stdout:
+            sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

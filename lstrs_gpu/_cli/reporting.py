@@ -10,9 +10,9 @@ import threading
 import time
 from typing import Any, Self
 
+from .._backends import compiling
 from .._result import Progress, Result
 
-SUCCESS, UNCONVERGED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 JSON_FORMAT_VERSION = 1
 _REDRAW_SECONDS = 0.1
 
@@ -30,15 +30,20 @@ class Watcher:
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
             self._former = signal.signal(signal.SIGINT, self._interrupt)
-        self._draw("starting (the first large solve compiles its kernels)")
+        self._draw("starting")
+        compiling.listeners.append(self._say_compiling)
         self._started = time.perf_counter()
         return self
 
     def __exit__(self, *_: object) -> None:
         self.seconds = time.perf_counter() - self._started
+        compiling.listeners.remove(self._say_compiling)
         if self._former is not None:
             signal.signal(signal.SIGINT, self._former)
         self._draw("")
+
+    def _say_compiling(self) -> None:
+        self._draw("compiling kernels for this machine; later runs will find them cached")
 
     def _interrupt(self, *_: object) -> None:
         if self.interrupted:
@@ -71,6 +76,8 @@ def summary(result: Result, **more: Any) -> dict[str, Any]:
         "status": result.status.value,
         "message": result.message,
         **{name: getattr(result, name) for name in (*names, "eigensolves", "backend")},
+        "preconditioner": result.preconditioner,
+        "preconditioner_calls": result.preconditioner_calls,
         **more,
     }
 
@@ -89,5 +96,5 @@ def as_text(fields: dict[str, Any]) -> str:
     return "\n".join(
         f"{name:>11}: {value:{formats.get(name, '.12g') if isinstance(value, float) else ''}}"
         for name, value in fields.items()
-        if value is not None
+        if value is not None and (value or name != "preconditioner_calls")
     )

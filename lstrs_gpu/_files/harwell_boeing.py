@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import limits, table
+from . import limits, screen
+from .rows import plain_exponents
 
 #: The third line of the header, and the start of the fourth.
 TYPE_LINE = re.compile(
@@ -34,7 +35,7 @@ def read(text: str) -> Any:
         raise ValueError("its header is cut short, or is not that of a Harwell-Boeing file")
     kind, first = found[1].upper(), text.count("\n", 0, found.start()) + 1
     if kind[0] == "C":
-        raise ValueError("it is complex; only real data is supported")
+        raise ValueError("it is complex, which in this format is not read; use Matrix Market")
     if kind[2] == "E" or kind[0] == "Q":
         raise ValueError(f"line {first}: type {kind} is unassembled, or has its values elsewhere")
     rows, columns, entries = map(int, found[2].split()[:3])
@@ -71,48 +72,77 @@ class _Lines:
 
     def __init__(self, text: str, first: int) -> None:
         """Begin at line number ``first``."""
-        lines = text.split("\n")[first - 1 :]
-        self._numbers = np.flatnonzero([bool(line.strip()) for line in lines])
-        self._lines = [lines[i] for i in self._numbers.tolist()]
-        self._first, self._next = first, 0
-        self._ends_cleanly = not lines[-1].strip()
-        #: The number of the last block's first line.
-        self.number = first
+        self._text, self._at = text, 0
+        for _ in range(first - 1):
+            self._at = text.index("\n", self._at) + 1
+        #: The number of the next line, and that of the last block's first line.
+        self._next = self.number = first
 
     def take(self, count: int, what: str = "header") -> list[str]:
-        block = self._lines[self._next : self._next + count]
-        if len(block) < count:
-            raise ValueError(f"it is cut short: it ends within the {what}")
-        if block:
-            self.number = self._first + int(self._numbers[self._next])
-        self._next += count
+        block: list[str] = []
+        while len(block) < count:
+            if self._at >= len(self._text):
+                raise ValueError(f"it is cut short: it ends within the {what}")
+            end = self._text.find("\n", self._at) + 1 or len(self._text) + 1
+            if (line := self._text[self._at : end - 1]).strip():
+                self.number = self.number if block else self._next
+                block.append(line)
+            self._at, self._next = end, self._next + 1
         return block
 
     def skip_right_hand_side_header(self) -> None:
-        if self._next < len(self._lines) and self._lines[self._next].strip()[0].upper() in "FM":
+        if self._text[self._at : self._at + 4096].lstrip()[:1].upper() in ("F", "M"):
             self.take(1)
 
     def numbers(self, count: int, form: _Format, what: str, whole: bool = False) -> np.ndarray:
         """Read a few lines at a time, because a Python string for each number is large."""
         values, batch = np.empty(count, np.int64 if whole else np.float64), _BATCH * form.per_line
-        start = self._next
-        for first in range(0, count, batch):
-            values[first : first + batch] = self._batch(
-                min(batch, count - first), form, what, whole
-            )
-        if count:
-            self._require_whole_last_line(self._lines[start : self._next], count, form, what)
-            self.number = self._first + int(self._numbers[start])
+        start, number = self._at, self._next
+        done = self._regular_lines(values, form, whole) if count > batch else 0
+        for first in range(done, count, batch):
+            size = min(batch, count - first)
+            values[first : first + batch] = self._batch(size, form, what, whole)
+            number = number if first else self.number
+        if self._at > len(self._text) and count > form.per_line:
+            # The file has no last line end, so that line may have been cut.
+            top = self._text[start : start + 4096].lstrip("\n").partition("\n")[0].rstrip()
+            last, in_last = self._text.rpartition("\n")[2], (count - 1) % form.per_line + 1
+            if len(last) * form.per_line < len(top) * in_last:
+                raise ValueError(f"it is cut short: it ends within the {what}")
+        self.number = number
         return values
 
-    def _require_whole_last_line(
-        self, block: list[str], count: int, form: _Format, what: str
-    ) -> None:
-        if self._next < len(self._lines) or self._ends_cleanly or len(block) < 2:
-            return
-        in_last = count - (len(block) - 1) * form.per_line
-        if len(block[-1]) * form.per_line < len(block[0].rstrip()) * in_last:
-            raise ValueError(f"it is cut short: it ends within the {what}")
+    def _regular_lines(self, values: np.ndarray, form: _Format, whole: bool) -> int:
+        """Fill in, by SciPy's parser, all but the last line if they are plain and equally long."""
+        lines, length = (
+            (values.size - 1) // form.per_line,
+            self._text.find("\n", self._at) + 1 - self._at,
+        )
+        count, text = (
+            lines * form.per_line,
+            self._text[self._at : self._at + lines * max(length, 0)],
+        )
+        if length < 2 or len(text) < lines * length or text[length - 1 :: length].strip("\n"):
+            return 0
+        data = text.encode("ascii", "replace").translate(bytes.maketrans(b"Dde", b"EEE"))
+        points, letters = data.count(b"."), data.count(b"E")
+        fortran_rules = points != count or (form.scale and letters != count)
+        if (points or letters) if whole or form.letter == "I" else fortran_rules:
+            return 0
+        if length > form.per_line * form.width:
+            # Full fields run into each other, so cut them by their width.
+            fields = np.frombuffer(data, np.uint8).reshape(lines, length)[
+                :, : form.per_line * form.width
+            ]
+            spaced = np.full((lines, form.per_line, form.width + 1), ord("\n"), np.uint8)
+            spaced[:, :, :-1] = fields.reshape(lines, form.per_line, form.width)
+            data = spaced.tobytes()
+        found = screen.plain_numbers(data, count)
+        if found is None or (whole and np.abs(found).max() >= 2**53):
+            return 0
+        values[:count] = found
+        self._at, self._next = self._at + lines * length, self._next + lines
+        return count
 
     def _batch(self, count: int, form: _Format, what: str, whole: bool) -> np.ndarray:
         block = self.take(-(-count // form.per_line), what)
@@ -122,7 +152,7 @@ class _Lines:
             span = form.per_line * form.width
             joined = "".join(line[:span].ljust(span) for line in block)
             tokens = [joined[i * form.width : (i + 1) * form.width].strip() for i in range(count)]
-        text = table.plain_exponents(" ".join(tokens))
+        text = plain_exponents(" ".join(tokens))
         try:
             kind = int if whole else float
             values = np.fromiter(map(kind, text.split(" ")), np.int64 if whole else np.float64)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._backends.memory import free_host_memory
+from .._backends.machine import free_host_memory
 
 # Below this, nothing is worth asking the system about.
 _TRIVIAL_BYTES = 16 << 20
@@ -45,7 +45,12 @@ def require_one_triangle(rows: np.ndarray, columns: np.ndarray, n: int) -> None:
 
 
 def assemble(
-    rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: tuple[int, int], mirror: int
+    rows: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    shape: Any,
+    mirror: int = 0,
+    conjugate: bool = False,
 ) -> Any:
     """``mirror`` is 1 for a symmetric matrix given as one triangle, −1 for a skew one, or 0."""
     if mirror:
@@ -54,6 +59,16 @@ def assemble(
         require_one_triangle(rows, columns, shape[0])
         off = rows != columns
         rows, columns = np.append(rows, columns[off]), np.append(columns, rows[off])
-        values = np.append(values, mirror * values[off])
+        values = np.append(values, mirror * (values[off].conj() if conjugate else values[off]))
     index = np.int32 if max(*shape, values.size) < 2**31 else np.int64
     return scipy.sparse.coo_array((values, (rows.astype(index), columns.astype(index))), shape)
+
+
+def from_triplets(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: Any) -> Any:
+    """Indices count from 0, and may still be floats."""
+    for indices, extent in zip((rows, columns), shape, strict=True):
+        if (wrong := np.flatnonzero((indices < 0) | (indices >= extent) | (indices % 1 != 0))).size:
+            raise ValueError(
+                f"entry {wrong[0] + 1} has an index that is out of range, or not whole"
+            )
+    return assemble(rows, columns, values, shape)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -9,7 +10,8 @@ from typing import Any, BinaryIO
 import numpy as np
 import scipy.sparse
 
-from . import harwell_boeing, matrix_market, source, table
+from . import harwell_boeing, limits, matrix_market, octave, source, table
+from .options import Ambiguous, Options
 from .variables import MissingVariable
 
 _HEAD_BYTES = 1 << 14
@@ -18,12 +20,25 @@ _HARWELL_BOEING_SUFFIXES = {".rb", ".hb", ".rsa", ".rua", ".rra", ".psa", ".pua"
 _MOST_ENTRIES_TO_SUM = 50_000
 
 
-def load(path: str | os.PathLike[str], *, variable: str | None = None) -> Any:
+def load(
+    path: str | os.PathLike[str],
+    *,
+    variable: str | None = None,
+    header: bool | None = None,
+    labels: bool | None = None,
+    decimal: str | None = None,
+    skip_empty: bool = False,
+    triplets: int | None = None,
+) -> Any:
     """Read a matrix or a vector, as a SciPy sparse array or a NumPy array.
 
-    It reads Matrix Market, Harwell-Boeing, Rutherford-Boeing, MATLAB, ``.npy``, ``.npz``, text
-    and CSV, also compressed. ``variable`` names an array in a ``.mat`` or ``.npz`` file. A single
-    row or column comes back as a flat vector. A faulty file raises ``ValueError``.
+    It reads Matrix Market, Harwell-Boeing, Rutherford-Boeing, MATLAB, Octave, ``.npy``, ``.npz``,
+    SuiteSparse archives, text and CSV, also compressed. ``variable`` names one array among several.
+    A single row or column comes back as a flat vector. A faulty file raises ``ValueError``.
+
+    The other arguments are for text. They say whether it has a ``header`` line or a first column
+    of ``labels``, which ``decimal`` mark it uses, and whether to ``skip_empty`` rows. With
+    ``triplets`` = 0 or 1, its lines are ``i j value`` with indices from that number.
 
     >>> import pathlib, tempfile
     >>> from lstrs_gpu import load
@@ -33,18 +48,19 @@ def load(path: str | os.PathLike[str], *, variable: str | None = None) -> Any:
     ...     load(path)
     array([ 1.5, -2. , 10. ])
     """
-    return read(Path(path), variable, vector=False)
+    return read(Path(path), Options(variable, header, labels, decimal, skip_empty, triplets))
 
 
-def read(path: Path, variable: str | None, vector: bool) -> Any:
-    """``vector`` says that one is expected, which settles some ambiguities."""
+def read(path: Path, options: Options) -> Any:
     try:
         with source.open_binary(path) as stream:
-            return _tidied(_parse(stream, path, variable, vector))
+            return _tidied(_parse(stream, path, options))
     except (FileNotFoundError, IsADirectoryError, PermissionError, ImportError):
         raise
     except MissingVariable as error:
         raise MissingVariable(f"{path}: {error}") from None
+    except Ambiguous as error:
+        raise Ambiguous(f"{path}: {error}", error.name) from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     except MemoryError:
@@ -55,39 +71,59 @@ def read(path: Path, variable: str | None, vector: bool) -> Any:
         raise ValueError(f"{path}: it is damaged or cut short ({cause})") from error
 
 
-def _parse(stream: BinaryIO, path: Path, variable: str | None, vector: bool) -> Any:
-    from . import matlab, numpy_files
+def _parse(stream: BinaryIO, path: Path, options: Options) -> Any:
+    from . import archive, matlab, numpy_files
 
+    variable, vector = options.variable, options.vector
     head, suffixes = stream.read(_HEAD_BYTES), {suffix.lower() for suffix in path.suffixes[-2:]}
     stream.seek(0)
     if not head:
         raise ValueError("it is empty")
+    if head[257:262] == b"ustar":
+        name, content = archive.member(stream, options)
+        return _parse(content, Path(name), dataclasses.replace(options, variable=None))
     if head.startswith(b"PK\x03\x04"):
         return numpy_files.read_npz(stream, variable, vector)
+    if head.startswith(b"Octave-1-"):
+        raise ValueError("it is in Octave's binary format; save it as text, or with -v7")
+    if octave.START.search(head.replace(b"\0", b"").replace(b"\r", b"").decode("latin-1")):
+        return octave.read(source.read_text(stream), options)
     if b"\0" in head[:132] and (head.startswith(b"MATLAB") or ".mat" in suffixes):
         return matlab.read(stream, variable, vector)
     if variable is not None:
-        raise MissingVariable(f"it has no variable {variable!r}: only .mat and .npz files do")
+        raise MissingVariable(f"it has no variable {variable!r}: its format names none")
     if head.startswith(b"\x93NUMPY"):
         return numpy_files.read_npy(stream)
     if head[0] == 0x80 and head[1:2] in b"\x02\x03\x04\x05":
         raise ValueError("it holds pickled Python objects, which are never loaded")
-    if head[257:262] == b"ustar":
-        raise ValueError("it is a tar archive; unpack it and name the matrix inside")
     start = source.decode(head, "replace")
     if matrix_market.BANNER.search(start) or ".mtx" in suffixes:
-        return matrix_market.read(stream)
+        return matrix_market.read(stream, options)
     if harwell_boeing.TYPE_LINE.search(start) or suffixes & _HARWELL_BOEING_SUFFIXES:
         return harwell_boeing.read(source.read_text(stream))
-    return table.read_table(source.read_text(stream), vector)
+    numbers = table.read_table(source.read_text(stream), options)
+    return numbers if options.triplets is None else _from_triplets(numbers, options.triplets)
+
+
+def _from_triplets(numbers: np.ndarray, first: int) -> Any:
+    if numbers.shape[1] != 3:
+        raise ValueError(f"triplets need three columns, not {numbers.shape[1]}")
+    rows, columns = numbers[:, 0] - first, numbers[:, 1] - first
+    if min(rows.min(), columns.min()) < 0:
+        raise ValueError(f"it has an index below {first}; do they count from 0?")
+    shape = (int(rows.max()) + 1, int(columns.max()) + 1)
+    limits.require_shape(*shape, len(numbers))
+    return limits.from_triplets(rows, columns, numbers[:, 2].copy(), shape)
 
 
 def _tidied(array: Any) -> Any:
-    if array.dtype.kind not in "biuf":
-        kind = "complex" if array.dtype.kind == "c" else f"of type {array.dtype}"
-        raise ValueError(f"it is {kind}; only real data is supported")
-    single = array.dtype.kind == "f" and array.dtype.itemsize == 4
-    array = array.astype(np.float32 if single else np.float64, copy=False)
+    kind, size = array.dtype.kind, array.dtype.itemsize
+    if kind not in "biufc":
+        raise ValueError(f"it is of type {array.dtype}, not numbers")
+    if kind == "c":
+        array = array.astype(np.complex64 if size == 8 else np.complex128, copy=False)
+    else:
+        array = array.astype(np.float32 if (kind, size) == ("f", 4) else np.float64, copy=False)
     is_vector = array.ndim == 2 and min(array.shape) == 1 < max(array.shape)
     if not scipy.sparse.issparse(array):
         return array.ravel() if is_vector else array

@@ -128,10 +128,9 @@ def _read_hdf5(stream: BinaryIO, variable: str | None, vector: bool) -> Any:
     def values(dataset: Any) -> np.ndarray:
         if dataset.external or dataset.is_virtual:
             raise ValueError("its data is stored in other files")
-        if dataset.dtype.names:
-            raise ValueError("it is complex; only real data is supported")
         limits.require_memory(8 * dataset.size, f"the declared shape {dataset.shape}", 0.25)
-        return np.asarray(dataset[()])
+        found = np.asarray(dataset[()])
+        return found["real"] + 1j * found["imag"] if found.dtype.names else found
 
     def shape_of(item: Any) -> tuple[int, ...]:
         if isinstance(item, h5py.Group):

@@ -8,13 +8,16 @@ parser reads, or diagnoses, the rest.
 from __future__ import annotations
 
 import io
+import mmap
 import re
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from . import limits, source, table
-from .screen import count_plain_numbers
+from . import limits, source
+from . import rows as table
+from .options import Options
+from .screen import count_entries
 
 BANNER = re.compile(r'^[ \t"]*%+[ \t]*MatrixMarket\b(.*)$', re.IGNORECASE | re.MULTILINE)
 _MIRRORS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
@@ -32,18 +35,23 @@ class Header(NamedTuple):
     #: Where the entries begin: the offset in the text, and the number of that line.
     offset: int
     line: int
+    hermitian: bool
+
+    @property
+    def indices(self) -> int:
+        return 0 if self.dense else 1 if self.vector else 2
 
     @property
     def width(self) -> int:
         """Numbers in each entry."""
-        return 1 if self.dense else (1 if self.vector else 2) + (self.field != "pattern")
+        return self.indices + {"pattern": 0, "complex": 2}.get(self.field, 1)
 
 
-def read(stream: BinaryIO) -> Any:
+def read(stream: BinaryIO, options: Options) -> Any:
     if source.size_of(stream) > _SMALL_BYTES and (matrix := _read_clean(stream)) is not None:
         return matrix
     text = source.read_text(stream)
-    return _read_entries(text, _read_header(text))
+    return _read_entries(text, _read_header(text), options)
 
 
 def _read_header(text: str) -> Header:
@@ -62,8 +70,6 @@ def _read_header(text: str) -> Header:
     for place, choices in enumerate(known):
         if place >= len(words) or words[place] not in choices:
             raise ValueError(f"line {line}: word {place + 2} must be one of {', '.join(choices)}")
-    if words[2] == "complex":
-        raise ValueError("it is complex; only real data is supported")
     vector, dense, mirror = words[0] == "vector", words[1] == "array", _MIRRORS[words[3]]
     if dense and words[2] == "pattern":
         raise ValueError(f"line {line}: an array cannot be a pattern")
@@ -83,25 +89,40 @@ def _read_header(text: str) -> Header:
         entries = stored if dense else int(sizes[-1])
         limits.require_shape(rows, columns, entries * (1 + abs(mirror)) // (3 if dense else 1))
         offset = banner.end() + start + len(content) + 1
-        return Header(vector, dense, words[2], mirror, (rows, columns), entries, offset, number + 1)
+        return Header(
+            vector,
+            dense,
+            words[2],
+            mirror,
+            (rows, columns),
+            entries,
+            offset,
+            number + 1,
+            words[3] == "hermitian",
+        )
     raise ValueError("it is cut short: the line with the size is missing")
 
 
-def _read_entries(text: str, header: Header) -> Any:
+def _read_entries(text: str, header: Header, options: Options) -> Any:
     body, shape = text[header.offset :], header.shape
-    numbers = table.parse_rows(body, header.line, vector=header.dense)
-    found = numbers.size if header.dense else len(numbers)
-    if found and not header.dense and numbers.shape[1] != header.width:
+    listed = header.dense and header.width == 1
+    numbers = table.parse_rows(body, header.line, Options(decimal=options.decimal, vector=listed))
+    found = numbers.size if listed else len(numbers)
+    if found and not listed and numbers.shape[1] != header.width:
         line = table.line_of_row(body, header.line, 0)
-        raise ValueError(f"line {line} has {numbers.shape[1]} numbers, not {header.width}")
+        wanted = f"{header.width}, as a {header.field} entry has"
+        raise ValueError(f"line {line} has {numbers.shape[1]} numbers, not {wanted}")
     if found != header.entries:
         cause = "it is cut short" if found < header.entries else "it has too many entries"
         raise ValueError(f"{cause}: line {header.line - 1} declares {header.entries}, not {found}")
-    if header.dense:
-        if min(numbers.shape) > 1:
-            raise ValueError(f"line {header.line}: an array lists one number on each line")
-        return _unpacked(numbers.ravel(), header)
+    if listed and min(numbers.shape) > 1:
+        raise ValueError(f"line {header.line}: an array lists one number on each line")
     numbers = numbers.reshape(found, header.width)
+    values = np.ones(found) if header.field == "pattern" else numbers[:, -1].copy()
+    if header.field == "complex":
+        values = numbers[:, -2] + 1j * values
+    if header.dense:
+        return _unpacked(values, header)
     indices = [np.ones(found), np.ones(found)]
     for axis in range(1 if header.vector else 2):
         indices[axis] = index = numbers[:, axis]
@@ -111,17 +132,17 @@ def _read_entries(text: str, header: Header) -> Any:
                 f"line {table.line_of_row(body, header.line, int(wrong[0]))}: the index "
                 f"{index[wrong[0]]:.15g} is out of range; it must be from 1 to {shape[axis]}"
             )
-    values = np.ones(found) if header.field == "pattern" else numbers[:, -1].copy()
-    return limits.assemble(indices[0] - 1, indices[1] - 1, values, shape, header.mirror)
+    places = (indices[0] - 1, indices[1] - 1)
+    return limits.assemble(*places, values, shape, header.mirror, header.hermitian)
 
 
 def _unpacked(values: np.ndarray, header: Header) -> np.ndarray:
     if not header.mirror:
         return values.reshape(header.shape, order="F")
-    matrix = np.zeros(header.shape)
+    matrix = np.zeros(header.shape, values.dtype)
     # The lower triangle by columns is the upper one by rows.
     upper = np.triu(np.ones(header.shape, bool), int(header.mirror < 0))
-    matrix[upper] = header.mirror * values
+    matrix[upper] = header.mirror * (values.conj() if header.hermitian else values)
     matrix.T[upper] = values
     return matrix
 
@@ -138,22 +159,30 @@ def _read_clean(stream: BinaryIO) -> Any | None:
         if "memory" in str(error):
             raise
         return None
-    if header.vector or not head.startswith(b"%%MatrixMarket"):
+    # SciPy has rules of its own for skew and unsigned files, so those are left to ours.
+    usual = header.mirror >= 0 and header.field != "unsigned-integer" and not header.vector
+    plain_head = re.fullmatch(
+        rb"%%MatrixMarket[ a-z]+\r?\n(%[^\r\n]*\r?\n)*[ \d]+\r?\n", head[: header.offset]
+    )
+    if not (usual and plain_head):
         return None
-    if 2 * header.width * header.entries > source.size_of(stream):
-        raise ValueError(f"it is cut short: it cannot hold the {header.entries} entries declared")
-    real = header.field in ("real", "double")
-    if count_plain_numbers(stream, header.offset, real) != header.width * header.entries:
+    in_memory = isinstance(stream, io.BytesIO)
+    data: Any = (
+        stream.getvalue()
+        if isinstance(stream, io.BytesIO)
+        else mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
+    )
+    fields = (header.indices, header.width - header.indices, header.field != "integer")
+    if data[-1:] != b"\n" or count_entries(data, header.offset, *fields) != header.entries:
         return None
-    stream.seek(0)
     # SciPy reads a plain file faster by its name, which it takes at its word.
-    name = str(getattr(stream, "name", ".gz"))
+    name = "" if in_memory else str(stream.name)
+    by_name = name.isascii() and name and not name.endswith((".gz", ".bz2"))
     try:
-        if name.endswith((".gz", ".bz2")):
-            matrix = scipy.io.mmread(io.BytesIO(stream.read()), spmatrix=False)
-        else:
-            matrix = scipy.io.mmread(name, spmatrix=False)
+        matrix = scipy.io.mmread(name if by_name else io.BytesIO(data), spmatrix=False)
     except (ValueError, OverflowError):
+        return None
+    if not np.isfinite(matrix if header.dense else matrix.data).all():
         return None
     if header.mirror and not header.dense:
         stored = slice(header.entries)

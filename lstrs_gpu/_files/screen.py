@@ -1,69 +1,136 @@
-"""A quick test that a large text holds nothing but plain numbers."""
+"""A quick proof that a large text holds nothing but plain numbers, so that SciPy may parse it.
+
+It works with one bit for each byte, in each class of character. A marker stands at the start of
+every line or number, and all markers walk through the grammar at once.
+"""
 
 from __future__ import annotations
 
 import io
-import mmap
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import BinaryIO
+from typing import Any
 
 import numpy as np
 
 _BLOCK = 1 << 21
-# One word of bits from the block before, for the numbers that straddle two blocks.
-_OVERLAP = 64
 
 
-def count_plain_numbers(stream: BinaryIO, offset: int, real: bool) -> int | None:
-    """How many numbers follow ``offset``; None if anything else does, or the last line is open."""
-    if isinstance(stream, io.BytesIO):
-        text = np.frombuffer(stream.getbuffer(), np.uint8)[offset:]
-    else:
-        text = np.frombuffer(mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ), np.uint8)[
-            offset:
-        ]
-    if not text.size or text[-1] != ord("\n"):
-        return None
+class _Bits:
+    def __init__(self, block: np.ndarray) -> None:
+        block = np.pad(block, (0, 64 - block.size % 64), constant_values=ord("\n"))
+        flags, scratch = np.empty(block.size, bool), np.empty_like(block)
 
-    def count(first: int) -> int | None:
-        block = text[max(first - _OVERLAP, 0) : first + _BLOCK]
-        if not first or block.size % 64:
-            block = np.pad(block, (0 if first else _OVERLAP, -block.size % 64), constant_values=32)
-        return _count(block, real)
+        def bits(test: np.ufunc, values: np.ndarray, other: int) -> np.ndarray:
+            return np.packbits(test(values, other, out=flags), bitorder="little").view("<u8")
 
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
-        counts = list(pool.map(count, range(0, text.size, _BLOCK)))
-    return None if None in counts else sum(filter(None, counts))
+        def equal(character: str) -> np.ndarray:
+            return bits(np.equal, block, ord(character))
 
+        self.ends, self.points, self.blanks = equal("\n"), equal("."), equal(" ")
+        self.digits = bits(np.less, np.subtract(block, ord("0"), out=scratch), 10)
+        self.letters = bits(np.equal, np.bitwise_or(block, 32, out=scratch), ord("e"))
+        # "+" and "-" are 43 and 45.
+        np.bitwise_or(np.subtract(block, 43, out=scratch), 2, out=scratch)
+        self.signs = bits(np.equal, scratch, 2)
+        if (
+            ~(self.ends | self.points | self.blanks | self.digits | self.letters | self.signs)
+        ).any():
+            self.blanks |= equal("\t") | (equal("\r") & _before(self.ends))
+        self.faults = np.zeros_like(self.ends)
 
-def _count(block: np.ndarray, real: bool) -> int | None:
-    """Works with one bit for each byte, in each class of character."""
-    flags, scratch = np.empty(block.size, bool), np.empty_like(block)
+    def through(self, markers: np.ndarray, run: np.ndarray) -> np.ndarray:
+        """Move each marker past a run: added to it, a bit is carried to its end."""
+        sums = (markers & run) + run
+        carries = sums[:-1] < run[:-1]
+        sums[1:] += carries
+        # A run that fills a whole word would carry twice.
+        self.faults[1:] |= carries & (sums[1:] == 0)
+        return (sums | markers) & ~run
 
-    def bits(test: np.ufunc, values: np.ndarray, other: int) -> np.ndarray:
-        return np.packbits(test(values, other, out=flags), bitorder="little").view("<u8")
+    def whole_number(self, markers: np.ndarray) -> np.ndarray:
+        self.faults |= markers & ~self.digits
+        return self.through(markers, self.digits)
 
-    filled, points = bits(np.greater, block, ord(" ")), bits(np.equal, block, ord("."))
-    digits = bits(np.less, np.subtract(block, ord("0"), out=scratch), 10)
-    letters = bits(np.equal, np.bitwise_or(block, 32, out=scratch), ord("e"))
-    # "+" and "-" are 43 and 45.
-    signs = bits(np.equal, np.bitwise_or(np.subtract(block, 43, out=scratch), 2, out=scratch), 2)
-    faults = filled ^ (digits | signs | points | letters)
-    # A sign may start a number, or follow its e.
-    faults |= signs & _next(filled ^ letters)
-    # A bit added after a point or an e is carried through the digits, and must not land on
-    # another point.
-    carried = _next(points | letters) + digits
-    carried[1:] += carried[:-1] < digits[:-1]
-    faults |= carried & points if real else points | letters
-    if faults.any() or block.min() < ord("\t"):
-        return None
-    return int(np.bitwise_count(filled & ~_next(filled))[1:].sum())
+    def number(self, markers: np.ndarray) -> np.ndarray:
+        markers = _past(markers, self.signs)
+        self.faults |= markers & ~(self.digits | (self.points & _before(self.digits)))
+        markers = self.through(markers, self.digits)
+        markers = markers & ~self.points | self.through(_after(markers & self.points), self.digits)
+        exponents = self.whole_number(_past(_after(markers & self.letters), self.signs))
+        return markers & ~self.letters | exponents
 
 
-def _next(bits: np.ndarray) -> np.ndarray:
-    """The bits of the bytes that follow the marked ones."""
+def _after(bits: np.ndarray, first: int = 0) -> np.ndarray:
     moved = bits << 1
     moved[1:] |= bits[:-1] >> 63
+    moved[0] |= first
     return moved
+
+
+def _before(bits: np.ndarray) -> np.ndarray:
+    moved = bits >> 1
+    moved[:-1] |= bits[1:] << 63
+    return moved
+
+
+def _past(markers: np.ndarray, optional: np.ndarray) -> np.ndarray:
+    return markers & ~optional | _after(markers & optional)
+
+
+def _total(data: Any, offset: int, count: Callable[[_Bits], np.ndarray]) -> int | None:
+    """The markers that ``count`` gives over blocks of whole lines; None after any fault."""
+    text, cuts = np.frombuffer(data, np.uint8), [offset]
+    while cuts[-1] < text.size:
+        cuts.append(data.find(b"\n", cuts[-1] + _BLOCK) + 1 or text.size)
+
+    def of_block(first: int, last: int) -> int:
+        markers = count(bits := _Bits(text[first:last]))
+        return -1 if bits.faults.any() else int(np.bitwise_count(markers).sum())
+
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+        counts = list(pool.map(of_block, cuts, cuts[1:]))
+    return None if -1 in counts else sum(counts)
+
+
+def count_entries(data: Any, offset: int, indices: int, values: int, real: bool) -> int | None:
+    """The lines from ``offset`` on, if each that is not blank has just these numbers."""
+
+    def count(bits: _Bits) -> np.ndarray:
+        lines = markers = bits.through(_after(bits.ends, 1), bits.blanks) & ~bits.ends
+        for place in range(indices + values):
+            if place < indices:
+                markers = bits.whole_number(markers)
+            else:
+                markers = (
+                    bits.number(markers) if real else bits.whole_number(_past(markers, bits.signs))
+                )
+            bits.faults |= markers & ~(bits.blanks | bits.ends)
+            markers = bits.through(markers, bits.blanks)
+        bits.faults |= markers & ~bits.ends
+        return lines
+
+    return _total(data, offset, count)
+
+
+def plain_numbers(data: bytes, count: int) -> np.ndarray | None:
+    """``count`` finite numbers between blanks and line ends; None if the text is anything else."""
+    import scipy.io
+
+    def starts(bits: _Bits) -> np.ndarray:
+        gaps = bits.blanks | bits.ends
+        markers = _after(gaps, 1) & ~gaps
+        ends = bits.number(markers)
+        bits.faults |= ends & ~gaps
+        return markers
+
+    if not count or _total(data, 0, starts) != count:
+        return None
+    banner = f"%%MatrixMarket matrix array real general\n{count} 1\n".encode()
+    lines = data.translate(bytes.maketrans(b" \t\r", b"\n\n\n"), b"+")
+    try:
+        values = scipy.io.mmread(io.BytesIO(b"".join([banner, lines, b"\n"]))).ravel()
+    except (ValueError, OverflowError):
+        return None
+    return values if np.isfinite(values).all() else None

@@ -28,6 +28,8 @@ _LOOKALIKES = {"\u2212": "-", "\u2013": "-", "\u2010": "-", "\u2011": "-", "\ufe
 
 def open_binary(path: Path) -> BinaryIO:
     """A seekable stream of the content, unpacked whatever the file's name says."""
+    if str(path) == "-" and not path.exists():
+        path = Path("/dev/stdin")
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder, not a file")
     file: BinaryIO = open(path, "rb")  # noqa: SIM115 (the caller closes it)

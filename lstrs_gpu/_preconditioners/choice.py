@@ -25,7 +25,7 @@ _FOR_MATRICES: dict[str, Any] = {"jacobi": Jacobi, "cholesky": Cholesky, "multig
 _ITERATIONS = {"multigrid": 40, "cholesky": 16}
 # Work that may come to nothing is at most this share of the work done so far.
 _STAKE = 0.6
-# Where Jacobi wins at all it often wins at once. If not, it takes at least the second count.
+# Where the diagonal dominates most rows, Jacobi may win at once. If not, it is slow.
 _JACOBI_TRIAL, _JACOBI_SLOW = 10, 1000
 
 
@@ -136,8 +136,10 @@ class Chooser:
         # Otherwise it can at best take away the spread of the diagonal.
         typical = math.exp(ranks.total(float(np.log(diagonal).sum()))[0] / self.pencil.space.size)
         spread = ranks.largest(float(diagonal.max(initial=0))) / typical
+        dominant = ranks.total(int((4 * others < diagonal).sum()))[0] > self.pencil.space.size / 2
         if spread > 100:
-            self._offer("jacobi", _JACOBI_TRIAL, max(8 * steps / math.sqrt(spread), _JACOBI_SLOW))
+            slow = max(8 * steps / math.sqrt(spread), _JACOBI_SLOW)
+            self._offer("jacobi", _JACOBI_TRIAL if dominant else slow, slow)
 
     def _look_at_fill(self, multiplier: float, steps: float) -> None:
         self._offer("cholesky")

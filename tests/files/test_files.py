@@ -173,7 +173,7 @@ def test_a_mutated_file_gives_a_matrix_or_a_clear_error(loaded, seed):
     for name, content, _ in encodings(random_matrix(seed)):
         for _ in range(40):
             try:
-                assert loaded(name, mutated(content, rng)).dtype.kind == "f"
+                assert loaded(name, mutated(content, rng)).dtype.kind in "fc"
             except ValueError as error:
                 assert name in str(error)
 
@@ -237,7 +237,6 @@ HEADER = "%%MatrixMarket matrix coordinate real general\n"
         ("g.csv", "1\n2%\n", "line 2"),
         ("g.csv", "1\n2\ntotal 3\n", "line 3"),
         ("a.npy", written(np.save, A)[:-8], "cut short"),
-        ("a.npy", written(np.save, A * 1j), "complex"),
         ("a.npy", written(np.save, np.array([{}])), "pickled"),
         ("a.npy", pickle.dumps(A), "pickled"),
         ("a.npz", written(np.savez, A=np.array([{}])), "pickled"),
@@ -278,7 +277,7 @@ EXPECTED = SHARED / "formats" / "expected.json"
 )
 def test_the_public_samples(name, expected):
     if "refuse" in expected:
-        with pytest.raises(ValueError, match=r"not symmetric|rectangular|complex"):
+        with pytest.raises(ValueError, match=r"not symmetric|rectangular|not Hermitian"):
             solve(matrix := load(EXPECTED.with_name(name)), np.ones(matrix.shape[0]), 1.0)
         return
     array = dense(load(EXPECTED.with_name(name)))

@@ -10,6 +10,8 @@ from typing import Any
 import numba
 import numpy as np
 
+from .cache import KernelCache
+
 # Kernels allocate nothing, so they need no reference counts, which threads would fight over.
 OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
 
@@ -27,11 +29,9 @@ def helper(function: Callable[..., Any]) -> Any:
 def kernel(function: Callable[..., Any]) -> Any:
     """A function that Python calls, cached on disk wherever a folder can be written."""
     function.__qualname__ += f"_{_SOURCES}"
-    try:
-        return numba.njit(cache=True, no_cfunc_wrapper=True, **OPTIONS)(function)
-    except RuntimeError:
-        # Neither the install nor the user's cache folder is writable.
-        return numba.njit(no_cfunc_wrapper=True, **OPTIONS)(function)
+    dispatcher = numba.njit(no_cfunc_wrapper=True, **OPTIONS)(function)
+    dispatcher._cache = KernelCache(function)
+    return dispatcher
 
 
 def frozen(array: np.ndarray, dtype: Any = None) -> np.ndarray:

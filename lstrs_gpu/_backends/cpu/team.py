@@ -16,6 +16,7 @@ from typing import Any
 import numba
 import numpy as np
 
+from ..machine import cpu_quota
 from .jit import helper
 from .lanes import first_of, observe, publish, yield_core
 
@@ -49,13 +50,16 @@ if hasattr(os, "register_at_fork"):
 
 
 def allowed_threads() -> int:
-    """Numba's thread count: ``NUMBA_NUM_THREADS``, or what ``set_num_threads`` last set."""
+    """Numba's thread count: ``NUMBA_NUM_THREADS``, or what ``set_num_threads`` last set.
+
+    It never exceeds the CPU quota, since members that wait for a throttled one only spin.
+    """
     try:
         numba.threading_layer()
     except ValueError:
         # Asking Numba would start a pool that we do not use.
-        return int(numba.config.NUMBA_NUM_THREADS)
-    return int(numba.get_num_threads())
+        return min(int(numba.config.NUMBA_NUM_THREADS), cpu_quota())
+    return min(int(numba.get_num_threads()), cpu_quota())
 
 
 def run(kernel: Callable[..., Any], members: int, *args: Any) -> Any:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..._extras import require
+from ..machine import cpu_quota
 from ..ranks import Ranks
 from .halo import Halo
 from .operator import DistributedOperator
@@ -42,7 +43,7 @@ class MpiRanks(Ranks):
         self.on_this_machine, self.place_on_machine = len(here), here.index(self.rank)
         # Ranks that the launcher pinned to cores of their own compete with nobody.
         rivals = sum(not cores or not set(cores).isdisjoint(places[rank][1]) for rank in here)
-        self._cores = max((len(cores) or os.cpu_count() or 1) // rivals, 1)
+        self._cores = max(min(len(cores) or os.cpu_count() or 1, cpu_quota()) // rivals, 1)
 
     def share_of_cores(self, threads: int) -> int:
         return min(threads, self._cores)

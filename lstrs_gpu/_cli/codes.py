@@ -1,0 +1,3 @@
+"""The exit codes."""
+
+SUCCESS, UNCONVERGED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130

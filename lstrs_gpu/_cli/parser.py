@@ -1,0 +1,95 @@
+"""Parsing the command line."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from .. import __version__
+from .._backends.selection import NAMES as BACKENDS
+from .._eigen.eigensolvers import NAMES as EIGENSOLVERS
+from .._preconditioners.choice import NAMES as PRECONDITIONERS
+from . import commands, demo, info
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see {self.prog} --help)")
+
+
+def _add_solver_options(parser: argparse.ArgumentParser, plot: str) -> None:
+    add = parser.add_argument
+    add("--rtol", type=float, help="relative residual (default 1e-8, or 1e-4 in float32)")
+    add("--out", type=Path, metavar="FILE", help="write x in the format of its name; - prints it")
+    add("--json", action="store_true", help="print the result as JSON, alone on standard output")
+    add("--plot", type=Path, metavar="FILE", help=f"draw {plot}")
+    add("--preconditioner", choices=(*PRECONDITIONERS, "none"), default="auto")
+    add("--backend", choices=BACKENDS, help="default: the configuration, or else numpy")
+    add("--max-matvecs", type=int, metavar="N", help="limit on products")
+    add("--memory", type=float, metavar="BYTES", help="limit on work space")
+    add("--seed", type=int, default=0, help="for the probe and for a random vector")
+    for prefix, which in (("--", "matrix"), ("--vector-", "vector")):
+        add = parser.add_argument_group(f"reading the {which}").add_argument
+        either = argparse.BooleanOptionalAction
+        add(f"{prefix}variable", metavar="NAME", help="which array, in a file of several")
+        add(f"{prefix}header", action=either, help="whether its first line names the columns")
+        add(f"{prefix}labels", action=either, help="whether its first column names the rows")
+        add(f"{prefix}decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
+        add(f"{prefix}skip-empty", action="store_true", help="leave out rows of empty cells")
+        add(f"{prefix}triplets", type=int, choices=(0, 1), help="lines 'i j value', from 0 or 1")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="lstrs-gpu",
+        description="Certified global solutions of large trust-region subproblems.",
+        epilog="Exit codes: 0 success, 1 unconverged, 2 bad input, 130 interrupted.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"lstrs-gpu {__version__}")
+    subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, run: object) -> argparse.ArgumentParser:
+        sub = subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        sub.set_defaults(run=run)
+        return sub
+
+    solve = command("solve", "minimise x'Ax/2 + g'x subject to |x| <= R", commands.run_solve)
+    solve.add_argument("matrix", metavar="A", type=Path, help="a symmetric matrix file")
+    solve.add_argument(
+        "vector", metavar="G", nargs="?", help="a file, 'ones' or 'random' (default: g in A's file)"
+    )
+    solve.add_argument("--radius", type=float, required=True, metavar="R")
+    solve.add_argument("--eigensolver", choices=EIGENSOLVERS, default="auto")
+    _add_solver_options(solve, "the convergence, and x")
+
+    fit = command("least-squares", "minimise |Kx - b| subject to |x| <= R", commands.run_fit)
+    fit.add_argument("matrix", metavar="K", type=Path, help="a matrix file")
+    fit.add_argument(
+        "vector", metavar="B", nargs="?", help="a file, 'ones' or 'random' (default: b in K's file)"
+    )
+    size = fit.add_mutually_exclusive_group(required=True)
+    size.add_argument("--radius", type=float, metavar="R")
+    size.add_argument("--noise", type=float, help="find the smallest x with |Kx - b| <= NOISE")
+    _add_solver_options(fit, "the L-curve")
+
+    show = command("demo", "solve a million unknowns, a hard case and a stiff problem", demo.run)
+    show.add_argument("--mpi", action="store_true", help="split the grids over mpiexec's ranks")
+    show.add_argument("--plot", type=Path, metavar="FILE", help="draw the hard case")
+    about = command("info", "show versions, devices and the chosen backend", info.run)
+    for sub in (show, about):
+        sub.add_argument("--backend", choices=BACKENDS)
+    return parser
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = _parser()
+    arguments, rest = parser.parse_known_args(argv)
+    # argparse gives up on an optional positional as soon as it meets an option.
+    if rest and getattr(arguments, "vector", "") is None and not rest[0].startswith("-"):
+        arguments.vector = rest.pop(0)
+    if rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    return arguments
