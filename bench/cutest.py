@@ -23,6 +23,12 @@ METHODS = {
     "trust-krylov": "trust-krylov",
     "trust-ncg": "trust-ncg",
 }
+FIRST_ORDER = {
+    "lstrs-gpu, differences": (lstrs_gpu.minimize, None, {}),
+    "lstrs-gpu, SR1": (lstrs_gpu.minimize, scipy.optimize.SR1, {}),
+    "BFGS": ("BFGS", None, {"norm": 2}),
+    "L-BFGS-B": ("L-BFGS-B", None, {"ftol": 0}),
+}
 
 
 def problem_names():
@@ -38,7 +44,27 @@ def run(name):
     warnings.simplefilter("ignore")
     with contextlib.redirect_stdout(io.StringIO()):
         problem = s2mpj_tools.s2mpj_load(name)
-        return {label: attempt(problem, method) for label, method in METHODS.items()}
+        row = {label: attempt(problem, method) for label, method in METHODS.items()}
+        return row, {label: first_order(problem, *way) for label, way in FIRST_ORDER.items()}
+
+
+def first_order(problem, method, make_hessian, options):
+    """With gradients only. L-BFGS-B tests the largest entry, so it gets a tolerance to match."""
+    counts = {"values": 0, "gradients": 0}
+
+    def counted(name, function):
+        return lambda x: counts.update({name: counts[name] + 1}) or function(x)
+
+    gtol = GTOL / (problem.x0.size**0.5 if method == "L-BFGS-B" else 1)
+    x = scipy.optimize.minimize(
+        counted("values", problem.fun),
+        problem.x0,
+        method=method,
+        jac=counted("gradients", problem.grad),
+        hess=make_hessian and make_hessian(),
+        options={"gtol": gtol, "maxiter": MAX_ITERATIONS, **options},
+    ).x
+    return {**counts, "solved": bool(np.linalg.norm(problem.grad(x)) <= GTOL)}
 
 
 def attempt(problem, method):
@@ -87,26 +113,32 @@ def plot(results):
     figure.savefig(output("profile.png"), dpi=90)
 
 
-def main():
-    names = problem_names()
-    with ProcessPoolExecutor() as pool:
-        results = list(pool.map(run, names))
+def summary(results, costs):
     common = [row for row in results if all(run["solved"] for run in row.values())]
     rows = [
         {
             "Method": label,
-            f"Solved, of {len(names)}": sum(row[label]["solved"] for row in results),
+            f"Solved, of {len(results)}": sum(row[label]["solved"] for row in results),
             **{
-                title: float(np.exp(np.mean([np.log(max(row[label][cost], 1)) for row in common])))
-                for cost, title in (("values", "Evaluations"), ("products", "Hessian products"))
+                cost: float(np.exp(np.mean([np.log(max(row[label][cost], 1)) for row in common])))
+                for cost in costs
             },
         }
-        for label in METHODS
+        for label in results[0]
     ]
-    print(f"Geometric means over the {len(common)} problems that all three solve:")
+    print(f"\nGeometric means over the {len(common)} problems that all of these solve:")
     print_table(rows)
-    plot(results)
-    save("cutest", summary=rows, problems=dict(zip(names, results, strict=True)))
+    return rows
+
+
+def main():
+    names = problem_names()
+    with ProcessPoolExecutor() as pool:
+        second, first = zip(*pool.map(run, names), strict=True)
+    rows = summary(second, ("values", "products")) + summary(first, ("values", "gradients"))
+    plot(second)
+    problems = {name: {**a, **b} for name, a, b in zip(names, second, first, strict=True)}
+    save("cutest", summary=rows, problems=problems)
 
 
 if __name__ == "__main__":

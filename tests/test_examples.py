@@ -10,7 +10,14 @@ import numpy as np
 import pytest
 
 import lstrs_gpu
-from examples import deblurring, ginzburg_landau, own_eigensolver, tomography
+from examples import (
+    deblurring,
+    fourier_imaging,
+    ginzburg_landau,
+    own_eigensolver,
+    tomography,
+    two_materials,
+)
 from tests.support.judge import assert_promise, dense
 
 ROOT = Path(__file__).parents[1]
@@ -36,6 +43,25 @@ def test_ginzburg_landau(tmp_path):
     assert result.success
     assert np.linalg.eigvalsh(dense(hessian))[0] > 0
     assert 0.9 < np.abs(result.x).max() <= 1
+
+
+def test_two_materials(tmp_path):
+    result, hessian = two_materials.main(32, tmp_path / "picture.png")
+    assert result.success
+    assert np.linalg.eigvalsh(dense(hessian))[0] > 0
+    assert result.x.min() < -0.9 < 0.9 < result.x.max()
+
+
+def test_fourier_imaging(tmp_path):
+    zeros_filled_in, recovered = fourier_imaging.main(48, tmp_path / "picture.png")
+    assert recovered < 0.9 * zeros_filled_in
+
+
+def test_pytorch_function():
+    pytest.importorskip("torch")
+    from examples import pytorch_function
+
+    assert np.allclose(*pytorch_function.main(10), atol=1e-5)
 
 
 def test_own_eigensolver():

@@ -108,7 +108,8 @@ def move_like(array: Any, model: Any) -> Any:
     if library in _GUESTS and host_of(model) == library_of(array):
         if library == "torch" and isinstance(array, np.ndarray):
             return sys.modules["torch"].from_numpy(array)
-        return namespace_of(model).from_dlpack(array)
+        if not isinstance(array, np.ndarray) or array.flags.writeable:
+            return namespace_of(model).from_dlpack(array)
     host = to_host(array)
     if library == "numpy":
         return host

@@ -14,19 +14,22 @@ from typing import Any
 
 import numpy as np
 
-_BLOCK = 1 << 21
+_BLOCK, _FULL = 1 << 21, np.uint64(2**64 - 1)
 
 
 class _Bits:
     def __init__(self, block: np.ndarray) -> None:
-        block = np.pad(block, (0, 64 - block.size % 64), constant_values=ord("\n"))
-        flags, scratch = np.empty(block.size, bool), np.empty_like(block)
+        flags, scratch = np.empty(block.size // 64 * 64 + 64, bool), np.empty_like(block)
 
-        def bits(test: np.ufunc, values: np.ndarray, other: int) -> np.ndarray:
-            return np.packbits(test(values, other, out=flags), bitorder="little").view("<u8")
+        def bits(
+            test: np.ufunc, values: np.ndarray, other: int, beyond: bool = False
+        ) -> np.ndarray:
+            test(values, other, out=flags[: block.size])
+            flags[block.size :] = beyond
+            return np.packbits(flags, bitorder="little").view("<u8")
 
         def equal(character: str) -> np.ndarray:
-            return bits(np.equal, block, ord(character))
+            return bits(np.equal, block, ord(character), beyond=character == "\n")
 
         self.ends, self.points, self.blanks = equal("\n"), equal("."), equal(" ")
         self.digits = bits(np.less, np.subtract(block, ord("0"), out=scratch), 10)
@@ -38,16 +41,17 @@ class _Bits:
             ~(self.ends | self.points | self.blanks | self.digits | self.letters | self.signs)
         ).any():
             self.blanks |= equal("\t") | (equal("\r") & _before(self.ends))
-        self.faults = np.zeros_like(self.ends)
+        # A run that fills a whole word would carry twice.
+        self.faults = ((self.digits == _FULL) | (self.blanks == _FULL)).astype(np.uint64)
 
     def through(self, markers: np.ndarray, run: np.ndarray) -> np.ndarray:
         """Move each marker past a run: added to it, a bit is carried to its end."""
-        sums = (markers & run) + run
-        carries = sums[:-1] < run[:-1]
-        sums[1:] += carries
-        # A run that fills a whole word would carry twice.
-        self.faults[1:] |= carries & (sums[1:] == 0)
-        return (sums | markers) & ~run
+        if not (inside := markers & run).any():
+            return markers
+        sums = inside + run
+        sums[1:] += sums[:-1] < run[:-1]
+        sums |= markers
+        return sums & ~run
 
     def whole_number(self, markers: np.ndarray) -> np.ndarray:
         self.faults |= markers & ~self.digits
@@ -76,7 +80,7 @@ def _before(bits: np.ndarray) -> np.ndarray:
 
 
 def _past(markers: np.ndarray, optional: np.ndarray) -> np.ndarray:
-    return markers & ~optional | _after(markers & optional)
+    return markers ^ (found := markers & optional) | _after(found)
 
 
 def _total(data: Any, offset: int, count: Callable[[_Bits], np.ndarray]) -> int | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import warnings
 from functools import partial
 from typing import Any
@@ -39,7 +40,9 @@ class Algebraic(Builder):
         size = _BYTES_PER_ENTRY * (pencil.matrix.nnz + space.n)
         pencil.require_room("'multigrid'", size)
         self.vectors = pencil.in_vectors(size)
-        self.making = 1e7 + costs.host_passes(entries, 110)
+        count = int(space.ranks.total(pencil.matrix.nnz)[0])
+        entries = dataclasses.replace(entries, count=count, streamed=count)
+        self.making = 5e6 + costs.host_passes(entries, 110)
         self.applying = costs.sweeps(space, 70, 35) + 12 * costs.product(space, entries)
 
     def build(self, multiplier: float, margin: float) -> Inverse:

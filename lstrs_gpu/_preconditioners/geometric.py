@@ -75,9 +75,9 @@ class _Hierarchy:
             planes = np.cumsum([0, *ranks.gather(grid.shape[0])])
             strengths = _strengths(space, grid, edges)
             if not self.stages:
-                # About a tenth of the lowest eigenvalue that is not zero, if all faces were alike.
+                # Far below the lowest eigenvalue that is not zero; it keeps B definite.
                 lowest = [s / e[-1] ** 2 for s, e in zip(strengths, edges, strict=True) if s > 0]
-                self.least_mass = 1e-3 * min(lowest, default=0.0) + space.eps**2
+                self.least_mass = 1e-3 * float(min(lowest, default=0.0)) + space.eps**2
             able = [edge.size > 2 for edge in edges]
             strongest = max([s for s, a in zip(strengths, able, strict=True) if a], default=0.0)
             paired = tuple(

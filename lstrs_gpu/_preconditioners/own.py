@@ -58,7 +58,7 @@ class Own(Builder):
         self.given, self.space, self.scaling, self.definite = given, space, scaling, given.definite
         self._fixed = None if given.for_shift else self._adapted(given.inverse)
         # What the user's code costs is unknown: take it to be like a sparse factor's.
-        self.cost = 6.0 if given.for_shift else float("inf")
+        self.cost = 12.0 if given.for_shift else float("inf")
 
     def build(self, multiplier: float, margin: float) -> Inverse:
         shift, make = multiplier + margin, self.given.for_shift

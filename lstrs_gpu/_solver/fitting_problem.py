@@ -48,17 +48,20 @@ class FittingProblem(Problem):
                 f"K is of size {self.first_entry:.0e}, whose square is beyond the range of "
                 "floats; rescale the problem"
             )
+        if self.first_entry and not 1e-300 < self.g_norm < 1e300:
+            raise ValueError("Kᵀb is beyond the range of floats; rescale the problem")
 
     def measure(
         self, direction: Array, norm: float, multiplier: float, unit: float
     ) -> tuple[float, float, float]:
         operator, range_, root = self.operator, self.operator.pair.range, math.sqrt(unit)
-        terms = (operator.forward(direction), self.left)
-        residual, found = range_.mix((1 / root, self.b_norm / norm / root), terms)
+        # Kx − b in units of its larger term, so that neither weight overflows.
+        terms, larger = (operator.forward(direction), self.left), max(root * norm, self.b_norm)
+        residual, found = range_.mix((norm / larger, self.b_norm / larger), terms)
         size = float(found[0])
         gradient = operator.adjoint(range_.divide(residual, size))
-        found = self.space.mix((size / root, multiplier / unit), (gradient, direction))[1]
-        misfit = size * root * norm
+        weights = (size * (larger / root / norm / root), multiplier / unit)
+        found, misfit = self.space.mix(weights, (gradient, direction))[1], size * larger
         return float(found[0]), misfit * misfit / 2, misfit
 
     def report(self, misfit: float, **fields: Any) -> Result:
@@ -85,7 +88,9 @@ def prepare_fit(K: Any, b: Any, x0: Any, settings: Settings, ranks: Ranks) -> Fi
     if not (shaped or isinstance(K, Stencil)):
         adapters.require_vector("b", tuple(b.shape))
     shape = tuple(b.shape) if isinstance(K, Stencil) else tuple(K.dims) if shaped else (-1,)
-    if not any(map(complex_data.is_complex, (K, b, x0))):
+    is_complex = any(map(complex_data.is_complex, (K, b, x0)))
+    distributed.require_agreement(ranks, "whether the data is complex", is_complex)
+    if not is_complex:
         return _prepare_real(K, b, x0, shape, settings, ranks, wrap)
     rectangular.require_operator(K)
     if ranks.count == 1 and K.shape[0] != math.prod(b.shape):

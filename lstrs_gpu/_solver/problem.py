@@ -97,7 +97,9 @@ def prepare(A: Any, g: Any, settings: Settings, ranks: Ranks) -> Problem:
     shape = tuple(g.shape)
     if ranks.count == 1:
         adapters.require_matching(A, shape)
-    if not (complex_data.is_complex(A) or complex_data.is_complex(g)):
+    is_complex = complex_data.is_complex(A) or complex_data.is_complex(g)
+    distributed.require_agreement(ranks, "whether the data is complex", is_complex)
+    if not is_complex:
         return _prepare_real(A, g, settings, ranks, wrap)
     A, g, settings = (
         complex_data.realified("A", A),

@@ -26,7 +26,8 @@ LARGEST = 12
 #: Vectors beside those: g, x, the residual, its preconditioned form, and two for the probe.
 OTHER_VECTORS = 6
 _SMALLEST, _RITZ_KEPT = 3, 3
-# Iterations without the residual halving after which a search has stalled, beyond those before.
+# Iterations without the residual halving after which a search has stalled. CG may rest for
+# up to n more, and with a preconditioner is given at most the second count for that.
 _PATIENCE, _LONGEST_REST = 60, 1000
 _START_STREAM = 7
 
@@ -55,6 +56,7 @@ class SearchRoute(Route):
             self.basis.refresh()
             self._weights = []
         self._start(run)
+        self._first = run.iterations
         rough = not self.problem.settings.certify and run.gamma > 0
         while True:
             projected, hard = self._converge(run, strictness)
@@ -146,9 +148,7 @@ class SearchRoute(Route):
             stalled = len(residuals) - best_at > self._patience(run, best, best_at)
             if residual <= target or (stalled and residual <= run.rounding(100) * length):
                 return projected, hard
-            # Lanczos is left at least half of the products.
-            costly = len(residuals) > min(self.most_iterations, max(run.limit / 2, _LONGEST_REST))
-            if stalled or (self.builder and costly):
+            if stalled or (self.builder and run.iterations - self._first > self._allowance(run)):
                 raise Halt(Status.STALLED)
             if self._should_build(run, multiplier, residuals, target):
                 margin = 0.1 * min(residual, abs(multiplier)) if self._values[0] < 0 else 0.0
@@ -159,12 +159,17 @@ class SearchRoute(Route):
                 return self._project(run, strictness)
             del vector
 
+    def _allowance(self, run: Run) -> float:
+        """A few times n is more than Lanczos would take, which is left half of the products."""
+        longest = min(4 * (self.space.size + _PATIENCE), max(run.limit / 2, _LONGEST_REST))
+        return min(self.most_iterations, longest)
+
     def _patience(self, run: Run, best: float, best_at: int) -> float:
         if best <= run.rounding(100) * min(run.gamma / (run.operator.norm_seen or 1.0), 1.0):
             return 2 * LARGEST
-        # Without a preconditioner there is no better route left, and CG may rest for long.
-        size = self.space.size
-        return _PATIENCE + best_at + (min(size, _LONGEST_REST) if self.builder else 20 * size)
+        if self.builder is None:
+            return _PATIENCE + best_at + 20 * self.space.size
+        return _PATIENCE + min(self.space.size, _LONGEST_REST)
 
     def _should_build(
         self, run: Run, multiplier: float, residuals: list[float], target: float

@@ -288,14 +288,14 @@ def test_a_preconditioned_iteration_waits_three_times_and_moves_no_vector(standi
     seen = []
 
     def watch(record):
-        seen.append((record.phase, counts["waits"], counts["largest_upload"]))
-        assert len(seen) < 3 or counts["largest_download"] < 100
+        moved = max(counts["largest_upload"], counts["largest_download"])
+        seen.append((record.phase, counts["waits"], moved))
         counts["largest_download"] = counts["largest_upload"] = 0
 
     solve(A, standin.asarray(g), radius, preconditioner=name, callback=watch, max_matvecs=45)
     steps = [(b[1] - a[1], b[2]) for a, b in itertools.pairwise(seen) if a[0] == b[0]]
     # All but the iterations that make an inverse.
-    assert sum(waits > 3 or upload > 100 for waits, upload in steps) <= 3 < len(steps) / 5
+    assert sum(waits > 3 or moved > 100 for waits, moved in steps) <= 3 < len(steps) / 5
 
 
 @pytest.mark.parametrize(

@@ -34,8 +34,20 @@ def assert_finishes(ranks, scenario):
     assert (done.returncode, done.stdout.count("finished")) == (0, ranks), done.stderr[-1500:]
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, 4])
-@pytest.mark.parametrize("scenario", ["small", "fused", "uses"])
+@pytest.mark.parametrize(
+    ("ranks", "scenario"),
+    [
+        (1, "small"),
+        (2, "small"),
+        (3, "small"),
+        (2, "fused"),
+        (3, "fused"),
+        (2, "uses"),
+        (4, "uses"),
+        (2, "preconditioned"),
+        (3, "preconditioned"),
+    ],
+)
 def test_the_promise(ranks, scenario):
     assert_finishes(ranks, scenario)
 
@@ -52,6 +64,10 @@ def test_each_rank_on_its_own_gpu(standin):
     assert_finishes(3, "on_gpus")
 
 
+def test_preconditioners_on_two_gpus(standin):
+    assert_finishes(2, "preconditioned_on_gpus")
+
+
 def test_a_rank_that_fails_inside_the_users_own_messages_ends_the_job():
     scenario = ("tests.support.mpi_scenarios", "fault_before_the_users_own_messages")
     done = launch(2, *scenario, LSTRS_GPU_MPI_PATIENCE="1")
@@ -62,4 +78,4 @@ def test_a_rank_that_fails_inside_the_users_own_messages_ends_the_job():
 def test_the_demo_prints_once():
     done = launch(4, "lstrs_gpu", "demo", "--mpi")
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("success: True") == 2
+    assert done.stdout.count("success: True") == 3

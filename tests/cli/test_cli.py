@@ -43,7 +43,9 @@ def strict_json(text):
     return json.loads(text, parse_constant=lambda name: pytest.fail(f"{name} is not JSON"))
 
 
-@pytest.mark.parametrize("out", ["x.npy", "x.csv", "x.mtx", "x"])
+@pytest.mark.parametrize(
+    "out", ["x.npy", "x.csv", "x.mtx", "x", "x.mat", "x.npz", "x.tsv", "x.csv.gz"]
+)
 def test_solve_writes_x_json_and_a_plot(run, out):
     code, text, errors = run(f"solve a.mtx --radius {RADIUS} g.npy --json --out {out} --plot p.png")
     report, x = strict_json(text), load(out).ravel()
@@ -211,7 +213,7 @@ def test_oversized_files_are_refused_under_a_memory_cap(name):
 
 def test_the_demo(run):
     code, text, _ = run("demo --plot demo.png")
-    assert (code, text.count("success: True"), Path("demo.png").exists()) == (0, 2, True)
+    assert (code, text.count("success: True"), Path("demo.png").exists()) == (0, 3, True)
     assert "1,048,576 unknowns" in text
     assert "status: hard_case" in text
 
@@ -223,3 +225,86 @@ def test_info_says_where_the_choice_came_from(run, cupy, monkeypatch):
     assert code == 0
     assert "backend: cupy (from 'auto' in LSTRS_GPU_BACKEND)" in text
     assert "gpu 0" in text
+
+
+def test_what_version_1_stored_still_opens(run, monkeypatch):
+    data = Path(__file__).parents[1] / "data"
+    stored = strict_json((data / "result-version-1.json").read_text())
+    monkeypatch.setenv("LSTRS_GPU_CONFIG", str(data / "lstrs-gpu.toml"))
+    Path("a.txt").write_text("2 0\n0 -1\n")
+    report = strict_json(run("solve a.txt ones --radius 1 --json")[1])
+    assert {key: type(report[key]) for key in stored} == {k: type(v) for k, v in stored.items()}
+    for key in ("format_version", "status", "objective", "multiplier", "backend"):
+        assert report[key] == pytest.approx(stored[key])
+
+
+@pytest.mark.parametrize("name", ["none", "jacobi", "cholesky", "multigrid"])
+def test_the_preconditioner_is_reported(run, name):
+    report = strict_json(run(f"solve a.mtx g.npy --radius 2 --json --preconditioner {name}")[1])
+    assert report["objective"] == pytest.approx(spectral_solution(A, G, 2)[0])
+    assert (report["preconditioner"] or "none", report["preconditioner_calls"] > 0) == (
+        name,
+        name != "none",
+    )
+
+
+def test_x_on_standard_output(run):
+    code, text, errors = run("solve a.mtx g.npy --radius 2 --out -")
+    Path("x.txt").write_text(text)
+    x = load("x.txt")
+    assert (code, "success: True" in errors) == (0, True)
+    assert x @ (A @ x) / 2 + G @ x == pytest.approx(spectral_solution(A, G, 2)[0])
+    assert run("solve a.mtx g.npy --radius 2 --out - --json")[0] == 2
+
+
+def test_complex_files(run):
+    H = np.array([[2, 1j], [-1j, 3]])
+    scipy.io.mmwrite("h.mtx", H)
+    for out in ("x.mtx", "x.mat"):
+        assert run(f"solve h.mtx ones --radius 9 --out {out}")[0] == 0
+        assert np.allclose(H @ load(out), -1)
+    assert "complex x" in run("solve h.mtx ones --radius 9 --out x.csv")[2]
+
+
+def test_options_or_the_shape_settle_an_ambiguous_table(run):
+    Path("k.csv").write_text("0,1\n2,0\n0,4\n")
+    Path("b.csv").write_text("0,2\n1,4\n")
+    Path("c.csv").write_text("0\n2\n4\n")
+    code, _, errors = run("least-squares k.csv ones --radius 9")
+    assert (code, "--no-header" in errors) == (2, True)
+    for vector in ("c.csv", "b.csv --vector-labels --no-vector-header"):
+        assert run(f"least-squares k.csv {vector} --radius 9 --header --out x.npy")[0] == 0
+        assert np.allclose(np.load("x.npy"), 1)
+
+
+def run_after(setup, line, **options):
+    code = (
+        f"import sys; from lstrs_gpu._cli.main import main\n{setup}\nsys.exit(main({line.split()}))"
+    )
+    return subprocess.run(
+        [sys.executable, "-c", code], text=True, stderr=subprocess.PIPE, **options
+    )
+
+
+def test_ctrl_c_during_start_up():
+    setup = """import os, signal
+assert "numpy" not in sys.modules
+def hook(event, details):
+    if event == "import" and details[0] == "numpy":
+        os.kill(os.getpid(), signal.SIGINT)
+sys.addaudithook(hook)"""
+    done = run_after(setup, "info")
+    assert (done.returncode, done.stderr.count("\n")) == (130, 1)
+
+
+def test_an_output_that_cannot_be_written():
+    with open("/dev/full", "w") as full:
+        done = run_after("", "solve a.mtx ones --radius 1", stdout=full)
+    assert (done.returncode, done.stderr.count("\n")) == (2, 1)
+
+
+def test_a_short_solve_compiles_nothing():
+    scipy.io.mmwrite("big.mtx", problems.laplacian_problem((90, 90))[0].tocsr())
+    setup = "import atexit; atexit.register(lambda: print('numba' in sys.modules, file=sys.stderr))"
+    done = run_after(setup, "solve big.mtx random --radius 5", stdout=subprocess.DEVNULL)
+    assert (done.returncode, done.stderr) == (0, "False\n")

@@ -1,7 +1,5 @@
 // Runs CUDA C on the CPU. Blocks run in turn, and each thread of a block is a fiber that yields
 // at __syncthreads and at a shuffle. KERNELS names the source, and LAUNCHERS the entry points.
-#undef _FORTIFY_SOURCE
-#include <setjmp.h>
 #include <ucontext.h>
 
 #define __global__
@@ -24,14 +22,17 @@ static Dim threadIdx, blockIdx, blockDim, gridDim;
 
 namespace fibers {
 constexpr int MOST = 256, STACK = 1 << 15;
-static jmp_buf scheduler, places[MOST];
-static char stacks[MOST][STACK];
+static void *scheduler[5], *places[MOST][5];
+// The odd size keeps the tops of the stacks in different sets of the cache.
+static char stacks[MOST][STACK + 320];
 static bool started[MOST], finished[MOST], turns[MOST];
 static void (*body)(void**);
 static void** arguments;
 
-UNCOUNTED static void pause() {
-    if (!_setjmp(places[threadIdx.x])) _longjmp(scheduler, 1);
+UNCOUNTED __attribute__((noinline)) static void jump(void** place) { __builtin_longjmp(place, 1); }
+
+UNCOUNTED __attribute__((noinline)) static void pause() {
+    if (!__builtin_setjmp(places[threadIdx.x])) jump(scheduler);
 }
 
 UNCOUNTED static void serve() {
@@ -45,8 +46,8 @@ UNCOUNTED static void serve() {
 // swapcontext makes a system call, so it serves only to put a fiber on its own stack.
 UNCOUNTED __attribute__((noinline)) static void resume(unsigned thread) {
     threadIdx.x = thread;
-    if (_setjmp(scheduler)) return;
-    if (started[thread]) _longjmp(places[thread], 1);
+    if (__builtin_setjmp(scheduler)) return;
+    if (started[thread]) jump(places[thread]);
     static ucontext_t context;
     started[thread] = true;
     getcontext(&context);

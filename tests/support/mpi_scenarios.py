@@ -132,6 +132,53 @@ def uses():
     assert np.allclose(np.abs(whole(result.x)), 1)
 
 
+def varying(grid, boundary):
+    rng = np.random.default_rng(0)
+    k = np.where(np.indices(grid).sum(axis=0) % 40 < 20, 100.0, 1.0) * rng.uniform(1, 2, grid)
+    A = Stencil.diffusion(grid, k, diagonal=-0.01, boundary=boundary)
+    g = rng.standard_normal(A.shape[0])
+    return A, g, solve(A, g, 1e3, preconditioner="multigrid")
+
+
+def assert_same(result, alone):
+    result = gathered(result)
+    assert result.success
+    assert np.linalg.norm(result.x - alone.x) < 1e-5 * np.linalg.norm(alone.x)
+    return result
+
+
+def preconditioned():
+    for grid, boundary in (
+        ((131, 70), "periodic"),
+        ((20, 21, 22), "neumann"),
+        ((9001,), "dirichlet"),
+    ):
+        A, g, alone = varying(grid, boundary)
+        rows = forms(A)[0]
+        result = assert_same(solve(A, g[rows], 1e3, comm=comm, preconditioner="multigrid"), alone)
+        assert result.matvecs <= 1.5 * alone.matvecs
+    A, g, radius, _ = problems.laplacian_problem((12, 9), hard=True)
+    rows, given = forms(A)
+    for name in ("jacobi", "cholesky", "multigrid", lambda v: v / 2):
+        result = gathered(solve(given["rows"], g[rows], radius, comm=comm, preconditioner=name))
+        assert_promise(A, g, radius, result)
+    couplings = {(2, -1): g.reshape(12, 9), (1, 0): 1.0}
+    for boundary in problems.BOUNDARIES:
+        A = Stencil.from_couplings((12, 9), couplings, boundary=boundary)
+        assert_promise(A, g, 3.0, gathered(solve(A, g[rows], 3.0, comm=comm)))
+    z = g + 1j * g[::-1]
+    assert_same(solve(A, z[rows], 3.0, comm=comm), solve(A, z, 3.0))
+
+
+def preconditioned_on_gpus():
+    A, g, alone = varying((70, 60), "periodic")
+    cupy_standin.install()
+    options = {"comm": comm, "backend": "cupy", "preconditioner": "multigrid"}
+    assert_same(solve(A, g[forms(A)[0]], 1e3, **options), alone)
+    problem = Subproblem(A, g[forms(A)[0]], **options)
+    assert problem._problem.operator.sweeper is not None
+
+
 def pylops_objects():
     import pylops
     import pylops_mpi
@@ -225,7 +272,9 @@ def traffic():
         counts = []
         for rtol in (1e-3, 1e-11):
             counting = Counting(comm)
-            steps = solve(form, g[rows], radius, comm=counting, rtol=rtol, certify=False).matvecs
+            steps = solve(
+                form, g[rows], radius, comm=counting, rtol=rtol, certify=False, preconditioner=None
+            ).matvecs
             counts.append((steps, counting.reductions))
         steps, reductions = np.subtract(*counts[::-1])
         assert reductions <= per_step * steps + 20 < (per_step + 0.2) * steps

@@ -11,7 +11,7 @@ import scipy.sparse
 from scipy.optimize import brentq
 from scipy.sparse.linalg import LinearOperator
 
-from lstrs_gpu import Status, Subproblem, least_squares, solve
+from lstrs_gpu import Preconditioner, Status, Subproblem, least_squares, solve
 
 WIDE = np.longdouble
 #: One size from each tier of the solver, with its share of the trials.
@@ -80,16 +80,45 @@ def near(rng, threshold, decades):
 
 
 def common_options(rng, n, dtype):
-    options = {"seed": int(rng.integers(100)), "max_matvecs": MOST_PRODUCTS}
+    options = {"seed": int(rng.integers(100))}
+    if n > 40 or rng.random() < 0.6:
+        options["max_matvecs"] = MOST_PRODUCTS
     if rng.random() < 0.5:
         options["rtol"] = 10 ** rng.uniform(-17 if dtype is np.float64 else -9, -1)
     if rng.random() < 0.15:
         options["memory"] = float(rng.choice([12, 40])) * n * np.dtype(dtype).itemsize
+        options["max_matvecs"] = MOST_PRODUCTS
     elif n <= 150 and rng.random() < (0.25 if n <= 40 else 0.1):
         options["eigensolver"] = str(rng.choice(["irlm", "eigsh", "dense"]))
     elif rng.random() < 0.4:
         options["eigensolver"] = "lanczos"
     return options
+
+
+def add_preconditioner(rng, options, A, explicit):
+    """Now and then a built-in one, a good one of the user's, or a harmful one."""
+    n = A.shape[0]
+    if rng.random() > 0.25 or n > 150 or options.keys() & {"eigensolver", "memory"}:
+        return
+    values, vectors = np.linalg.eigh(A.toarray().astype(float))
+    size = np.abs(values).max() or 1.0
+    values = np.where(np.abs(values) < 1e-12 * size, 1e-12, values / size)
+
+    def inverse(weights):
+        return (vectors * weights @ vectors.T).__matmul__
+
+    def for_shift(shift):
+        return inverse(1 / (np.abs(values + min(max(shift / size, -1e9), 1e9)) + 1e-5))
+
+    kinds = {
+        "good": lambda: Preconditioner(for_shift=for_shift, definite=True),
+        "poor": lambda: Preconditioner(inverse(10 ** rng.uniform(-4, 0, n)), definite=True),
+        "indefinite inverse": lambda: inverse(1 / values),
+        "singular": lambda: inverse(1.0 * (np.arange(n) > 0)),
+        "noise": lambda: rng.standard_normal((n, n)).__matmul__,
+    }
+    name = str(rng.choice([*kinds, *["jacobi", "cholesky", "multigrid"] * 2 * explicit]))
+    options["preconditioner"] = kinds[name]() if name in kinds else name
 
 
 def rtol_of(options, dtype):
@@ -148,6 +177,7 @@ def trust_region_trial(rng, facts):
         "function": lambda: given.__matmul__,
         "jittered": lambda: jittered(given.__matmul__),
     }[form]()
+    add_preconditioner(rng, options, given, form in ("dense", "sparse"))
     facts.update(n=n, dtype=dtype.__name__, g=kind, form=form, options=options)
     ends, eps, wide = values[[0, -1]] * size, float(np.finfo(dtype).eps), A.astype(WIDE)
     radii = [near(rng, threshold * length, decades) for _ in range(pick(rng, {1: 9, 3: 1}))]
@@ -213,6 +243,9 @@ def fitting_trial(rng, facts):
         "operator": lambda: LinearOperator(K.shape, *products, dtype=dtype),
         "jittered": lambda: LinearOperator(K.shape, *map(jittered, products), dtype=dtype),
     }[form]()
+    if K.any():
+        normal = scipy.sparse.csr_array(K.T.astype(float) @ K)
+        add_preconditioner(rng, options, normal, form in ("dense", "sparse"))
     facts.update(shape=(m, n), dtype=dtype.__name__, b=kind, form=form, options=options)
     facts["result"] = result = least_squares(operator, b, **options)
     x, rtol, noise = result.x.astype(WIDE), rtol_of(options, dtype), options.get("noise")

@@ -149,7 +149,6 @@ def test_a_wrong_adjoint_is_detected(wrong):
         ({"b": B[1:]}, ValueError, "b has 39 entries"),
         ({"b": B * np.nan}, ValueError, "b contains NaN"),
         ({"K": K * np.inf}, ValueError, "K contains NaN"),
-        ({"K": K * 1j}, TypeError, "K is complex"),
         ({"K": K.__matmul__}, TypeError, "an adjoint"),
         ({"K": LinearOperator(K.shape, K.__matmul__)}, TypeError, "no adjoint"),
     ],

@@ -152,9 +152,8 @@ def test_a_rejected_step_reuses_the_hessian():
     [
         ({"bounds": [(0, 1)] * 5}, "neither bounds nor constraints"),
         ({"constraints": {"type": "eq", "fun": sum}}, "neither bounds nor constraints"),
-        ({"jac": "2-point"}, "jac must be a function"),
-        ({"hess": "2-point"}, "hess or hessp"),
-        ({"hess": None}, "hess or hessp"),
+        ({"options": {"eta": 0.5}}, "eta must be"),
+        ({"hess": "4-point"}, "hess must be a function"),
         ({"x0": START * np.nan}, "x0 contains NaN"),
         ({"jac": lambda x: x[1:]}, "the gradient has shape"),
     ],

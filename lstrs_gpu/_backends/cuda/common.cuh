@@ -44,9 +44,10 @@ __device__ inline bool grid_sums(double (&values)[MOST], int count, double* work
 #pragma unroll
     for (int j = 0; j < MOST; ++j) {
         if (j >= count) break;
-        const double sum = block_sum(values[j]);
-        if (threadIdx.x == 0) partials[j * gridDim.x + blockIdx.x] = sum;
+        values[j] = block_sum(values[j]);
+        if (threadIdx.x == 0) partials[j * gridDim.x + blockIdx.x] = values[j];
     }
+    if (gridDim.x == 1) return threadIdx.x == 0;
     if (threadIdx.x == 0) {
         __threadfence();
         is_last = atomicInc((unsigned*)work, gridDim.x - 1) == gridDim.x - 1;
