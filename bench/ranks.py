@@ -1,4 +1,4 @@
-"""Two single-threaded MPI ranks beside one process with two threads, at 4 million unknowns."""
+"""Two single-threaded MPI ranks beside one process with two threads, plain and with multigrid."""
 
 import json
 import os
@@ -12,6 +12,7 @@ from lstrs_gpu import solve
 
 from . import cases
 from .common import peak_memory, print_table, race, save
+from .stiff_problems import diffusion
 
 
 def worker():
@@ -24,8 +25,13 @@ def worker():
     assert call().success
     peak = max(comm.allgather(peak_memory(call)[0]))
     seconds = race({"solve": call}, 3)["solve"][0]
+    A, g, radius, _ = diffusion((1024, 1024))
+    own = g.reshape(comm.size, -1)[comm.rank].copy()
+    call = partial(solve, A, own, radius, comm=comm, preconditioner="multigrid")
+    assert call().success
+    multigrid, result = race({"solve": call}, 1)["solve"]
     if comm.rank == 0:
-        print(json.dumps([seconds, peak]))
+        print(json.dumps([seconds, peak / 1e6, multigrid, result.matvecs]))
 
 
 def measure(ranks):
@@ -37,13 +43,14 @@ def measure(ranks):
 
 def main():
     runs = [[measure(ranks) for ranks in (1, 2)] for _ in range(3)]
-    (one, whole), (two, part) = (
-        [statistics.median(run[side][item] for run in runs) for item in (0, 1)] for side in (0, 1)
-    )
+    columns = ("Seconds", "Work space of each, MB", "Multigrid, seconds", "Multigrid, products")
     rows = [
-        {"Run": "1 process, 2 threads", "Seconds": one, "Work space of each, MB": whole / 1e6},
-        {"Run": "2 ranks, 1 thread each", "Seconds": two, "Work space of each, MB": part / 1e6},
-        {"Run": "Ratio", "Seconds": two / one, "Work space of each, MB": part / whole},
+        {"Run": name}
+        | {
+            column: statistics.median(run[side][item] for run in runs)
+            for item, column in enumerate(columns)
+        }
+        for side, name in enumerate(("1 process, 2 threads", "2 ranks, 1 thread each"))
     ]
     print_table(rows)
     save("ranks", rows=rows)

@@ -122,23 +122,22 @@ class _Lines:
             lines * form.per_line,
             self._text[self._at : self._at + lines * max(length, 0)],
         )
-        if length < 2 or len(text) < lines * length or text[length - 1 :: length].strip("\n"):
+        if (
+            length <= form.per_line
+            or len(text) < lines * length
+            or text[length - 1 :: length].strip("\n")
+        ):
             return 0
-        data = text.encode("ascii", "replace").translate(bytes.maketrans(b"Dde", b"EEE"))
-        points, letters = data.count(b"."), data.count(b"E")
-        fortran_rules = points != count or (form.scale and letters != count)
-        if (points or letters) if whole or form.letter == "I" else fortran_rules:
+        # Full fields run into each other, so cut them by their width. SciPy writes narrower ones.
+        width = min(form.width, (length - 1) // form.per_line)
+        cells = np.frombuffer(text.encode("ascii", "replace"), np.uint8).reshape(lines, length)
+        fields = cells[:, : form.per_line * width].reshape(lines, form.per_line, width)
+        if width < form.width and (
+            length - 1 > form.per_line * width or (fields[:, 1:, 0] != ord(" ")).any()
+        ):
             return 0
-        if length > form.per_line * form.width:
-            # Full fields run into each other, so cut them by their width.
-            fields = np.frombuffer(data, np.uint8).reshape(lines, length)[
-                :, : form.per_line * form.width
-            ]
-            spaced = np.full((lines, form.per_line, form.width + 1), ord("\n"), np.uint8)
-            spaced[:, :, :-1] = fields.reshape(lines, form.per_line, form.width)
-            data = spaced.tobytes()
-        found = screen.plain_numbers(data, count)
-        if found is None or (whole and np.abs(found).max() >= 2**53):
+        real = not (whole or form.letter == "I")
+        if (found := screen.fortran_fields(fields, real, exponents=bool(form.scale))) is None:
             return 0
         values[:count] = found
         self._at, self._next = self._at + lines * length, self._next + lines

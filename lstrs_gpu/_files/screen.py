@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-_BLOCK, _FULL = 1 << 21, np.uint64(2**64 - 1)
+_BLOCK, _FULL = 1 << 20, np.uint64(2**64 - 1)
 
 
 class _Bits:
@@ -120,7 +120,6 @@ def count_entries(data: Any, offset: int, indices: int, values: int, real: bool)
 
 def plain_numbers(data: bytes, count: int) -> np.ndarray | None:
     """``count`` finite numbers between blanks and line ends; None if the text is anything else."""
-    import scipy.io
 
     def starts(bits: _Bits) -> np.ndarray:
         gaps = bits.blanks | bits.ends
@@ -131,10 +130,53 @@ def plain_numbers(data: bytes, count: int) -> np.ndarray | None:
 
     if not count or _total(data, 0, starts) != count:
         return None
-    banner = f"%%MatrixMarket matrix array real general\n{count} 1\n".encode()
     lines = data.translate(bytes.maketrans(b" \t\r", b"\n\n\n"), b"+")
+    return _parsed(b"".join([_banner(count, True), lines, b"\n"]))
+
+
+def fortran_fields(fields: np.ndarray, real: bool, exponents: bool) -> np.ndarray | None:
+    """One number from each run of bytes along the last axis; None if any is not plain.
+
+    A real one must have its point, and with ``exponents`` that too, or Fortran would rescale it.
+    """
+    count, width = fields.size // fields.shape[-1], fields.shape[-1]
+    stream, banner = io.BytesIO(), _banner(count, real)
+    stream.write(banner)
+    stream.seek(len(banner) + count * (width + 1) - 1)
+    stream.write(b"\n")
+    lines = np.frombuffer(stream.getbuffer(), np.uint8)[len(banner) :]
+    lines = lines.reshape(*fields.shape[:-1], width + 1)
+    lines[..., :-1].view(f"V{width}")[...] = fields.view(f"V{width}")
+    lines[..., -1] = ord("\n")
+    del lines
+    data = stream.getvalue()
+    if any(data.find(letter, len(banner)) >= 0 for letter in (b"D", b"d")):
+        data = banner + data[len(banner) :].translate(bytes.maketrans(b"Dd", b"EE"))
+
+    def counted(bits: _Bits) -> np.ndarray:
+        starts = bits.through(_after(bits.ends, 1), bits.blanks) & ~bits.ends
+        ends = bits.number(starts) if real else bits.whole_number(_past(starts, bits.signs))
+        bits.faults |= bits.through(ends, bits.blanks) & ~bits.ends
+        if exponents and np.bitwise_count(bits.letters).sum() < np.bitwise_count(starts).sum():
+            bits.faults[0] = 1
+        return bits.points if real else starts
+
+    if _total(data, len(banner), counted) != count:
+        return None
+    found = _parsed(data)
+    return _parsed(data.replace(b"+", b"")) if found is None else found
+
+
+def _banner(count: int, real: bool) -> bytes:
+    field = "real" if real else "integer"
+    return f"%%MatrixMarket matrix array {field} general\n{count} 1\n".encode()
+
+
+def _parsed(text: bytes) -> np.ndarray | None:
+    import scipy.io
+
     try:
-        values = scipy.io.mmread(io.BytesIO(b"".join([banner, lines, b"\n"]))).ravel()
+        values = scipy.io.mmread(io.BytesIO(text)).ravel()
     except (ValueError, OverflowError):
         return None
     return values if np.isfinite(values).all() else None

@@ -17,8 +17,15 @@ from .._backends.stencil_form import StencilForm, flat_indices
 from .._backends.survey import Survey
 from . import arrays
 from .couplings import Couplings, Shift
+from .stencil_checks import (
+    checked_boundaries,
+    checked_couplings,
+    checked_field,
+    checked_grid,
+    checked_weights,
+    for_each_axis,
+)
 
-BOUNDARIES = ("dirichlet", "periodic", "neumann")
 # Offsets up to this long are kept as constant weights, where their values are numbers.
 _WIDEST_CONSTANT = 8
 
@@ -50,11 +57,11 @@ class Stencil:
         diagonal: Any = 0.0,
         boundary: str | Sequence[str] = "dirichlet",
     ) -> None:
-        self._grid = _checked_grid(grid)
-        self._boundaries = _checked_boundaries(boundary, len(self._grid))
+        self._grid = checked_grid(grid)
+        self._boundaries = checked_boundaries(boundary, len(self._grid))
         self._boundary = boundary if isinstance(boundary, str) else self._boundaries
-        self._weights = _checked_weights(weights, len(self._grid), self._boundaries)
-        self._diagonal = _checked_field("diagonal", diagonal, self._grid)
+        self._weights = checked_weights(weights, len(self._grid), self._boundaries)
+        self._diagonal = checked_field("diagonal", diagonal, self._grid)
 
     @classmethod
     def laplacian(
@@ -70,7 +77,7 @@ class Stencil:
         >>> Stencil.laplacian((8, 8), diagonal=-5.0).shape
         (64, 64)
         """
-        dimensions = len(_checked_grid(grid))
+        dimensions = len(checked_grid(grid))
         distance = np.abs(np.indices((3,) * dimensions) - 1).sum(axis=0)
         weights = np.select([distance == 0, distance == 1], [2.0 * dimensions, -1.0])
         return cls(grid, weights, diagonal=diagonal, boundary=boundary)
@@ -95,12 +102,12 @@ class Stencil:
         array([[ 1.5, -1.5],
                [-1.5,  1.5]])
         """
-        extents = _checked_grid(grid)
+        extents = checked_grid(grid)
         spacings = [
             arrays.positive_number("spacing", value)
-            for value in _for_each_axis("spacing", spacing, len(extents))
+            for value in for_each_axis("spacing", spacing, len(extents))
         ]
-        k = _checked_field("conductivity", conductivity, extents)
+        k = checked_field("conductivity", conductivity, extents)
         if not (least := k if isinstance(k, float) else arrays.smallest_entry(k)) > 0:
             raise ValueError(f"conductivity must be positive, but is as low as {least}")
         if isinstance(k, float):
@@ -135,8 +142,8 @@ class Stencil:
                [5., 0., 6.],
                [7., 6., 0.]])
         """
-        extents = _checked_grid(grid)
-        fields = _checked_couplings(couplings, extents)
+        extents = checked_grid(grid)
+        fields = checked_couplings(couplings, extents)
         stencil = cls(extents, np.zeros((1,) * len(extents)), diagonal=diagonal, boundary=boundary)
         short = all(max(map(abs, shift)) <= _WIDEST_CONSTANT for shift in fields)
         straight = all(np.count_nonzero(shift) == 1 for shift in fields)
@@ -263,85 +270,6 @@ class Stencil:
         index = np.int32 if values.size < 2**31 else np.int64
         coordinates = (rows.astype(index), columns.astype(index))
         return scipy.sparse.csr_array((values, coordinates), shape=self.shape)
-
-
-def _checked_grid(grid: Any) -> tuple[int, ...]:
-    extents = tuple(grid) if np.iterable(grid) else (grid,)
-    if not 1 <= len(extents) <= 3:
-        raise ValueError(f"grid must have 1, 2 or 3 dimensions, not {len(extents)}")
-    return tuple(arrays.whole_number("each extent of grid", extent, 1) for extent in extents)
-
-
-def _for_each_axis(name: str, given: Any, dimensions: int) -> tuple[Any, ...]:
-    if isinstance(given, str) or not np.iterable(given):
-        return (given,) * dimensions
-    if len(values := tuple(given)) != dimensions:
-        raise ValueError(f"{name} needs one value, or one for each of the {dimensions} axes")
-    return values
-
-
-def _checked_boundaries(given: Any, dimensions: int) -> tuple[str, ...]:
-    for boundary in (boundaries := _for_each_axis("boundary", given, dimensions)):
-        if boundary not in BOUNDARIES:
-            raise ValueError(f"boundary must be one of {', '.join(BOUNDARIES)}, not {boundary!r}")
-    return boundaries
-
-
-def _checked_field(name: str, given: Any, grid: tuple[int, ...]) -> Any:
-    """A float, or the user's own array."""
-    values = arrays.real_array(name, given)
-    if tuple(values.shape) not in ((), grid, (math.prod(grid),)):
-        raise ValueError(
-            f"{name} must be a number or have the grid's shape {grid}, not {tuple(values.shape)}"
-        )
-    with libraries.device_of(values):
-        arrays.require_finite(name, arrays.largest_entry(values))
-        return values if values.ndim else float(values)
-
-
-def _checked_couplings(given: Any, grid: tuple[int, ...]) -> dict[Shift, Any]:
-    if not isinstance(given, Mapping):
-        raise TypeError(f"couplings must be a dict of offsets, not {type(given).__name__}")
-    fields: dict[Shift, Any] = {}
-    for offset, values in given.items():
-        steps = np.atleast_1d(offset)
-        if steps.shape != (len(grid),) or steps.dtype.kind not in "iu":
-            raise ValueError(f"the offset {offset!r} in couplings must be {len(grid)} integers")
-        if not steps.any():
-            raise ValueError("couplings has the offset zero; give that as diagonal")
-        if tuple((-steps.astype(int)).tolist()) in fields:
-            raise ValueError(
-                f"couplings has the offset {offset!r} and its opposite; each value already "
-                "stands for its mirror image too, so give only one"
-            )
-        fields[tuple(steps.tolist())] = _checked_field(f"couplings[{offset!r}]", values, grid)
-    return fields
-
-
-def _checked_weights(given: Any, dimensions: int, boundaries: tuple[str, ...]) -> np.ndarray:
-    given = libraries.to_host(arrays.real_array("weights", given))
-    weights = given.astype(np.float64)
-    if weights.ndim != dimensions or not all(extent % 2 for extent in weights.shape):
-        raise ValueError(
-            f"weights must have {dimensions} dimensions like the grid, each of odd size, "
-            f"not the shape {weights.shape}"
-        )
-    largest = arrays.largest_entry(weights)
-    arrays.require_finite("weights", largest)
-    rounding = 16 * np.finfo(given.dtype if given.dtype.kind == "f" else np.float64).eps
-    # A mirror at the edge gives a symmetric matrix only if the weights are mirrored too.
-    for axis in (None, *(axis for axis, kind in enumerate(boundaries) if kind == "neumann")):
-        mirrored = np.flip(weights, axis)
-        if np.abs(weights - mirrored).max() > float(rounding) * largest:
-            raise ValueError(
-                "weights are not point-symmetric; use (weights + np.flip(weights)) / 2"
-                if axis is None
-                else f"with boundary='neumann', weights must be symmetric along axis {axis} "
-                "as well, or the operator is not symmetric"
-            )
-        weights = weights / 2 + mirrored / 2
-    weights.flags.writeable = False
-    return weights
 
 
 def form_of(stencil: Stencil, space: Space, points: slice | None = None) -> StencilForm:
