@@ -17,6 +17,8 @@ class Operator:
     most_kept_steps = 2000
     #: Work space that the operator holds beside the user's own data.
     held_bytes = 0
+    #: The numbers that a product reads for the matrix, where its layout spares some.
+    streamed: int | None = None
     #: Products that ``apply`` counts.
     check_cost = 1
     #: A lower bound on the eigenvalues that the survey does not show.

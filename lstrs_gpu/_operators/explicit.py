@@ -117,4 +117,6 @@ def sparse_operator(given: Any, space: Backend, room: float) -> Operator:
     require_sound(survey, space, given)
     operator = space.csr_operator(matrix, survey, room)
     operator.entries = sparse_entries(matrix, survey, space)
+    if operator.streamed is not None:
+        operator.entries = dataclasses.replace(operator.entries, streamed=operator.streamed)
     return operator

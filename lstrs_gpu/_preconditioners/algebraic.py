@@ -49,7 +49,7 @@ class Algebraic(Builder):
         space = self.pencil.space.alone(self.pencil.space.n)
         if not space.n:
             return Inverse(self.pencil.in_ball(space.copy), multiplier)
-        levels, hierarchy = [], _hierarchy(self.pencil.at(multiplier + margin), space.eps)
+        levels, hierarchy = [], _hierarchy(self.pencil.at(multiplier), space.eps)
         for level in hierarchy[:-1]:
             coarse = space.alone(level.P.shape[1])
             levels.append(MatrixLevel(space, coarse, level.A, level.P))

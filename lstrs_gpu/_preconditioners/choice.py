@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._backends import libraries
 from . import costs
 from .algebraic import Algebraic, is_like_a_laplacian
 from .cholesky import Cholesky
@@ -27,6 +28,8 @@ _ITERATIONS = {"multigrid": 40, "cholesky": 16}
 _STAKE = 0.6
 # Where the diagonal dominates most rows, Jacobi may win at once. If not, it is slow.
 _JACOBI_TRIAL, _JACOBI_SLOW = 10, 1000
+# A diagonal within this ratio lets Jacobi save at most a third of the steps.
+_EVEN = 2
 
 
 def checked_preconditioner(given: Any) -> Any:
@@ -73,8 +76,8 @@ class Chooser:
         if entries.grid is not None:
             self._looks.append((costs.sweeps(space, 10, 10), least, self._look_at_stencil))
         else:
-            look = costs.host_passes(entries, 8) + costs.download(space)
-            self._looks.append((look, least, self._look_at_rows))
+            look = costs.host_passes(entries, 1) + costs.download(space)
+            self._looks.append((look, least, self._look_at_diagonal))
         if alone and entries.grid is None:
             look = costs.host_passes(entries, 2 if entries.is_dense else 60)
             self._looks.append((look, 3 * look + least, self._look_at_fill))
@@ -91,7 +94,7 @@ class Chooser:
             look, least, action = self._looks[0]
             best = min(map(self._cost, self._offers), default=math.inf)
             # With a switch in sight, a look that may find a better one is no gamble.
-            if least >= min(ahead, best) or (look > _STAKE * spent and best >= ahead):
+            if look + least >= min(ahead, best) or (look > _STAKE * spent and best >= ahead):
                 break
             del self._looks[0]
             with contextlib.suppress(TooLarge):
@@ -120,6 +123,21 @@ class Chooser:
         usable = pencil.scaling is None or pencil.scaling.diagonal is not None
         if usable and pencil.entries.stencil.is_elliptic:
             self._offer("multigrid")
+
+    def _look_at_diagonal(self, multiplier: float, steps: float) -> None:
+        """Jacobi changes little where the diagonal is even, which leaves only dearer ones."""
+        pencil, ranks, entries = self.pencil, self.pencil.space.ranks, self.pencil.entries
+        sizes = np.abs(libraries.to_host(entries.diagonal()) + np.float64(multiplier))
+        low, high = (
+            -ranks.largest(-float(sizes.min(initial=math.inf))),
+            ranks.largest(float(sizes.max(initial=0))),
+        )
+        least = 10 * self._iteration
+        if pencil.scaling is None and high <= _EVEN * low:
+            if entries.is_dense or ranks.count > 1:
+                return
+            least += costs.host_passes(entries, 100)
+        self._looks.insert(0, (costs.host_passes(entries, 8), least, self._look_at_rows))
 
     def _look_at_rows(self, multiplier: float, steps: float) -> None:
         ranks, matrix = self.pencil.space.ranks, self.pencil.at(multiplier)

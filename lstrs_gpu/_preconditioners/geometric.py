@@ -47,7 +47,7 @@ class Geometric(Builder):
         self.vectors = 2 * (dimensions + 4)
         pencil.require_room("'multigrid'", self.vectors * space.vector_bytes)
         self.making = 5e6 + costs.sweeps(space, 100, 30)
-        self.applying = costs.sweeps(space, 30, 25 + 8 * dimensions)
+        self.applying = 1e6 + costs.sweeps(space, 30, 25 + 8 * dimensions)
         self._hierarchy: _Hierarchy | None = None
 
     def build(self, multiplier: float, margin: float) -> Inverse:
@@ -60,7 +60,8 @@ class Geometric(Builder):
         metric: Any = pencil.scale
         if pencil.scaling is not None:
             metric = space.xp.reshape(space.adopt(pencil.metric.diagonal()), self._mass.shape)
-        mass = space.xp.abs(self._mass + (multiplier + margin) * metric)
+        # The absolute value keeps the cycle definite, so it needs no margin.
+        mass = space.xp.abs(self._mass + multiplier * metric)
         mass += self._hierarchy.least_mass
         return Inverse(pencil.in_ball(self._hierarchy.inverse(mass)), multiplier)
 

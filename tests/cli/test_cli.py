@@ -267,7 +267,7 @@ def test_complex_files(run):
 
 
 def test_options_or_the_shape_settle_an_ambiguous_table(run):
-    Path("k.csv").write_text("0,1\n2,0\n0,4\n")
+    Path("k.csv").write_text("0,1\n2.0,0.0\n0.0,4.0\n")
     Path("b.csv").write_text("0,2\n1,4\n")
     Path("c.csv").write_text("0\n2\n4\n")
     code, _, errors = run("least-squares k.csv ones --radius 9")

@@ -33,7 +33,7 @@ def test_thick_restart_keeps_its_relation_and_finds_the_lowest(name, library):
     A = problems.matrix_of(problems.Reflected(SPECTRA[name], np.random.default_rng(0)))
     matrix = library.put(A)
     space = backend_of(matrix, np.float64, len(A))
-    lanczos = ThickRestartLanczos(lambda v: matrix @ v, space, 16, seed=0)
+    lanczos = ThickRestartLanczos(space.adopt(matrix).__matmul__, space, 16, seed=0)
     lanczos.begin(space.random_direction(0))
     for _ in range(25):
         if 0 < lanczos.steps < len(A):

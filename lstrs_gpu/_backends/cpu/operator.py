@@ -118,6 +118,8 @@ class FusedOperator(Operator):
         self.sweeper = Sweeper(space, form)
         super().__init__(space, self.sweeper.multiply, survey)
         self.held_bytes = held
+        if self.sweeper.one_sweep:
+            self.streamed = held // space.itemsize
         #: Whether the basis may lie in slabs, whose size no limit on memory has to allow for.
         self.recycles = room == math.inf
         #: Builds a faster layout, which only a long run repays.
