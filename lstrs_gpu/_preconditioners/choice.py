@@ -127,13 +127,17 @@ class Chooser:
     def _look_at_diagonal(self, multiplier: float, steps: float) -> None:
         """Jacobi changes little where the diagonal is even, which leaves only dearer ones."""
         pencil, ranks, entries = self.pencil, self.pencil.space.ranks, self.pencil.entries
-        sizes = np.abs(libraries.to_host(entries.diagonal()) + np.float64(multiplier))
+        scale = 1.0 if pencil.scaling is None else pencil.scaling.diagonal
+        diagonal = libraries.to_host(entries.diagonal()).astype(np.float64)
+        if pencil.scaling is not None and scale is not None:
+            diagonal = diagonal / libraries.to_host(scale) / libraries.to_host(scale)
+        sizes = np.abs(diagonal + multiplier)
         low, high = (
             -ranks.largest(-float(sizes.min(initial=math.inf))),
             ranks.largest(float(sizes.max(initial=0))),
         )
         least = 10 * self._iteration
-        if pencil.scaling is None and high <= _EVEN * low:
+        if scale is not None and high <= _EVEN * low:
             if entries.is_dense or ranks.count > 1:
                 return
             least += costs.host_passes(entries, 100)

@@ -14,6 +14,8 @@ from .route import Route
 from .run import Point, Run
 
 _LARGEST = 256
+# A rough solve takes only a few steps of Lanczos, which are the cheaper beyond this size.
+_LARGEST_ROUGH = 64
 # Up to this size, eigenvectors cost less than the calls that would spare them.
 _LARGEST_SPECTRAL = 24
 
@@ -23,7 +25,8 @@ def suits(problem: Problem) -> bool:
     entries, settings, space = problem.operator.entries, problem.settings, problem.space
     free = settings.eigensolver == "auto" and settings.max_matvecs is settings.memory is None
     dense = entries is not None and entries.is_dense and problem.scaling is None
-    return free and dense and space.on_host and space.size <= _LARGEST
+    largest = _LARGEST_ROUGH if problem.is_rough else _LARGEST
+    return free and dense and space.on_host and space.size <= largest
 
 
 class DenseRoute(Route):
