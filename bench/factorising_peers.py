@@ -13,6 +13,8 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 
+_START_UP = 3
+
 
 def _solve(name, lower, g, radius):
     solver, n = importlib.import_module(f"galahad.{name}"), g.size
@@ -31,14 +33,18 @@ def _solve(name, lower, g, radius):
 
 
 def run(name, matrix, g, radius, rounds=1, limit=300):
-    """The median seconds and x. Where it fails or runs out of time, x is None."""
+    """The median seconds and x. x is None after a failure, or with the ``limit`` as the seconds."""
     environment = {**os.environ, "OMP_CANCELLATION": "TRUE", "OMP_PROC_BIND": "TRUE"}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "problem")
         path.write_bytes(pickle.dumps((name, scipy.sparse.tril(matrix).tocoo(), g, radius, rounds)))
         command = [sys.executable, "-m", "bench.factorising_peers", path]
         try:
-            subprocess.run(command, env=environment, timeout=limit, check=True, capture_output=True)
+            subprocess.run(
+                command, env=environment, timeout=limit + _START_UP, check=True, capture_output=True
+            )
+        except subprocess.TimeoutExpired:
+            return limit / rounds, None
         except subprocess.SubprocessError:
             return np.inf, None
         return pickle.loads(path.read_bytes())

@@ -36,10 +36,10 @@ def compare(name, case, peers, rounds):
     row |= {"Seconds": seconds, "None: products": times["None"][1].matvecs}
     row["Speed / None's"] = times["None"][0] / seconds
     for peer in peers:
-        theirs, x = factorising_peers.run(
-            peer, matrix, case.g, case.radius, 5 if first < 0.1 else 1
-        )
-        row[f"Speed / {peer.upper()}'s"] = None if x is None else theirs / seconds
+        limit, turns = max(10 * seconds, 10), 5 if first < 0.1 else 1
+        theirs, x = factorising_peers.run(peer, matrix, case.g, case.radius, turns, limit)
+        cut_off = f"over {theirs / seconds:.0f}" if theirs == limit / turns else None
+        row[f"Speed / {peer.upper()}'s"] = cut_off if x is None else theirs / seconds
     if case.multiplier:
         row["Promise"] = keeps_promise(matrix, case.g, case.radius, result, cases.norm_of(matrix))
     return row
@@ -94,7 +94,8 @@ def main():
         if re.search(arguments.only, table.__name__):
             tables[table.__name__] = list(table(arguments.folder))
             print_table(tables[table.__name__])
-    heavy = [row["Speed / TRS's"] for row in tables.get("matrices", ()) if row.get("Speed / TRS's")]
+    speeds = [row.get("Speed / TRS's") for row in tables.get("matrices", ())]
+    heavy = [float(str(speed).removeprefix("over ")) for speed in speeds if speed]
     if heavy:
         mean = np.exp(np.mean(np.log(heavy)))
         print(f"\nSpeed / TRS's on {len(heavy)} heavy matrices: {mean:.2f}, least {min(heavy):.2f}")
