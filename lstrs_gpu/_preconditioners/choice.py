@@ -93,8 +93,8 @@ class Chooser:
         while self._looks:
             look, least, action = self._looks[0]
             best = min(map(self._cost, self._offers), default=math.inf)
-            # With a switch in sight, a look that may find a better one is no gamble.
-            if look + least >= min(ahead, best) or (look > _STAKE * spent and best >= ahead):
+            # With a switch in sight, a look that may find a far better one is no gamble.
+            if look + least >= min(ahead, best / 2) or (look > _STAKE * spent and best >= ahead):
                 break
             del self._looks[0]
             with contextlib.suppress(TooLarge):
