@@ -13,7 +13,7 @@ from .._backends.space import Array, Scalar
 from .._backends.watch import Watch
 from .._operators.rectangular import NormalOperator
 from .lanczos import OrthogonalRecurrence
-from .tridiagonal import Factor, Tridiagonal, norm
+from .tridiagonal import EPS, Factor, Tridiagonal, norm
 
 # In ε‖K‖.
 _BREAKDOWN = 0.01
@@ -87,7 +87,7 @@ class Bidiagonal(Tridiagonal):
 
     def __init__(self, diagonal: np.ndarray, below: np.ndarray) -> None:
         super().__init__(diagonal[:-1] ** 2 + below**2, diagonal[1:] * below)
-        self.diagonal, self.below = diagonal[:-1], below
+        self.diagonal, self.below, self._next = diagonal[:-1], below, diagonal[-1]
 
     def factor(self, shift: float) -> Factor | None:
         if shift < 0:
@@ -117,11 +117,34 @@ class Bidiagonal(Tridiagonal):
 
     def misfit_without(self, cutoff: float) -> float:
         """The least misfit if singular values below the cutoff count as zero."""
-        # [[0, B], [Bᵀ, 0]] with its rows interleaved is tridiagonal, and has the values ±σ.
-        entries = np.stack([self.diagonal, self.below], axis=1).ravel()
-        zeros, near = np.zeros(entries.size + 1), (-cutoff, cutoff)
-        try:
-            vectors = eigh_tridiagonal(zeros, entries, select="v", select_range=near)[1]
-        except np.linalg.LinAlgError:
-            return 0.0
-        return norm(vectors[0]) if vectors.size else 0.0
+        return _weight_below(self._interleaved(), cutoff)
+
+    def bound_without(self, cutoff: float) -> float:
+        """A lower bound on what ``misfit_without`` would be with all of K's singular values.
+
+        By the Chebyshev-Markov-Stieltjes inequalities, further steps can move across each of
+        ±cutoff at most the weight 1/Σpⱼ(cutoff)², with pⱼ the Lanczos polynomials.
+        """
+        entries = np.append(self._interleaved(), self._next)
+        before, value, last, total = 0.0, 1.0, 0.0, 1.0
+        for entry in entries.tolist():
+            if not entry or total > EPS**-2:
+                total = math.inf
+                break
+            before, value, last = value, (cutoff * value - last * before) / entry, entry
+            total += value * value
+        return math.sqrt(max(_weight_below(entries, cutoff) ** 2 - 2 / total, 0.0))
+
+    def _interleaved(self) -> np.ndarray:
+        """[[0, B], [Bᵀ, 0]] with its rows interleaved is tridiagonal, and has the values ±σ."""
+        return np.stack([self.diagonal, self.below], axis=1).ravel()
+
+
+def _weight_below(entries: np.ndarray, cutoff: float) -> float:
+    """The length of e₁'s part in the eigenvectors whose values are within the cutoff."""
+    zeros, near = np.zeros(entries.size + 1), (-cutoff, cutoff)
+    try:
+        vectors = eigh_tridiagonal(zeros, entries, select="v", select_range=near)[1]
+    except np.linalg.LinAlgError:
+        return 0.0
+    return norm(vectors[0]) if vectors.size else 0.0

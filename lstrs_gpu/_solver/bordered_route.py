@@ -10,7 +10,7 @@ from .._alpha.interpolation import Iterate
 from .._alpha.iteration import AlphaIteration
 from .._alpha.stopping import Outcome, Rules
 from .._eigen.bordered_source import BorderedSource
-from .._eigen.eigensolvers import make_source
+from .._eigen.eigensolvers import is_ours, make_source
 from .._operators.bordered import Bordered
 from .._result import Halt, Status
 from .certificate import Certifier
@@ -19,6 +19,10 @@ from .problem import Problem
 from .projected import normalised_rules
 from .route import Route
 from .run import Point, Run
+
+# Restarts cannot always part two eigenvalues that nearly cross. Past this many products, and this
+# many more for each unknown, Lanczos from g would long have finished, and takes over.
+_LEAST_ALLOWANCE, _SWEEPS_ALLOWED = 1000, 30
 
 
 class BorderedIteration:
@@ -122,11 +126,20 @@ class BorderedRoute(Route):
             self._iteration = None
             self._delta_upper = first_look(run, self.certifier)
             self._iteration = BorderedIteration(run, self.eigensolver, 1.0, run.unit)
+            # Half of the products are left for the route that would take over.
+            allowance = _LEAST_ALLOWANCE + _SWEEPS_ALLOWED * self.space.size
+            self._is_capped = is_ours(self.eigensolver) and 2 * allowance < run.spare_products
+            if self._is_capped:
+                self._iteration.bordered.last_product = run.operator.products + allowance
         iteration, target = self._iteration, strictness * run.target(0.0, 1.0)
         # α converges superlinearly, so its share of the residual can be small at no cost.
         residual = max(1e-3 * target, strictness * run.rounding(2))
         rules = normalised_rules(run, iteration.unit, residual, 0.8 * target, run.space.eps)
-        outcome, point = iteration.solve(rules, self._delta_upper, strictness)
+        try:
+            outcome, point = iteration.solve(rules, self._delta_upper, strictness)
+        except Halt as halt:
+            outrun = halt.status is Status.MAX_MATVECS and run.spare_products > 0
+            raise Halt(Status.STALLED) if outrun and self._is_capped else halt from None
         if iteration.source.exact_lowest is not None:
             self.certifier.accept(iteration.source.exact_lowest * iteration.unit, "exact")
         mixed = outcome.rule is not Status.BOUNDARY and _has_hidden_part(outcome)

@@ -120,8 +120,7 @@ class FittingRoute(LanczosRoute):
             return 0.0
         square = float((misfits**2 - excesses**2).max())
         # On a rank-deficient K, later steps go on to fit b with rounding errors.
-        visible = self._matrix(run.unit).misfit_without(cutoff)
-        return math.sqrt(max(square, visible**2 - float(excesses.min()) ** 2, 0.0))
+        return max(math.sqrt(max(square, 0.0)), self._matrix(run.unit).bound_without(cutoff))
 
     def _early_solution(
         self, run: Run, projected: Projected, strictness: float

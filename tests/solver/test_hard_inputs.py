@@ -44,6 +44,17 @@ def test_a_rank_deficient_fit_is_short_at_any_radius(shape, radius):
     assert np.allclose(result.x, right @ (b @ left / values), atol=1e-5)
 
 
+@pytest.mark.parametrize("shape", [(30, 20), (20, 30), (8, 8)])
+def test_rounding_errors_in_k_never_serve_to_fit_b(shape):
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        rank = rng.integers(1, min(shape) // 2)
+        left, right = (np.linalg.qr(rng.standard_normal((m, rank)))[0] for m in shape)
+        values, b = np.geomspace(1, 10 ** -rng.uniform(0, 5), rank), rng.standard_normal(shape[0])
+        result, short = least_squares(left * values @ right.T, b, 1e25), right @ (b @ left / values)
+        assert result.success and norm(result.x - short) < 0.01 * norm(short), seed
+
+
 def test_data_nearly_orthogonal_to_the_range():
     rng = np.random.default_rng(1)
     K, b = rng.standard_normal((40, 4)), rng.standard_normal(40)
