@@ -36,8 +36,9 @@ def deblurring():
         "radius": partial(least_squares, K, b, np.linalg.norm(found.x)),
         "noise": partial(least_squares, K, b, noise=noise),
         "LSQR": partial(lsqr_told, Counted(K), b, found.multiplier, steps),
+        "products alone": lambda: [K.rmatvec(K.matvec(b))[0] for _ in range(steps)],
     }
-    results = race(solvers, 3)
+    results = race(solvers, 5)
     for name, (seconds, result) in results.items():
         products, ratio = getattr(result, "matvecs", 2 * steps + 1), seconds / results["LSQR"][0]
         yield {"512² deblurring": name, "Products": products, "Seconds": seconds, "/ LSQR's": ratio}

@@ -34,6 +34,11 @@ class HostBackend(Backend):
         self._scal = blas.sscal if single else blas.dscal
         self._gemv = blas.sgemv if single else blas.dgemv
 
+    @property
+    def short_blas(self) -> tuple[Any, Any, Any] | None:
+        short = 0 < self.n <= _BLOCK and self.ranks.count == 1
+        return (self._dot, self._axpy, self._scal) if short else None
+
     def free_memory(self) -> int:
         return free_host_memory() // self.ranks.on_this_machine
 
@@ -73,7 +78,7 @@ class HostBackend(Backend):
 
     def length(self, v: Array) -> Scalar:
         short = 0 < self.n <= _BLOCK and self.ranks.count == 1
-        if short and self._safe_square < (square := self._dot(v, v)) < self.huge:
+        if short and self.safe_square < (square := self._dot(v, v)) < self.huge:
             return math.sqrt(square)
         return self._checked_length(v)
 
@@ -92,7 +97,7 @@ class HostBackend(Backend):
         w, dot = self._axpy(x, w.copy() if lent else w, self.n, -weight), self._dot
         if against:
             return w, (dot(w, against[0]), *[dot(w, other) for other in against[1:]])
-        safe = self._safe_square < (square := dot(w, w)) < self.huge
+        safe = self.safe_square < (square := dot(w, w)) < self.huge
         return w, (math.sqrt(square) if safe else self._checked_length(w),)
 
     def mix(
@@ -116,6 +121,14 @@ class HostBackend(Backend):
         # A product that is not finite is reported by the caller, not by a warning here.
         with np.errstate(invalid="ignore", over="ignore"):
             return super().orthogonalise(w, rows)
+
+    def combine(self, weights: Sequence[float], vectors: Sequence[Array]) -> Array:
+        if not 0 < self.n <= _BLOCK:
+            return super().combine(weights, vectors)
+        total, axpy, n = np.zeros(self.n, self.precision), self._axpy, self.n
+        for weight, vector in zip(weights, vectors, strict=True):
+            total = axpy(vector, total, n, weight)
+        return total
 
     def divide(self, v: Array, length: Scalar) -> Array:
         if self.tiny < length < 1 / self.tiny:

@@ -78,7 +78,7 @@ def host_of(array: Any) -> str:
 
 def native(array: Any) -> Any:
     """The same memory as an array of ``host_of(array)``."""
-    if (host := host_of(array)) == library_of(array):
+    if type(array) is np.ndarray or (host := host_of(array)) == library_of(array):
         return array
     if host == "numpy":
         return to_host(array)

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 
 from .recurrence import PlainRecurrence, Recurrence
+from .short_recurrence import ShortRecurrence
 from .space import Array, Product, Space
 from .survey import Entries, Survey
 
@@ -64,4 +65,4 @@ class Operator:
         return self.space.divide(product, size), size
 
     def recurrence(self, start: Callable[[], Array]) -> Recurrence:
-        return PlainRecurrence(self, start)
+        return (ShortRecurrence if self.space.short_blas else PlainRecurrence)(self, start)

@@ -57,7 +57,7 @@ class Space:
         self.size = int(ranks.total(n)[0])
         self.eps, self.tiny, self.huge, self.itemsize = _limits(precision.__name__)
         #: Below this, a sum of squares may have lost digits to underflow.
-        self._safe_square = self.tiny / self.eps**2
+        self.safe_square = self.tiny / self.eps**2
 
     def resized(self, n: int) -> Self:
         other = copy.copy(self)
@@ -69,6 +69,11 @@ class Space:
         other = copy.copy(self)
         other.n, other.size, other.ranks = n, n, ALONE
         return other
+
+    @property
+    def short_blas(self) -> tuple[Any, Any, Any] | None:
+        """BLAS's dot, axpy and scal, where one call to them covers a whole vector."""
+        return None
 
     def activated(self) -> AbstractContextManager[Any]:
         """A block in which new arrays land on this space's device."""
@@ -143,7 +148,7 @@ class Space:
 
     def _checked_length(self, v: Array) -> float:
         square = self.dot(v, v)
-        if self._safe_square < square < self.huge:
+        if self.safe_square < square < self.huge:
             return math.sqrt(square)
         largest = self.largest_entry(v)
         if not 0 < largest < math.inf:

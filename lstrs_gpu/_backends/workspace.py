@@ -59,20 +59,22 @@ class Workspace:
         """How many of the wanted vectors there is room for."""
         if self._closed:
             return 0
-        assumed = self._limit is None and self._space.on_host
-        if assumed and self._used + wanted * self._vector_bytes <= _ASSUMED_BYTES:
-            return wanted
-        return int(max(min((self.limit - self._used) / self._vector_bytes, wanted), 0))
+        free = self._granted(self._used, wanted * self._vector_bytes)
+        return int(max(free / self._vector_bytes, 0))
+
+    def _granted(self, used: float, wanted: float) -> float:
+        assumed = self._limit is None and self._space.on_host and used + wanted <= _ASSUMED_BYTES
+        return wanted if assumed else min(self.limit - used, wanted)
 
     def room_for(self, wanted: int) -> int:
         """How many of the wanted vectors fit, where they include the essential ones."""
         reserved = ESSENTIAL_VECTORS + _SCRATCH_VECTORS
         return reserved + self.available(wanted - reserved)
 
-    def bytes_beside(self, vectors: int) -> float:
-        """What is left beside this many vectors and the operator, with no basis stored."""
+    def bytes_beside(self, vectors: int, wanted: float) -> float:
+        """How many of the wanted bytes fit beside this many vectors, with no basis stored."""
         reserved = ESSENTIAL_VECTORS + _SCRATCH_VECTORS
-        return self.limit - self._fixed - (vectors - reserved) * self._vector_bytes
+        return self._granted(self._fixed + (vectors - reserved) * self._vector_bytes, wanted)
 
     def take(self, vectors: int) -> None:
         """Book this many vectors; a negative number gives them back."""

@@ -21,6 +21,7 @@ Maker = Callable[[Any, Callable[[], Array]], Recurrence]
 
 _LARGEST_ORTHOGONAL = 8192
 _FRESH_BATCH = 64
+_UNCANCELLED = 0.99
 
 
 class OrthogonalRecurrence(PlainRecurrence):
@@ -33,11 +34,16 @@ class OrthogonalRecurrence(PlainRecurrence):
         self.current = self.rows[0, :]
 
     def _normalise(self, w: Array, length: Scalar) -> tuple[Array, Scalar]:
-        known = len(self.kept)
+        space, known = self.space, len(self.kept)
+        rows = self.rows[:known, :]
         for _ in range(2):
-            w, _ = self.space.orthogonalise(w, self.rows[:known, :])
-        w, beta = super()._normalise(w, self.space.length(w))
-        if known < self.space.size:
+            w, before = space.orthogonalise(w, rows)[0], length
+            length = space.length(w)
+            # A pass that cancelled nothing needs no second one. A device is not asked.
+            if space.on_host and length > _UNCANCELLED * before:
+                break
+        w, beta = space.divide(w, length), length
+        if known < space.size:
             self.rows[known, :] = w
             w = self.rows[known, :]
         return w, beta

@@ -14,7 +14,7 @@ from .._backends.levels import MatrixLevel
 from . import costs
 from .cycle import cycle, dense_inverse
 from .inverse import Builder, Inverse
-from .pencil import Pencil
+from .pencil import Pencil, RowSums, row_sums
 
 _COARSEST = 150
 # The levels and their transfers, on the host and on the device, for each entry of A.
@@ -23,11 +23,9 @@ _BYTES_PER_ENTRY = 130
 _POSITIVE_SHARE = 0.05
 
 
-def is_like_a_laplacian(matrix: Any) -> bool:
+def is_like_a_laplacian(rows: RowSums) -> bool:
     """Whether its couplings are negative, and in most rows about cancel the diagonal."""
-    diagonal = matrix.diagonal()
-    others = abs(matrix).sum(axis=1) - np.abs(diagonal)
-    positive = (others + matrix.sum(axis=1) - diagonal) / 2
+    diagonal, others, positive = rows
     usual = (positive <= _POSITIVE_SHARE * others) & (diagonal >= 0.9 * others)
     return bool(others.any() and usual.mean() > 0.95)
 
@@ -66,7 +64,7 @@ class Algebraic(Builder):
 def _hierarchy(matrix: Any, eps: float) -> list[Any]:
     import pyamg
 
-    classical, diagonal = is_like_a_laplacian(matrix), matrix.diagonal()
+    classical, diagonal = is_like_a_laplacian(row_sums(matrix)), matrix.diagonal()
     # Turn what makes the matrix indefinite into its absolute value.
     deficit = -matrix.sum(axis=1) if classical else -diagonal
     lift = 2 * np.maximum(deficit, 0) + 100 * eps * (np.abs(diagonal) + eps)

@@ -6,12 +6,13 @@ import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._backends import libraries
-from . import costs
+from . import cholesky, costs
 from .algebraic import Algebraic, is_like_a_laplacian
 from .cholesky import Cholesky
 from .geometric import Geometric
@@ -22,8 +23,8 @@ from .pencil import Pencil, TooLarge
 
 NAMES = ("auto", "jacobi", "multigrid", "cholesky")
 _FOR_MATRICES: dict[str, Any] = {"jacobi": Jacobi, "cholesky": Cholesky, "multigrid": Algebraic}
-# Iterations that a search and its certificate usually take with each.
-_ITERATIONS = {"multigrid": 40, "cholesky": 16}
+# Iterations that a search and its certificate usually take with multigrid.
+_ITERATIONS = 40
 # Work that may come to nothing is at most this share of the work done so far.
 _STAKE = 0.6
 # Where the diagonal dominates most rows, Jacobi may win at once. If not, it is slow.
@@ -45,9 +46,11 @@ def built_in(name: str, pencil: Pencil) -> Builder:
     if name == "multigrid" and pencil.entries.grid is not None:
         if pencil.scaling is not None and pencil.scaling.diagonal is None:
             raise ValueError("a Stencil's 'multigrid' goes only with a diagonal scaling")
-        builder: Builder = Geometric(pencil)
-    else:
-        builder = _FOR_MATRICES[name](pencil)
+        return _with_cost(Geometric(pencil), pencil)
+    return _with_cost(_FOR_MATRICES[name](pencil), pencil)
+
+
+def _with_cost(builder: Builder, pencil: Pencil) -> Builder:
     iteration = costs.search_iteration(pencil.space, pencil.entries) + builder.applying
     builder.cost = builder.making / iteration
     return builder
@@ -79,8 +82,12 @@ class Chooser:
             look = costs.host_passes(entries, 1) + costs.download(space)
             self._looks.append((look, least, self._look_at_diagonal))
         if alone and entries.grid is None:
-            look = costs.host_passes(entries, 2 if entries.is_dense else 60)
-            self._looks.append((look, 3 * look + least, self._look_at_fill))
+            # A search that ends no sooner than Lanczos would have is at stake too.
+            look = costs.host_passes(entries, 6) + least / 2
+            self._looks.append((look, 2 * look + least / 2, partial(self._look_at_fill, False)))
+        if alone and entries.grid is None and not entries.is_dense:
+            look = costs.ordering(entries)
+            self._looks.append((look, 3 * look + least, partial(self._look_at_fill, True)))
 
     def choose(
         self, steps: int, remaining: float, multiplier: float
@@ -111,12 +118,12 @@ class Chooser:
         builder = offer.builder
         return 1.5 * builder.making + offer.iterations * (self._iteration + builder.applying)
 
-    def _offer(self, name: str, iterations: float | None = None, then: float = 0.0) -> None:
+    def _offer(self, name: str, iterations: float = _ITERATIONS, then: float = 0.0) -> None:
         try:
             builder = built_in(name, self.pencil)
         except TooLarge:
             return
-        self._offers.append(_Offer(builder, iterations or _ITERATIONS[name], then))
+        self._offers.append(_Offer(builder, iterations, then))
 
     def _look_at_stencil(self, multiplier: float, steps: float) -> None:
         pencil = self.pencil
@@ -126,33 +133,34 @@ class Chooser:
 
     def _look_at_diagonal(self, multiplier: float, steps: float) -> None:
         """Jacobi changes little where the diagonal is even, which leaves only dearer ones."""
-        pencil, ranks, entries = self.pencil, self.pencil.space.ranks, self.pencil.entries
-        scale = 1.0 if pencil.scaling is None else pencil.scaling.diagonal
-        diagonal = libraries.to_host(entries.diagonal()).astype(np.float64)
-        if pencil.scaling is not None and scale is not None:
-            diagonal = diagonal / libraries.to_host(scale) / libraries.to_host(scale)
-        sizes = np.abs(diagonal + multiplier)
-        low, high = (
-            -ranks.largest(-float(sizes.min(initial=math.inf))),
-            ranks.largest(float(sizes.max(initial=0))),
-        )
+        ranks, entries = self.pencil.space.ranks, self.pencil.entries
         least = 10 * self._iteration
-        if scale is not None and high <= _EVEN * low:
+        if self._has_even_diagonal(multiplier):
             if entries.is_dense or ranks.count > 1:
                 return
             least += costs.host_passes(entries, 100)
         self._looks.insert(0, (costs.host_passes(entries, 8), least, self._look_at_rows))
 
+    def _has_even_diagonal(self, multiplier: float) -> bool:
+        scaling, ranks, entries = self.pencil.scaling, self.pencil.space.ranks, self.pencil.entries
+        low, high = entries.survey.smallest_diagonal, entries.survey.largest_entry
+        if scaling is None and high + multiplier <= _EVEN * (low + multiplier):
+            return True
+        if scaling is not None and scaling.diagonal is None:
+            return False
+        scale = 1.0 if scaling is None else libraries.to_host(scaling.diagonal)
+        diagonal = libraries.to_host(entries.diagonal()).astype(np.float64)
+        sizes = np.abs(diagonal / scale / scale + multiplier)
+        low = ranks.smallest(float(sizes.min(initial=math.inf)))
+        return ranks.largest(float(sizes.max(initial=0))) <= _EVEN * low
+
     def _look_at_rows(self, multiplier: float, steps: float) -> None:
-        ranks, matrix = self.pencil.space.ranks, self.pencil.at(multiplier)
-        if ranks.count == 1 and is_like_a_laplacian(matrix) and not self.pencil.entries.is_dense:
+        ranks, rows = self.pencil.space.ranks, self.pencil.row_sums(multiplier)
+        if ranks.count == 1 and is_like_a_laplacian(rows) and not self.pencil.entries.is_dense:
             self._offer("multigrid")
-        diagonal = np.abs(matrix.diagonal()) + 1e-300
-        others = abs(matrix).sum(axis=1) - diagonal
+        diagonal, others = np.abs(rows.diagonal) + 1e-300, rows.others
         # Gershgorin's discs bound the condition number that Jacobi leaves, if they miss zero.
-        ratio = ranks.largest(
-            float((others / np.maximum(matrix.diagonal(), 1e-300)).max(initial=0))
-        )
+        ratio = ranks.largest(float((others / np.maximum(rows.diagonal, 1e-300)).max(initial=0)))
         if ratio < 1 and ranks.count == 1:
             self._offer("jacobi", 10 * math.sqrt((1 + ratio) / (1 - ratio)))
         # Otherwise it can at best take away the spread of the diagonal.
@@ -163,5 +171,6 @@ class Chooser:
             slow = max(8 * steps / math.sqrt(spread), _JACOBI_SLOW)
             self._offer("jacobi", _JACOBI_TRIAL if dominant else slow, slow)
 
-    def _look_at_fill(self, multiplier: float, steps: float) -> None:
-        self._offer("cholesky")
+    def _look_at_fill(self, thorough: bool, multiplier: float, steps: float) -> None:
+        builder = _with_cost(Cholesky(self.pencil, thorough), self.pencil)
+        self._offers.append(_Offer(builder, cholesky.ITERATIONS))

@@ -3,22 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from .._backends import libraries
 from .._backends.space import Array
-from . import costs
+from . import costs, factors
 from .inverse import Builder, Inverse
 from .pencil import Pencil
 
-Solve = Callable[[np.ndarray], np.ndarray]
-
-# SuperLU holds L and U, and copies both to show the pivots.
-_BYTES_PER_ENTRY = 48
+#: Iterations that a search and its certificate usually take.
+ITERATIONS = 16
 # From this share of nonzeros on, LAPACK is the faster.
 _DENSE_SHARE = 0.1
 # In ε‖A‖: what keeps a semidefinite matrix clear of rounding, and what rounding may then hide.
@@ -30,22 +25,13 @@ _GROWTH, _LEAST_MARGIN = 16, 1e-7
 class Cholesky(Builder):
     name = "cholesky"
 
-    def __init__(self, pencil: Pencil) -> None:
-        from . import fill
-
+    def __init__(self, pencil: Pencil, thorough: bool = True) -> None:
+        """Only a ``thorough`` one looks for a sparse ordering, which takes far longer."""
         self.pencil, space = pencil, pencil.space
-        n, pattern = space.n, abs(pencil.matrix) + abs(pencil.metric)
-        self._order: np.ndarray | None = None
-        if pattern.nnz >= _DENSE_SHARE * n * n:
-            size, making, solving = 24.0 * n * n, costs.dense_factor(n), float(n * n)
-        else:
-            self._order = fill.minimum_degree(pattern)
-            counts = fill.column_counts(pattern[self._order][:, self._order]).astype(float)
-            size = _BYTES_PER_ENTRY * (counts.sum() + pattern.nnz)
-            making, solving = costs.sparse_factor(counts), costs.sparse_solve(counts)
-        pencil.require_room("the factor of 'cholesky'", size)
-        self.vectors = pencil.in_vectors(size)
-        self.making, self.applying = map(space.ranks.largest, (making, solving))
+        self._layout = layout = _best_layout(pencil, thorough)
+        pencil.require_room("the factor of 'cholesky'", layout.size)
+        self.vectors = pencil.in_vectors(layout.size)
+        self.making, self.applying = map(space.ranks.largest, (layout.making, layout.solving))
         self._failed = -math.inf
 
     def build(self, multiplier: float, margin: float) -> Inverse:
@@ -69,32 +55,22 @@ class Cholesky(Builder):
         shift = multiplier + margin
         return inverse._replace(shift=shift, lower_bound=-shift - _HIDDEN * space.eps * size)
 
-    def _factor(self, shift: float) -> Solve | None:
+    def _factor(self, shift: float) -> factors.Solve | None:
         matrix = self.pencil.at(shift)
-        if not (matrix.diagonal() > 0).all():
-            return None
-        return _dense(matrix) if self._order is None else _sparse(matrix, self._order)
+        return self._layout.factor(matrix) if (matrix.diagonal() > 0).all() else None
 
 
-def _dense(matrix: Any) -> Solve | None:
-    try:
-        factor = scipy.linalg.cho_factor(matrix.toarray().T, overwrite_a=True, check_finite=False)
-    except np.linalg.LinAlgError:
-        return None
-    return lambda v: scipy.linalg.cho_solve(factor, v, check_finite=False)
+def _best_layout(pencil: Pencil, thorough: bool) -> factors.Layout:
+    n, pattern = pencil.space.n, pencil.matrix
+    if pencil.scaling is not None:
+        pattern = abs(pattern) + abs(pencil.metric)
+    if pattern.nnz >= _DENSE_SHARE * n * n or not n:
+        return factors.Dense(n)
 
+    def cost(layout: factors.Layout) -> tuple[float, float]:
+        return layout.size - pencil.room(layout.size), layout.making + ITERATIONS * layout.solving
 
-def _sparse(matrix: Any, order: np.ndarray) -> Solve | None:
-    """Elimination on the diagonal, with all pivots positive, is Cholesky's."""
-    from scipy.sparse.linalg import splu
-
-    from .fill import SYMMETRIC
-
-    try:
-        factors = splu(matrix[order][:, order].tocsc(), "NATURAL", **SYMMETRIC)
-    except RuntimeError:
-        return None
-    if not ((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all()):
-        return None
-    back = np.argsort(order)
-    return lambda v: factors.solve(v[order])[back]
+    band = factors.Band(pattern)
+    if not thorough or cost(band) <= (0, costs.ordering(pencil.entries)):
+        return band
+    return min(band, factors.Sparse(pattern), key=cost)

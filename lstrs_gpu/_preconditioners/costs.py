@@ -35,6 +35,19 @@ def dense_factor(n: int) -> float:
     return 1e5 + 30.0 * n * n + n**3 / 60
 
 
+def band_factor(n: int, width: int, entries: int) -> float:
+    return 2e5 + 30.0 * entries + n * width * (10 + width / 40)
+
+
+def band_solve(n: int, width: int) -> float:
+    return n * (30 + 0.8 * width)
+
+
+def ordering(entries: Entries) -> float:
+    """Finding a sparse factor's ordering and its fill."""
+    return host_passes(entries, 60)
+
+
 def sparse_factor(counts: np.ndarray) -> float:
     """From the nonzeros in each column of the factor."""
     return 1e6 + 700.0 * counts.size + 80 * float(counts.sum()) + 0.5 * float(counts @ counts)

@@ -80,7 +80,9 @@ def test_the_cycle_is_positive_definite_whatever_a_is(boundary, form, elliptic):
         A = Stencil.laplacian((19, 21), diagonal=-1.5, boundary=boundary)
     space = backend_of(np.ones(1), np.float64, 399)
     entries = bind(A if form == "stencil" else A.tocsr(), space, np.inf).entries
-    inverse = built_in("multigrid", Pencil(space, entries, None, lambda: np.inf)).build(0.0, 0.0)
+    inverse = built_in("multigrid", Pencil(space, entries, None, lambda wanted: wanted)).build(
+        0.0, 0.0
+    )
     matrix = np.array([inverse.apply(column.copy()) for column in np.eye(399)])
     assert np.allclose(matrix, matrix.T, rtol=0, atol=1e-10 * np.abs(matrix).max())
     assert np.linalg.eigvalsh(matrix)[0] > 0

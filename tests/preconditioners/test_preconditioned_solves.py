@@ -156,10 +156,10 @@ def test_a_subproblem_keeps_the_factor_and_the_space(factorisations):
 
 
 def test_minimize_reuses_a_factor(factorisations):
-    L = Stencil.laplacian(2000).tocsr() * 1e5
+    L = Stencil.laplacian((16, 16, 16)).tocsr() * 100
     result = minimize(
         lambda x: x @ L @ x / 2 + np.cosh(x - 1).sum(),
-        np.zeros(2000),
+        np.zeros(16**3),
         jac=lambda x: L @ x + np.sinh(x - 1),
         hess=lambda x: L + scipy.sparse.diags_array(np.cosh(x - 1)),
         preconditioner="cholesky",

@@ -6,7 +6,7 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, splu
 
 from lstrs_gpu import Status, Stencil, Subproblem, least_squares, solve
-from lstrs_gpu._backends.recurrence import PlainRecurrence
+from lstrs_gpu._backends.recurrence import Recurrence
 from tests.support import sweep
 from tests.support.judge import assert_promise
 from tests.support.sweep import jittered, norm
@@ -86,15 +86,16 @@ def test_a_fit_with_products_that_do_not_repeat(size):
 
 
 def test_a_recurrence_cannot_widen_the_tolerance(monkeypatch):
-    record = PlainRecurrence._record
+    advance, calls = Recurrence.advance, []
 
-    def inflated(self, rows):
+    def inflated(self, *args, **options):
         self.operator.norm_seen = 1e18
-        record(self, rows)
+        calls.append(advance(self, *args, **options))
 
-    monkeypatch.setattr(PlainRecurrence, "_record", inflated)
+    monkeypatch.setattr(Recurrence, "advance", inflated)
     A, g = Stencil.laplacian(700, diagonal=-1.0), np.random.default_rng(0).standard_normal(700)
     result = solve(A.matvec, g, 100.0, max_matvecs=500)
+    assert calls
     assert not result.success or not sweep.broken_point(
         A @ result.x, g, (-1, 3), 100.0, result.x, result.multiplier, 2.3e-16, 1e-8
     )

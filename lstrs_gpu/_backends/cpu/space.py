@@ -31,6 +31,10 @@ class CpuSpace(HostBackend):
         self._like = np.empty(0, precision)
         self._threads = ranks.share_of_cores(team.allowed_threads())
 
+    @property
+    def short_blas(self) -> None:
+        return None
+
     def members(self, entries: int) -> int:
         """How many threads are worth waking for this much work."""
         return max(1, min(self._threads, entries // _ENTRIES_PER_THREAD, self.n // TILE))
@@ -124,7 +128,7 @@ class CpuSpace(HostBackend):
         sums = self.ranks.total(*self._sweep(weights, vectors, out, against or [out]))
         if against:
             return out, sums
-        safe = self._safe_square < sums[0] < self.huge
+        safe = self.safe_square < sums[0] < self.huge
         return out, [math.sqrt(sums[0]) if safe else self._checked_length(out)]
 
     def relax(

@@ -111,7 +111,7 @@ class CudaSpace(Backend):
         sums = self.ranks.total(*found.get().tolist())
         if against:
             return sums
-        safe = self._safe_square < sums[0] < self.huge
+        safe = self.safe_square < sums[0] < self.huge
         return [math.sqrt(sums[0]) if safe else self._checked_length(result)]
 
     def _add(self, w: Array, weight: Any, x: Array, out: Array, dots: int, against: Any) -> Array:

@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+import scipy.sparse
+
+from bench.stiff_problems import diffusion
+from lstrs_gpu import solve
+from lstrs_gpu._preconditioners import factors
+from tests.support.judge import assert_promise
+
+LAYOUTS = {
+    "dense": lambda matrix: factors.Dense(matrix.shape[0]),
+    "band": factors.Band,
+    "sparse": factors.Sparse,
+}
+
+
+def shuffled_band(rng, n, width):
+    lower = scipy.sparse.diags_array(
+        [rng.normal(size=n - k) for k in range(1, width + 1)], offsets=range(1, width + 1)
+    )
+    order = rng.permutation(n)
+    return scipy.sparse.csr_array(lower + lower.T)[order][:, order].sorted_indices()
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("seed", range(4))
+def test_a_layout_factors_just_the_definite_matrices(layout, seed):
+    rng, n = np.random.default_rng(seed), 60
+    matrix = shuffled_band(rng, n, 1 + seed)
+    lowest, v = np.linalg.eigvalsh(matrix.toarray())[0], rng.normal(size=n)
+    above, below = (matrix + (gap - lowest) * scipy.sparse.eye_array(n) for gap in (1e-3, -1e-3))
+    chosen = LAYOUTS[layout](matrix)
+    assert chosen.factor(below.tocsr()) is None
+    np.testing.assert_allclose(above @ chosen.factor(above.tocsr())(v), v, atol=1e-9)
+
+
+def test_a_shuffled_band_is_found_again():
+    matrix = shuffled_band(np.random.default_rng(0), 2000, 3)
+    assert factors.Band(matrix).size < factors.Dense(2000).size / 100
+
+
+@pytest.mark.parametrize("name", ["auto", "jacobi", "cholesky", "multigrid"])
+@pytest.mark.parametrize("shape", [(3, 400), (70, 70)])
+@pytest.mark.parametrize("order", ["sorted", "reversed"])
+def test_a_read_only_matrix_is_preconditioned_and_left_alone(name, shape, order):
+    A, g, radius, _ = diffusion(shape)
+    matrix = A.tocsr()
+    if order == "reversed":
+        flip = np.arange(g.size)[::-1]
+        matrix, g = matrix[flip][:, flip], g.ravel()[flip]
+    reference, parts = matrix.copy(), (matrix.data, matrix.indices, matrix.indptr)
+    for part in parts:
+        part.flags.writeable = False
+    result = solve(matrix, g.ravel(), radius, preconditioner=name)
+    assert all(map(np.array_equal, parts, (reference.data, reference.indices, reference.indptr)))
+    assert_promise(reference, g.ravel(), radius, result)
