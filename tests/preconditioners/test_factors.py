@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
+from scipy.sparse.linalg import eigsh
 
 from bench.stiff_problems import diffusion
 from lstrs_gpu import solve
@@ -53,4 +54,6 @@ def test_a_read_only_matrix_is_preconditioned_and_left_alone(name, shape, order)
         part.flags.writeable = False
     result = solve(matrix, g.ravel(), radius, preconditioner=name)
     assert all(map(np.array_equal, parts, (reference.data, reference.indices, reference.indptr)))
-    assert_promise(reference, g.ravel(), radius, result)
+    bound = abs(reference).sum(axis=1).max()
+    ends = [eigsh(reference, 1, sigma=beyond)[0][0] for beyond in (-1e4, bound)]
+    assert_promise(reference, g.ravel(), radius, result, extremes=ends)
