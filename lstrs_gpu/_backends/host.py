@@ -35,9 +35,9 @@ class HostBackend(Backend):
         self._gemv = blas.sgemv if single else blas.dgemv
 
     @property
-    def short_blas(self) -> tuple[Any, Any, Any] | None:
+    def short_blas(self) -> tuple[Any, Any] | None:
         short = 0 < self.n <= _BLOCK and self.ranks.count == 1
-        return (self._dot, self._axpy, self._scal) if short else None
+        return (self._dot, self._axpy) if short else None
 
     def free_memory(self) -> int:
         return free_host_memory() // self.ranks.on_this_machine

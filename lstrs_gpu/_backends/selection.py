@@ -70,7 +70,7 @@ def choose(argument: str | None = None) -> Choice:
     if name := os.environ.get(VARIABLE):
         return _checked(name, VARIABLE)
     named = os.environ.get(CONFIG_VARIABLE)
-    if named or os.path.exists(CONFIG_FILE):
+    if named or os.access(CONFIG_FILE, os.F_OK):
         path = named or CONFIG_FILE
         settings = _read_config(path)
         if "backend" in settings:

@@ -14,7 +14,7 @@ class ShortRecurrence(PlainRecurrence):
     def _steps(self, count: int, keep: bool, watch: Watch) -> None:
         space, operator, n = self.space, self.operator, self.space.n
         assert space.short_blas is not None
-        dot, axpy, scal = space.short_blas
+        (dot, axpy), normalise = space.short_blas, self._normalise
         lend, lends, doubted = operator.lend, operator.lends, not operator.symmetric
         alphas, betas, kept, ends_at = self.alphas, self.betas, self.kept, watch.ends_at
         least, most, pause = space.safe_square, space.huge, math.sqrt(space.eps)
@@ -25,10 +25,8 @@ class ShortRecurrence(PlainRecurrence):
             if doubted:
                 self.defects.append(dot(w, previous))
             w = axpy(current, w, n, -alpha)
-            if least < (square := dot(w, w)) < most:
-                w = scal(1 / (beta := math.sqrt(square)), w)
-            else:
-                w = space.divide(w, beta := space.length(w))
+            safe = least < (square := dot(w, w)) < most
+            w, beta = normalise(w, math.sqrt(square) if safe else space.length(w))
             self.previous = previous = current
             self.current = current = w
             alphas.append(alpha)

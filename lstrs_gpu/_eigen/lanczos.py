@@ -11,6 +11,7 @@ import numpy as np
 from .._backends.libraries import memory_errors
 from .._backends.operator import Operator
 from .._backends.recurrence import PlainRecurrence, Recurrence
+from .._backends.short_recurrence import ShortRecurrence
 from .._backends.space import Array, Scalar
 from .._backends.watch import Watch
 from .._backends.workspace import Workspace
@@ -49,6 +50,10 @@ class OrthogonalRecurrence(PlainRecurrence):
         return w, beta
 
 
+class ShortOrthogonalRecurrence(ShortRecurrence, OrthogonalRecurrence):
+    pass
+
+
 class LanczosBasis:
     def __init__(
         self,
@@ -67,7 +72,8 @@ class LanczosBasis:
         self.operator, self.space = operator, operator.space
         self._start, self._workspace, self._asymmetry = start, workspace, asymmetry
         self._thrifty = reused or workspace.is_explicit or operator.survey is None
-        self._makers = recurrences or (type(operator).recurrence, OrthogonalRecurrence)
+        orthogonal = ShortOrthogonalRecurrence if self.space.short_blas else OrthogonalRecurrence
+        self._makers = recurrences or (type(operator).recurrence, orthogonal)
         self._booked = 0
         self._recurrence: Recurrence | None = None
         # Orthogonality saves products. It pays most on ill-posed problems, which converge in

@@ -66,7 +66,7 @@ class Hessians:
 
         def product(v: Any) -> Any:
             objective.nhev += 1
-            value = multiply(shaped(libraries.native(v)))
+            value = multiply(v if objective.is_plain else shaped(libraries.native(v)))
             return distributed.local_slice(value) if distributed.is_pylops_array(value) else value
 
         return product

@@ -27,11 +27,13 @@ class Objective:
         if not (self._jac is None or jac is True or callable(jac) or is_scheme(jac)):
             raise ValueError(f"jac must be a function, True, None or one of {', '.join(SCHEMES)}")
         self.args = args if isinstance(args, tuple) else (args,)
-        x0, self._wrap = distributed.local_part(x0)
+        x0, self._wrap = distributed.local_part(given := x0)
         x0 = arrays.real_array("x0", x0)
         self._shape = tuple(x0.shape) or (1,)
         precision, n = arrays.precision_of("x0", x0), math.prod(self._shape)
         self.space = make_backend(libraries.library_of(x0), x0, precision, n, ranks)
+        #: Whether the user's code takes our vectors as they are.
+        self.is_plain = type(given) is np.ndarray and given.ndim == 1
         if not self.space.size:
             raise ValueError("x0 is empty")
         #: The derivatives of x0's library, where they stand in for ``jac``.
@@ -49,7 +51,7 @@ class Objective:
 
     def shown(self, v: Array) -> Any:
         """A copy of v, as the user shaped x0."""
-        return self.shaped(self.space.copy(v))
+        return v.copy() if self.is_plain else self.shaped(self.space.copy(v))
 
     def shaped(self, v: Array) -> Any:
         v = v if len(self._shape) == 1 else self.space.xp.reshape(v, self._shape)
