@@ -32,7 +32,8 @@ def growth():
 def long_solve():
     """A long grid and a huge radius make for over 5000 steps."""
     A, g, _, _ = cases.reference((4000, 250))
-    seconds, (share, result) = timed(partial(host_share, partial(solve, A, g, 2e5)))
+    call = partial(solve, A, g, 2e5, preconditioner=None)
+    seconds, (share, result) = timed(partial(host_share, call))
     assert result.success
     return {"Steps": result.history[-2].matvecs, "Seconds": seconds, "Host share": share}
 

@@ -60,6 +60,10 @@ def test_scenario(ranks, scenario):
     assert_finishes(ranks, scenario)
 
 
+def test_ranks_share_the_cores_for_blas_during_a_solve():
+    assert_finishes(2, "blas_threads")
+
+
 def test_each_rank_on_its_own_gpu(standin):
     assert_finishes(3, "on_gpus")
 

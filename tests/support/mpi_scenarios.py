@@ -1,10 +1,12 @@
 """Run under mpiexec by test_mpi.py: python -m tests.support.mpi_scenarios NAME."""
 
 import itertools
+import os
 import sys
 
 import numpy as np
 import scipy.sparse
+import threadpoolctl
 from mpi4py import MPI
 
 from bench.inverse_problems import svd_solution
@@ -282,6 +284,22 @@ def traffic():
         assert counting.largest == 150
     directions = comm.allgather(Subproblem(A, g[rows], comm=comm)._problem.space.gaussian(0, 0))
     assert abs(np.corrcoef(directions[:2])[0, 1]) < 0.05
+
+
+def blas_threads():
+    def threads():
+        return [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
+
+    def product(v):
+        seen.update(threads())
+        return v
+
+    seen, share = set(), max(os.cpu_count() // ranks, 1)
+    threadpoolctl.threadpool_limits(share + 1)
+    before = threads()
+    solve(product, np.ones(5), 1.0, comm=comm)
+    assert max(seen) <= share
+    assert threads() == before
 
 
 if __name__ == "__main__":

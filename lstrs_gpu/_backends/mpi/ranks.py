@@ -8,9 +8,11 @@ import time
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from ..._extras import require
 from ..machine import cpu_quota
@@ -21,6 +23,12 @@ from .operator import DistributedOperator
 # How long a failed rank waits for the others, which may be stuck in the user's own messages.
 _PATIENCE_SECONDS = float(os.environ.get("LSTRS_GPU_MPI_PATIENCE", 20))
 _SLOTS = 4
+
+
+@cache
+def _blas_pools() -> ThreadpoolController:
+    """Finding them takes milliseconds."""
+    return ThreadpoolController().select(user_api="blas")
 
 
 class MpiRanks(Ranks):
@@ -75,8 +83,13 @@ class MpiRanks(Ranks):
 
     @contextmanager
     def together(self) -> Iterator[None]:
+        # BLAS threads spin while they wait, so with more of them than cores a call takes 100 times
+        # as long.
+        pools = _blas_pools()
+        crowded = [pool["filepath"] for pool in pools.info() if pool["num_threads"] > self._cores]
         try:
-            yield
+            with pools.select(filepath=crowded).limit(limits=self._cores):
+                yield
         except BaseException as error:
             if error is not self._known_to_all:
                 self._announce(error)
