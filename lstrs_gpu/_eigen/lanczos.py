@@ -173,7 +173,7 @@ class LanczosBasis:
         else:
             if self._keep and not self.orthogonal:
                 self._book(max(self.steps + count - self._booked, 0))
-            self._inspect()
+            self._inspect(can_spare_a_product=count + 1 < affordable // 2)
             return
         # Outside the handler, so that the traceback no longer holds the vectors.
         self._begin(keep=False)
@@ -185,7 +185,7 @@ class LanczosBasis:
         cheap_products = self.operator.survey is not None or n > 2000
         return not self.orthogonal and self.steps > n * max(2, n // 100 if cheap_products else 0)
 
-    def _inspect(self) -> None:
+    def _inspect(self, can_spare_a_product: bool) -> None:
         """Take over the new steps, up to a breakdown or a fault."""
         recurrence, operator, old = self.recurrence, self.operator, self.steps
         seen, steps, fault = operator.norm_seen, old, None
@@ -208,10 +208,14 @@ class LanczosBasis:
             self.exhausted, self.betas[-1] = True, 0.0
         if fault:
             raise fault
-        if recurrence.defects and seen:
-            self._require_symmetry(old)
+        if recurrence.defects and seen and not self._is_symmetric(old):
+            # Rounding goes by all of ‖A‖, of which the start vector may have shown little.
+            if can_spare_a_product:
+                operator.stretch(self.space.random_direction(0, 1))
+            if not self._is_symmetric(old):
+                raise Halt(Status.NOT_SYMMETRIC)
 
-    def _require_symmetry(self, first: int) -> None:
+    def _is_symmetric(self, first: int) -> bool:
         # Rounding alone keeps β·defect within a multiple of ε‖A‖² that grows with the steps.
         allowed = self._asymmetry + self.space.eps * (1000 + 10 * self.steps)
         recurrence, seen = self.recurrence, self.operator.norm_seen
@@ -219,4 +223,5 @@ class LanczosBasis:
             defect = abs(recurrence.defects[j] / seen * recurrence.betas[j - 1])
             self.operator.defect_seen = max(self.operator.defect_seen, defect)
             if defect > allowed * seen:
-                raise Halt(Status.NOT_SYMMETRIC)
+                return False
+        return True

@@ -22,13 +22,26 @@ from .run import Point, Run
 _CUTOFF = 6
 # The share of point 4's allowance that the iteration may use up.
 _SHARE = 0.5
+# About how much rounding adds to Kᵀb along any one direction, in ε‖K‖‖b‖.
+_BLUR = 0.1
+
+
+def _relative_allowance(run: Run, misfit: float) -> float:
+    """Point 4's √rtol, less what rounding may have hidden along the weakest direction of K.
+
+    Where none is left, the iteration must take in even what seems too small to matter.
+    """
+    within_ball = _BLUR * run.space.eps * math.sqrt(run.operator.norm_seen) * run.radius
+    hidden = min((_BLUR / 10) ** 2 / 2, within_ball / misfit if misfit else 0.0)
+    return max(math.sqrt(run.rtol) - hidden, 0.0)
 
 
 def fitting_target(run: Run, misfit: float, multiplier: float) -> float:
     """The normal residual, in radii, that proves a point of this misfit to keep point 4."""
     b_norm, eps = run.problem.b_norm, run.space.eps
     assert b_norm is not None
-    least = (misfit - _SHARE * (run.rtol + 20 * eps) * b_norm) / (1 + _SHARE * math.sqrt(run.rtol))
+    least = misfit - _SHARE * (run.rtol + 20 * eps) * b_norm
+    least /= 1 + _SHARE * _relative_allowance(run, misfit)
     if least <= 0:
         return math.inf
     return _residual_for(run, misfit, least, multiplier)
@@ -130,7 +143,11 @@ class FittingRoute(LanczosRoute):
         factor, misfits, residuals = matrix.path()
         self.least = max(self.least, b_norm * self._bound_from_path(run, misfits, residuals))
         share, size = _SHARE * strictness, math.sqrt(run.operator.norm_seen / run.unit)
-        allowed = (1 + share * math.sqrt(run.rtol)) * self.least / b_norm + share * run.rtol
+        relative = math.sqrt(run.rtol)
+        # A misfit below the bound comes from null vectors, which no rounding makes worth having.
+        if misfits[-1] * b_norm >= (1 - relative) * self.least:
+            relative = _relative_allowance(run, self.least)
+        allowed = (1 + share * relative) * self.least / b_norm + share * run.rtol
         stationary = strictness * (0.9 * run.rtol * matrix.diagonal[0] + eps * size)
         good = (misfits <= allowed + 20 * eps * share) & (residuals <= stationary)
         if not good.any():

@@ -157,7 +157,9 @@ class LanczosRoute(Route):
         """Reach the boundary along dx/dμ, which adds only a second-order residual."""
         assert self.basis is not None
         unit, space = run.unit, self.space
-        slope = self._matrix(unit).factor_near(multiplier / unit).solve(projected.direction)
+        # The solution may be that of an earlier step.
+        factor = self._matrix(unit).factor_near(multiplier / unit).leading(projected.direction.size)
+        slope = factor.solve(projected.direction)
         rate = norm(slope) * projected.length / unit
         d = self.basis.combine(slope / norm(slope))
         tau = step_to_sphere(1 - space.dot(x, x), space.dot(x, d), space.dot(d, d)) or 0.0

@@ -19,6 +19,35 @@ def test_a_slice_of_the_sweep(first):
         assert set(verdicts) <= {"kept", "limited"}, (seed, verdicts, facts)
 
 
+@pytest.mark.parametrize("seed", [5503, 41053, 59921])
+def test_rare_trials_of_the_sweep(seed, capfd):
+    assert set(sweep.trial(seed)[0]) <= {"kept", "limited"}
+    # LAPACK prints its complaints, and goes on.
+    assert capfd.readouterr() == ("", "")
+
+
+def test_rounding_hides_no_weak_direction_from_a_fit():
+    """b is nearly orthogonal to K's range, so rounding can cancel its part along the weakest."""
+    eps, rtol = np.finfo(float).eps, 1e-14
+    for seed in range(200):
+        rng = np.random.default_rng(seed)
+        U, V = (np.linalg.qr(rng.standard_normal((k, k)))[0] for k in (20, 2))
+        K, b = U[:, :2] * [1, rng.uniform(13, 40) * eps] @ V, U[:, 2:] @ rng.standard_normal(18)
+        result, wide = least_squares(K, b, 1e20, rtol=rtol), K.astype(sweep.WIDE)
+        least = norm(wide @ sweep.best_fit(K, b, 1e20, eps) - b)
+        allowed = (1 + rtol**0.5) * least + rtol * norm(b) + 100 * eps * (norm(result.x) + norm(b))
+        assert result.success
+        assert norm(wide @ result.x - b) <= allowed
+
+
+def test_a_function_whose_norm_g_does_not_show_is_still_symmetric():
+    for seed in range(20):
+        Q = np.linalg.qr(np.random.default_rng(seed).standard_normal((3, 3)))[0]
+        A, g = Q * [-0.05, 0.0, 2e-8] @ Q.T, Q @ [0.0, 1.0, 0.05]
+        A = (A + A.T) / 2
+        assert_promise(A, g, 1e15, solve(A.__matmul__, g, 1e15, rtol=1e-14), rtol=1e-14)
+
+
 @pytest.mark.parametrize("degree", [7, 9, 10])
 def test_a_polynomial_fit_in_the_power_basis(degree):
     t = np.linspace(0, 9, 80)
