@@ -26,8 +26,9 @@ class FittingSearch(SearchRoute):
 
     def __init__(self, problem: FittingProblem, builder: Builder | None, seeds: list[Array]):
         super().__init__(problem, builder, seeds)
-        #: misfit²/‖b‖² is the base plus the model's part.
-        self._base, self._model = 1.0, 0.0
+        self._misfit_unit = problem.b_norm or 1.0
+        #: In that unit, misfit² is the base plus the model's part.
+        self._base, self._model = problem.b_norm / self._misfit_unit, 0.0
 
     def _solve_small(
         self, run: Run, values: np.ndarray, slopes: np.ndarray, strictness: float
@@ -38,7 +39,10 @@ class FittingSearch(SearchRoute):
         weights = slopes * (problem.first_entry / math.sqrt(unit))
         if problem.noise is None:
             point, hard = super()._solve_small(run, values, slopes, strictness)
-            y = point.direction * (point.length * run.radius / problem.b_norm * math.sqrt(unit))
+            y = point.direction * (point.length * run.radius / self._misfit_unit * math.sqrt(unit))
+        elif not weights.any():
+            # Nothing here lowers the misfit. Golub-Kahan takes over, and says if any x does.
+            raise Halt(Status.STALLED)
         else:
             multiplier = self._multiplier_for_noise(run, values, weights)
             y, hard = -weights / (values + multiplier), False
@@ -65,7 +69,7 @@ class FittingSearch(SearchRoute):
 
     def _target(self, run: Run, projected: Projected) -> float:
         multiplier, length = projected.multiplier * run.unit, projected.length
-        misfit = self.problem.b_norm * math.sqrt(max(self._base + self._model, 0.0))
+        misfit = self._misfit_unit * math.sqrt(max(self._base + self._model, 0.0))
         wanted = min(
             fitting_target(run, misfit, multiplier),
             math.sqrt(run.rtol) * abs(multiplier) or math.inf,
@@ -76,7 +80,7 @@ class FittingSearch(SearchRoute):
         noise = self.problem.noise
         if noise and point.misfit > noise and point.multiplier <= run.rounding(2):
             raise Halt(Status.STALLED)
-        self._base = (point.misfit / self.problem.b_norm) ** 2 - self._model
+        self._base = (point.misfit / self._misfit_unit) ** 2 - self._model
 
 
 class FittingPlan(Plan):

@@ -211,7 +211,8 @@ class SearchRoute(Route):
         certifier.sharpen_floor(run, multiplier)
         if certifier.evidence(run, multiplier):
             return None
-        if self.builder and self.builder.definite:
+        # CG needs positive curvature, and a zero A has no rounding allowance to give it any.
+        if self.builder and self.builder.definite and run.operator.norm_seen:
             if self.inverse is None:
                 self._build(run, multiplier, 0.0)
             try:

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, splu
 
-from lstrs_gpu import Status, Stencil, Subproblem, least_squares, solve
+from lstrs_gpu import Preconditioner, Status, Stencil, Subproblem, least_squares, solve
 from lstrs_gpu._backends.recurrence import Recurrence
 from tests.support import sweep
 from tests.support.judge import assert_promise
@@ -24,6 +24,34 @@ def test_rare_trials_of_the_sweep(seed, capfd):
     assert set(sweep.trial(seed)[0]) <= {"kept", "limited"}
     # LAPACK prints its complaints, and goes on.
     assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("preconditioner", [None, "jacobi", "cholesky", "multigrid", np.copy])
+def test_no_fit_exists_for_data_orthogonal_to_the_range(preconditioner):
+    K, b = np.array([[2.0, 1.0], [0.0, 3.0], [0.0, 0.0]]), np.array([0.0, 0.0, 1.0])
+    result = least_squares(K, b, noise=0.5, preconditioner=preconditioner)
+    assert result.status is Status.INFEASIBLE
+    assert not result.x.any()
+
+
+@pytest.mark.parametrize("preconditioner", ["jacobi", "cholesky", "multigrid", np.copy])
+@pytest.mark.parametrize("equality", [False, True])
+def test_a_prior_model_that_fits_exactly(preconditioner, equality):
+    K, x0 = np.array([[2.0, 1.0], [0.0, 3.0], [0.0, 0.0]]), np.array([1.0, 2.0])
+    result = least_squares(K, K @ x0, 1.0, x0=x0, equality=equality, preconditioner=preconditioner)
+    assert result.success
+    assert norm(result.x - x0) == pytest.approx(float(equality))
+    assert norm(K @ (result.x - x0)) == pytest.approx(equality * np.linalg.norm(K, -2))
+
+
+@pytest.mark.parametrize("equality", [False, True])
+def test_a_zero_function_with_a_definite_preconditioner(equality):
+    options = {"preconditioner": Preconditioner(np.copy, definite=True), "max_matvecs": 50}
+    result = solve(np.zeros_like, np.zeros(30), 1.0, equality=equality, **options)
+    assert result.success
+    assert result.multiplier == 0
+    assert norm(result.x) == pytest.approx(float(equality))
 
 
 def test_rounding_hides_no_weak_direction_from_a_fit():
