@@ -32,7 +32,8 @@ def cycle(levels: Sequence[Level], bottom: Product, b: Array) -> Array:
 
 def dense_inverse(space: Space, matrix: np.ndarray) -> Product:
     """The inverse of |matrix|, which is positive definite."""
-    sizes = np.sqrt(np.abs(matrix).sum(axis=1)) + 1e-150
+    sizes = np.sqrt(np.abs(matrix).sum(axis=1))
+    sizes[sizes == 0] = 1.0  # Aggregation leaves an empty unknown where nothing is coupled.
     values, vectors = np.linalg.eigh(matrix / sizes / sizes[:, None])
     half = vectors / sizes[:, None] / np.sqrt(np.maximum(np.abs(values), 100 * space.eps))
     inverse = space.adopt(half @ half.T)

@@ -54,6 +54,15 @@ def test_a_zero_function_with_a_definite_preconditioner(equality):
     assert norm(result.x) == pytest.approx(float(equality))
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_multigrid_on_a_matrix_with_nothing_to_aggregate(dtype):
+    A = scipy.sparse.diags_array(np.arange(300, dtype=dtype) % 3 - 1).tocsr()
+    result = solve(A, np.zeros(300, dtype), 1.0, preconditioner="multigrid")
+    assert result.success
+    assert result.x @ (A @ result.x) == pytest.approx(-1, abs=1000 * float(np.finfo(dtype).eps))
+
+
 def test_rounding_hides_no_weak_direction_from_a_fit():
     """b is nearly orthogonal to K's range, so rounding can cancel its part along the weakest."""
     eps, rtol = np.finfo(float).eps, 1e-14
