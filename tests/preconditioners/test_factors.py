@@ -54,6 +54,9 @@ def test_a_read_only_matrix_is_preconditioned_and_left_alone(name, shape, order)
         part.flags.writeable = False
     result = solve(matrix, g.ravel(), radius, preconditioner=name)
     assert all(map(np.array_equal, parts, (reference.data, reference.indices, reference.indptr)))
-    bound = abs(reference).sum(axis=1).max()
-    ends = [eigsh(reference, 1, sigma=beyond)[0][0] for beyond in (-1e4, bound)]
+    # Shifts just beyond Gershgorin's discs are close enough for eigsh to converge at once.
+    centres = reference.diagonal()
+    radii = abs(reference).sum(axis=1) - abs(centres)
+    shifts = (centres - radii).min() - 1, (centres + radii).max() + 1
+    ends = [eigsh(reference, 1, sigma=shift)[0][0] for shift in shifts]
     assert_promise(reference, g.ravel(), radius, result, extremes=ends)
