@@ -12,13 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from . import csr, libraries
-from .grid import Grid
-from .levels import GridLevel, Level
-from .operator import Operator
-from .space import Array, Product, Space
-from .stencil_form import StencilForm
-from .survey import Survey
+from . import libraries
+from .matrices import csr
+from .matrices.operator import Operator
+from .matrices.stencil_form import StencilForm
+from .matrices.survey import Survey
+from .multigrid.grid import Grid
+from .multigrid.levels import GridLevel, Level
+from .vectors.space import Array, Product, Space
 
 _DENSE_BLOCK = 1 << 16
 

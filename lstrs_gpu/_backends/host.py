@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas
 
-from . import csr, libraries
+from . import libraries
 from .backend import Backend
-from .machine import free_host_memory
-from .ranks import ALONE, Ranks
-from .space import Array, Product, Scalar
-from .survey import Survey
+from .matrices import csr
+from .matrices.survey import Survey
+from .system.machine import free_host_memory
+from .system.ranks import ALONE, Ranks
+from .vectors.space import Array, Product, Scalar
 
 # BLAS stays on one thread at this length. That keeps the bits repeatable, and keeps its
 # thread pool from spinning against the threads of the user's operator.
@@ -64,17 +65,17 @@ class HostBackend(Backend):
     def copy(self, v: Array) -> Array:
         return v.copy()
 
-    def local_inner(self, a: Array, b: Array) -> Scalar:
+    def local_dot(self, a: Array, b: Array) -> Scalar:
         if 0 < self.n <= _BLOCK:
             return self._dot(a, b)
         blocks = range(0, self.n, _BLOCK)
         return float(sum(self._dot(a[i : i + _BLOCK], b[i : i + _BLOCK]) for i in blocks))
 
-    def inners(self, w: Array, *others: Array) -> Sequence[Scalar]:
+    def dots(self, w: Array, *others: Array) -> Sequence[Scalar]:
         # On short vectors the calls cost more than the arithmetic, so go straight to BLAS.
         if 0 < self.n <= _BLOCK and self.ranks.count == 1:
             return [self._dot(w, other) for other in others]
-        return self.ranks.total(*[self.local_inner(w, other) for other in others])
+        return self.ranks.total(*[self.local_dot(w, other) for other in others])
 
     def length(self, v: Array) -> Scalar:
         short = 0 < self.n <= _BLOCK and self.ranks.count == 1
@@ -89,18 +90,18 @@ class HostBackend(Backend):
             self._axpy(x[i : i + _BLOCK], y[i : i + _BLOCK], a=weight)
         return y
 
-    def take_off(
+    def sub_scaled(
         self, w: Array, weight: Scalar, x: Array, against: Sequence[Array] = (), lent: bool = False
     ) -> tuple[Array, Sequence[Scalar]]:
         if not (0 < self.size == self.n <= _BLOCK and self.ranks.count == 1):
-            return super().take_off(w, weight, x, against, lent)
+            return super().sub_scaled(w, weight, x, against, lent)
         w, dot = self._axpy(x, w.copy() if lent else w, self.n, -weight), self._dot
         if against:
             return w, (dot(w, against[0]), *[dot(w, other) for other in against[1:]])
         safe = self.safe_square < (square := dot(w, w)) < self.huge
         return w, (math.sqrt(square) if safe else self._checked_length(w),)
 
-    def mix(
+    def combine_dots(
         self,
         weights: Sequence[float],
         vectors: Sequence[Array],
@@ -108,7 +109,7 @@ class HostBackend(Backend):
         out: Array | None = None,
     ) -> tuple[Array, Sequence[Scalar]]:
         if out is not vectors[0]:
-            return super().mix(weights, vectors, against, out)
+            return super().combine_dots(weights, vectors, against, out)
         total = self.scale(out, weights[0])
         for weight, vector in zip(weights[1:], vectors[1:], strict=True):
             total = self.axpy(weight, vector, total)

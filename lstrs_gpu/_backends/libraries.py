@@ -10,7 +10,7 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-_GUESTS = ("torch", "jax")
+_SHARED_BY_DLPACK = ("torch", "jax")
 
 
 def is_array(value: Any) -> bool:
@@ -58,7 +58,7 @@ def device_of(array: Any) -> AbstractContextManager[Any]:
 def host_of(array: Any) -> str:
     """The library whose kernels serve this array: PyTorch and JAX borrow NumPy's or CuPy's."""
     library = library_of(array)
-    if library not in _GUESTS:
+    if library not in _SHARED_BY_DLPACK:
         return library
     if library == "jax" and isinstance(array, sys.modules["jax"].core.Tracer):
         raise TypeError("lstrs-gpu cannot be traced by jax.jit, or differentiated")
@@ -105,7 +105,7 @@ def move_like(array: Any, model: Any) -> Any:
     library = library_of(model)
     if library == library_of(array):
         return array
-    if library in _GUESTS and host_of(model) == library_of(array):
+    if library in _SHARED_BY_DLPACK and host_of(model) == library_of(array):
         if library == "torch" and isinstance(array, np.ndarray):
             return sys.modules["torch"].from_numpy(array)
         if not isinstance(array, np.ndarray) or array.flags.writeable:

@@ -9,10 +9,10 @@ import numpy as np
 
 from . import libraries
 from .backend import Backend
-from .compiling import may_compile
 from .host import HostBackend
-from .ranks import ALONE, Ranks
-from .space import Array
+from .system.compiling import may_compile
+from .system.ranks import ALONE, Ranks
+from .vectors.space import Array
 
 #: Up to this many unknowns, a solve on NumPy is over before a kernel could be loaded.
 LARGEST_UNFUSED = 4096
@@ -40,7 +40,7 @@ def make_backend(
     if library != libraries.library_of(model) or (host := libraries.host_of(model)) == library:
         return MAKERS.get(library, _plain)(model, precision, n, ranks, structured)
     backend = MAKERS[host](libraries.native(model), precision, n, ranks, structured)
-    backend.name, backend.guest = library, model
+    backend.name, backend.user_array = library, model
     return backend
 
 

@@ -16,9 +16,9 @@ import scipy.linalg
 import scipy.sparse
 
 from .. import _plots
-from .._backends.compiling import may_compile
 from .._backends.placement import LARGEST_UNFUSED
 from .._backends.selection import choose
+from .._backends.system.compiling import may_compile
 from .._files import output
 from .._files.load import read
 from .._files.options import Ambiguous, Options

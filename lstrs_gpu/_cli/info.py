@@ -9,7 +9,7 @@ from argparse import Namespace
 
 from .. import __version__
 from .._backends import selection
-from .._backends.machine import free_host_memory
+from .._backends.system.machine import free_host_memory
 from .codes import SUCCESS
 
 _PACKAGES = (

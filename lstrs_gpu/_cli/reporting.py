@@ -10,7 +10,7 @@ import threading
 import time
 from typing import Any, Self
 
-from .._backends import compiling
+from .._backends.system import compiling
 from .._result import Progress, Result
 
 JSON_FORMAT_VERSION = 1

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 
-from .._backends.space import Array
+from .._backends.vectors.space import Array
 from .._operators.bordered import Bordered
 from .pairs import Judge, Pair
 

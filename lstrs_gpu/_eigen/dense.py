@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._backends import libraries
-from .._backends.space import Array
+from .._backends.vectors.space import Array
 from .._result import Halt, Status
 from .bordered_source import BorderedSource
 from .pairs import Judge, Pair

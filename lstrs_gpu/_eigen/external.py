@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.space import Array
+from .._backends.vectors.space import Array
 from .._operators import opaque
 from .._operators.bordered import Bordered
 from .._result import Halt, Status
@@ -89,7 +89,7 @@ class ExternalSource(BorderedSource):
                 raise Halt(Status.EIGENSOLVER_FAILED, "Its vectors are zero, parallel or NaN.")
             vectors[j] = space.divide(vectors[j], rest)
         products = [self.bordered.apply(vector) for vector in vectors]
-        small = np.array([space.fetch(space.inners(product, *vectors)) for product in products])
+        small = np.array([space.fetch(space.dots(product, *vectors)) for product in products])
         if not np.isfinite(small).all():
             raise Halt(Status.NOT_FINITE)
         values, rotation = np.linalg.eigh(small)

@@ -8,9 +8,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from .._backends.recurrence import PlainRecurrence
-from .._backends.space import Array, Scalar
-from .._backends.watch import Watch
+from .._backends.krylov.recurrence import PlainRecurrence
+from .._backends.krylov.watch import Watch
+from .._backends.vectors.space import Array, Scalar
 from .._operators.rectangular import NormalOperator
 from .lanczos import OrthogonalRecurrence
 from .tridiagonal import EPS, Factor, Tridiagonal, norm
@@ -41,9 +41,9 @@ class GolubKahan(PlainRecurrence):
     def _step(self, last: Scalar) -> Sequence[Scalar]:
         """Takes aⱼ, and gives bⱼ twice and aⱼ₊₁."""
         operator, range_, lent = self.operator, self.operator.pair.range, self.operator.lends
-        u, (b,) = range_.take_off(operator.forward(self.current), last, self.left, (), lent)
+        u, (b,) = range_.sub_scaled(operator.forward(self.current), last, self.left, (), lent)
         self.left = range_.divide(u, b)
-        w, (a,) = self.space.take_off(operator.adjoint(self.left), b, self.current, (), lent)
+        w, (a,) = self.space.sub_scaled(operator.adjoint(self.left), b, self.current, (), lent)
         self.current, a = self._normalise(w, a)
         return b, b, a
 

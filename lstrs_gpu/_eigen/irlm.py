@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from .._backends.space import Array
+from .._backends.vectors.space import Array
 from .._operators.bordered import Bordered
 from .bordered_source import BorderedSource
 from .pairs import Judge, Pair

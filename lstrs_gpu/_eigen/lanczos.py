@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from .._backends.krylov.recurrence import PlainRecurrence, Recurrence
+from .._backends.krylov.short_recurrence import ShortRecurrence
+from .._backends.krylov.watch import Watch
 from .._backends.libraries import memory_errors
-from .._backends.operator import Operator
-from .._backends.recurrence import PlainRecurrence, Recurrence
-from .._backends.short_recurrence import ShortRecurrence
-from .._backends.space import Array, Scalar
-from .._backends.watch import Watch
-from .._backends.workspace import Workspace
+from .._backends.matrices.operator import Operator
+from .._backends.vectors.space import Array, Scalar
+from .._backends.vectors.workspace import Workspace
 from .._result import Halt, Status
 from .tridiagonal import Tridiagonal
 
@@ -211,7 +211,7 @@ class LanczosBasis:
         if recurrence.defects and seen and not self._is_symmetric(old):
             # Rounding goes by all of ‖A‖, of which the start vector may have shown little.
             if can_spare_a_product:
-                operator.stretch(self.space.random_direction(0, 1))
+                operator.power_step(self.space.random_direction(0, 1))
             if not self._is_symmetric(old):
                 raise Halt(Status.NOT_SYMMETRIC)
 

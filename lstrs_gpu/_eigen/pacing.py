@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from .._backends.operator import Operator
+from .._backends.matrices.operator import Operator
 
 # Entries touched between two looks, so that a callback is heard about once a second.
 _WORK_PER_BATCH = 3e8

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import lapack
 
-from .._backends.operator import Operator
-from .._backends.space import Array
+from .._backends.matrices.operator import Operator
+from .._backends.vectors.space import Array
 from .._result import Halt, Status
 
 # The rest of a vector is lost in rounding below this many ε of it.
@@ -34,7 +34,7 @@ class SearchSpace:
     def append(self, t: Array) -> bool:
         """Add what is new in t, which it takes over, at one product. False if nothing is."""
         space, known = self.space, len(self)
-        found = space.fetch(space.inners(t, *self.vectors, t))
+        found = space.fetch(space.dots(t, *self.vectors, t))
         doubted = self.images[-1:] if not self.operator.symmetric else []
         for _ in range(_PASSES):
             square = float(found[known])
@@ -45,7 +45,7 @@ class SearchSpace:
             size = math.sqrt(max(rest, space.eps * square))
             weights = [1 / size, *(-along / size).tolist()]
             against = [*self.vectors, t, self.g_direction, *doubted]
-            t, overlaps = space.mix(weights, [t, *self.vectors], against, out=t)
+            t, overlaps = space.combine_dots(weights, [t, *self.vectors], against, out=t)
             if rest > 1000 * space.eps * square:
                 return self._multiply(t, overlaps)
             found = space.fetch(overlaps)
@@ -56,7 +56,7 @@ class SearchSpace:
     def _multiply(self, v: Array, overlaps: Sequence[Array]) -> bool:
         space, operator, known = self.space, self.operator, len(self)
         image = operator.apply(v)
-        found = space.fetch([*space.inners(image, *self.vectors, v), *overlaps])
+        found = space.fetch([*space.dots(image, *self.vectors, v), *overlaps])
         if not np.isfinite(found).all():
             raise Halt(Status.NOT_FINITE)
         column, overlap, (slope, *mirrored) = np.split(found, [known + 1, 2 * known + 2])
@@ -86,7 +86,7 @@ class SearchSpace:
         """(A + shift·I) V·weights + g_norm·g/‖g‖ and its norm, at no product."""
         vectors = [*self.images, self.g_direction, *(self.vectors if shift else [])]
         factors = [*weights.tolist(), g_norm, *((shift * weights).tolist() if shift else [])]
-        residual, size = self.space.mix(factors, vectors)
+        residual, size = self.space.combine_dots(factors, vectors)
         return residual, float(size[0])
 
     def restart(self, columns: np.ndarray) -> None:

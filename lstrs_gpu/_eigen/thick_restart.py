@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._backends.space import Array, Space
+from .._backends.vectors.space import Array, Space
 from .._result import Halt, Status
 
 _FIRST_STREAM = 16

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._backends.machine import free_host_memory
+from .._backends.system.machine import free_host_memory
 
 # Below this, nothing is worth asking the system about.
 _TRIVIAL_BYTES = 16 << 20

@@ -9,10 +9,10 @@ import numpy as np
 
 from .._backends import libraries, selection
 from .._backends.backend import Backend
-from .._backends.operator import Operator
+from .._backends.matrices.operator import Operator
 from .._backends.placement import make_backend
-from .._backends.ranks import Ranks
-from .._backends.space import Array
+from .._backends.system.ranks import Ranks
+from .._backends.vectors.space import Array
 from . import arrays, explicit, opaque, sparse
 from .stencil import Stencil, form_of
 from .stencil_forms import describe, survey_stencil

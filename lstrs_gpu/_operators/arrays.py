@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from .._backends import libraries
-from .._backends.space import Array, Space
+from .._backends.vectors.space import Array, Space
 
 
 class NotFiniteError(ValueError):

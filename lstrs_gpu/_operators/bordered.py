@@ -9,8 +9,8 @@ import numpy as np
 
 from .._backends import libraries
 from .._backends.backend import Backend
-from .._backends.operator import Operator
-from .._backends.space import Array
+from .._backends.matrices.operator import Operator
+from .._backends.vectors.space import Array
 from .._result import Halt, Status
 
 
@@ -32,7 +32,7 @@ class Bordered:
         inner, u = self.operator.space, self.rest(y)
         shared = inner.on_host or inner.ranks.count > 1
         nu = float(self.firsts(y[None, :])[0]) if shared else y[0]
-        first = self.alpha * nu + self.g_norm * inner.inners(u, self.direction)[0]
+        first = self.alpha * nu + self.g_norm * inner.dots(u, self.direction)[0]
         rest = inner.scale(self.operator.apply(u), 1 / self.unit)
         return self.join(first, inner.axpy(self.g_norm * nu, self.direction, rest))
 

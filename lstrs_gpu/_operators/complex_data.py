@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from .._backends import libraries
-from .._backends.space import Array
+from .._backends.vectors.space import Array
 from . import adapters, opaque, sparse
 from .stencil import Stencil
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from .._backends.backend import Backend
-from .._backends.grid import FIRST, HIGH, LAST, LOW, along
-from .._backends.space import Array
-from .._backends.stencil_form import Box, StencilForm
-from .._backends.survey import Survey
+from .._backends.matrices.stencil_form import Box, StencilForm
+from .._backends.matrices.survey import Survey
+from .._backends.multigrid.grid import FIRST, HIGH, LAST, LOW, along
+from .._backends.vectors.space import Array
 
 Shift = tuple[int, ...]
 

@@ -11,14 +11,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._backends import csr, libraries
+from .._backends import libraries
 from .._backends.backend import Backend
-from .._backends.operator import Operator
+from .._backends.matrices import csr
+from .._backends.matrices.operator import Operator
+from .._backends.matrices.stencil_form import StencilForm, flat_indices, landing
+from .._backends.matrices.survey import Survey
 from .._backends.placement import make_ranks
-from .._backends.ranks import Ranks
-from .._backends.space import Array
-from .._backends.stencil_form import StencilForm, flat_indices, landing
-from .._backends.survey import Survey
+from .._backends.system.ranks import Ranks
+from .._backends.vectors.space import Array
 from . import adapters, explicit, sparse
 from .stencil import Stencil, form_of
 from .stencil_forms import describe, survey_stencil

@@ -12,9 +12,9 @@ import scipy.sparse
 
 from .._backends import libraries
 from .._backends.backend import Backend
-from .._backends.operator import Operator
-from .._backends.space import Array
-from .._backends.survey import Entries, Survey
+from .._backends.matrices.operator import Operator
+from .._backends.matrices.survey import Entries, Survey
+from .._backends.vectors.space import Array
 from . import arrays, sparse
 
 # Forming QDQᵀ or JᵀJ leaves differences of a few ε times the largest entry.

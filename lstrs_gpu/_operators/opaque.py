@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._backends import libraries
-from .._backends.space import Array, Product, Space
+from .._backends.vectors.space import Array, Product, Space
 from . import arrays
 
 
@@ -29,7 +29,7 @@ def product_function(name: str, operator: Any) -> Callable[[Array], Any]:
 def lending(name: str, function: Callable[[Array], Any], source: Space, target: Space) -> Product:
     """Wrap user code, which may change or keep its argument. What it returns stays its own."""
     label = f"the product with {name}"
-    return lambda v: checked_vector(label, function(source.shown(source.copy(v))), target)
+    return lambda v: checked_vector(label, function(source.for_user(source.copy(v))), target)
 
 
 def guarded(name: str, function: Callable[[Array], Any], source: Space, target: Space) -> Product:
@@ -43,7 +43,7 @@ def checked_vector(name: str, value: Any, space: Space) -> Array:
     plain = (
         type(value) is np.ndarray
         and space.on_host
-        and space.guest is None
+        and space.user_array is None
         and value.dtype == space.precision
     )
     if plain and value.shape == (space.n,) and value.flags.c_contiguous and value.flags.aligned:

@@ -12,9 +12,9 @@ import scipy.sparse
 
 from .._backends import libraries
 from .._backends.backend import Backend
-from .._backends.operator import Operator
-from .._backends.space import Array, Product
-from .._backends.survey import Entries, Survey
+from .._backends.matrices.operator import Operator
+from .._backends.matrices.survey import Entries, Survey
+from .._backends.vectors.space import Array, Product
 from . import adapters, arrays, distributed, opaque, sparse
 from .scaling import Scaling
 from .stencil import Stencil

@@ -13,8 +13,8 @@ import scipy.sparse
 
 from .._backends import libraries
 from .._backends.backend import Backend
-from .._backends.operator import Operator
-from .._backends.space import Array, Product
+from .._backends.matrices.operator import Operator
+from .._backends.vectors.space import Array, Product
 from . import adapters, arrays, opaque, sparse
 from .stencil import Stencil
 

@@ -10,7 +10,7 @@ import scipy.sparse
 
 from .._backends import libraries
 from .._backends.backend import Backend
-from .._backends.space import Space
+from .._backends.vectors.space import Space
 from . import arrays
 
 

@@ -11,10 +11,10 @@ import numpy as np
 import scipy.sparse
 
 from .._backends import libraries
+from .._backends.matrices.stencil_form import StencilForm, flat_indices
+from .._backends.matrices.survey import Survey
 from .._backends.placement import backend_of
-from .._backends.space import Array, Space
-from .._backends.stencil_form import StencilForm, flat_indices
-from .._backends.survey import Survey
+from .._backends.vectors.space import Array, Space
 from . import arrays
 from .couplings import Couplings, Shift
 from .stencil_checks import (

@@ -9,10 +9,10 @@ from functools import partial
 import numpy as np
 
 from .._backends.backend import Backend
-from .._backends.grid import Grid
-from .._backends.operator import Operator
-from .._backends.stencil_form import StencilForm
-from .._backends.survey import Entries, Survey
+from .._backends.matrices.operator import Operator
+from .._backends.matrices.stencil_form import StencilForm
+from .._backends.matrices.survey import Entries, Survey
+from .._backends.multigrid.grid import Grid
 from .couplings import second_moments
 from .stencil import Stencil
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._backends.levels import MatrixLevel
+from .._backends.multigrid.levels import MatrixLevel
 from . import costs
 from .cycle import cycle, dense_inverse
 from .inverse import Builder, Inverse
@@ -40,10 +40,10 @@ class Algebraic(Builder):
         self.vectors = pencil.in_vectors(size)
         count = int(space.ranks.total(pencil.matrix.nnz)[0])
         entries = dataclasses.replace(entries, count=count, streamed=count)
-        self.making = 5e6 + costs.host_passes(entries, 110)
-        self.applying = costs.sweeps(space, 70, 35) + 12 * costs.product(space, entries)
+        self.setup_cost = 5e6 + costs.host_passes(entries, 110)
+        self.apply_cost = costs.sweeps(space, 70, 35) + 12 * costs.product(space, entries)
 
-    def build(self, multiplier: float, margin: float) -> Inverse:
+    def set_up(self, multiplier: float, margin: float) -> Inverse:
         space = self.pencil.space.alone(self.pencil.space.n)
         if not space.n:
             return Inverse(self.pencil.in_ball(space.copy), multiplier)

@@ -51,8 +51,8 @@ def built_in(name: str, pencil: Pencil) -> Builder:
 
 
 def _with_cost(builder: Builder, pencil: Pencil) -> Builder:
-    iteration = costs.search_iteration(pencil.space, pencil.entries) + builder.applying
-    builder.cost = builder.making / iteration
+    iteration = costs.search_iteration(pencil.space, pencil.entries) + builder.apply_cost
+    builder.cost = builder.setup_cost / iteration
     return builder
 
 
@@ -116,7 +116,7 @@ class Chooser:
 
     def _cost(self, offer: _Offer) -> float:
         builder = offer.builder
-        return 1.5 * builder.making + offer.iterations * (self._iteration + builder.applying)
+        return 1.5 * builder.setup_cost + offer.iterations * (self._iteration + builder.apply_cost)
 
     def _offer(self, name: str, iterations: float = _ITERATIONS, then: float = 0.0) -> None:
         try:

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from .._backends import libraries
-from .._backends.space import Array
+from .._backends.vectors.space import Array
 from . import costs, factors
 from .inverse import Builder, Inverse
 from .pencil import Pencil
@@ -31,10 +31,12 @@ class Cholesky(Builder):
         self._layout = layout = _best_layout(pencil, thorough)
         pencil.require_room("the factor of 'cholesky'", layout.size)
         self.vectors = pencil.in_vectors(layout.size)
-        self.making, self.applying = map(space.ranks.largest, (layout.making, layout.solving))
+        self.setup_cost, self.apply_cost = map(
+            space.ranks.largest, (layout.setup_cost, layout.solve_cost)
+        )
         self._failed = -math.inf
 
-    def build(self, multiplier: float, margin: float) -> Inverse:
+    def set_up(self, multiplier: float, margin: float) -> Inverse:
         pencil, space = self.pencil, self.pencil.space
         # The size of A in the multiplier's units, row by row at its smallest.
         survey, metric = pencil.entries.survey, float(pencil.metric.diagonal().max(initial=1e-300))
@@ -68,7 +70,9 @@ def _best_layout(pencil: Pencil, thorough: bool) -> factors.Layout:
         return factors.Dense(n)
 
     def cost(layout: factors.Layout) -> tuple[float, float]:
-        return layout.size - pencil.room(layout.size), layout.making + ITERATIONS * layout.solving
+        return layout.size - pencil.room(
+            layout.size
+        ), layout.setup_cost + ITERATIONS * layout.solve_cost
 
     band = factors.Band(pattern)
     if not thorough or cost(band) <= (0, costs.ordering(pencil.entries)):

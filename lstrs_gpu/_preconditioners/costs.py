@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._backends.backend import Backend
-from .._backends.survey import Entries
+from .._backends.matrices.survey import Entries
 
 
 def product(space: Backend, entries: Entries) -> float:

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._backends.levels import Level
-from .._backends.space import Array, Product, Space
+from .._backends.multigrid.levels import Level
+from .._backends.vectors.space import Array, Product, Space
 
 # The reciprocal roots of Chebyshev's polynomial of degree 2 on [1/4, 1].
 _WEIGHTS = (1.1234, 2.7791)
@@ -24,7 +24,7 @@ def cycle(levels: Sequence[Level], bottom: Product, b: Array) -> Array:
     level, x = levels[0], None
     for weight in _WEIGHTS:
         x = level.relax(b, x, weight)
-    x = level.ascend(x, cycle(levels[1:], bottom, level.descend(b, x)))
+    x = level.prolong(x, cycle(levels[1:], bottom, level.restrict(b, x)))
     for weight in reversed(_WEIGHTS):
         x = level.relax(b, x, weight)
     return x

@@ -21,8 +21,8 @@ _BYTES_PER_ENTRY = 48
 class Layout(ABC):
     #: Its bytes, and the counted work to make it and to solve with it.
     size: float
-    making: float
-    solving: float
+    setup_cost: float
+    solve_cost: float
 
     @abstractmethod
     def factor(self, matrix: Any) -> Solve | None:
@@ -31,7 +31,11 @@ class Layout(ABC):
 
 class Dense(Layout):
     def __init__(self, n: int) -> None:
-        self.size, self.making, self.solving = 24.0 * n * n, costs.dense_factor(n), float(n * n)
+        self.size, self.setup_cost, self.solve_cost = (
+            24.0 * n * n,
+            costs.dense_factor(n),
+            float(n * n),
+        )
 
     def factor(self, matrix: Any) -> Solve | None:
         factor, failed = lapack.dpotrf(matrix.toarray().T, clean=0, overwrite_a=1)
@@ -54,8 +58,8 @@ class Band(Layout):
             if (width := int(np.abs(distances).max(initial=0))) <= self._width:
                 self._width, self._order, self._places = width, order, places
         self.size = 8.0 * n * (self._width + 1) + _BYTES_PER_ENTRY * pattern.nnz
-        self.making = costs.band_factor(n, self._width, pattern.nnz)
-        self.solving = costs.band_solve(n, self._width)
+        self.setup_cost = costs.band_factor(n, self._width, pattern.nnz)
+        self.solve_cost = costs.band_solve(n, self._width)
 
     def factor(self, matrix: Any) -> Solve | None:
         order, places = self._order, self._places
@@ -75,7 +79,7 @@ class Sparse(Layout):
         self._order = order = fill.minimum_degree(pattern)
         counts = fill.column_counts(pattern[order][:, order]).astype(float)
         self.size = _BYTES_PER_ENTRY * (counts.sum() + pattern.nnz)
-        self.making, self.solving = costs.sparse_factor(counts), costs.sparse_solve(counts)
+        self.setup_cost, self.solve_cost = costs.sparse_factor(counts), costs.sparse_solve(counts)
 
     def factor(self, matrix: Any) -> Solve | None:
         """Elimination on the diagonal, with all pivots positive, is Cholesky's."""

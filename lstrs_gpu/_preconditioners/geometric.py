@@ -11,9 +11,9 @@ import numpy as np
 
 from .._backends import libraries
 from .._backends.backend import Backend
-from .._backends.grid import Grid, along, pair_sums
-from .._backends.levels import HaloLevel, Level
-from .._backends.space import Array, Product
+from .._backends.multigrid.grid import Grid, along, pair_sums
+from .._backends.multigrid.levels import HaloLevel, Level
+from .._backends.vectors.space import Array, Product
 from . import costs
 from .cycle import cycle, dense_inverse
 from .inverse import Builder, Inverse
@@ -46,11 +46,11 @@ class Geometric(Builder):
         # Faces, two masses and three vectors on each level; all levels are at most twice the first.
         self.vectors = 2 * (dimensions + 4)
         pencil.require_room("'multigrid'", self.vectors * space.vector_bytes)
-        self.making = 5e6 + costs.sweeps(space, 100, 30)
-        self.applying = 1e6 + costs.sweeps(space, 30, 25 + 8 * dimensions)
+        self.setup_cost = 5e6 + costs.sweeps(space, 100, 30)
+        self.apply_cost = 1e6 + costs.sweeps(space, 30, 25 + 8 * dimensions)
         self._hierarchy: _Hierarchy | None = None
 
-    def build(self, multiplier: float, margin: float) -> Inverse:
+    def set_up(self, multiplier: float, margin: float) -> Inverse:
         pencil, space = self.pencil, self.pencil.space
         if self._hierarchy is None:
             assert pencil.entries.grid is not None

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .._backends.space import Array, Product, Space
+from .._backends.vectors.space import Array, Product, Space
 
 
 class Inverse(NamedTuple):
@@ -26,7 +26,7 @@ class Builder(ABC):
     #: Whether each inverse is a fixed, symmetric, positive definite map.
     definite = True
     #: The counted work to make an inverse and to apply it, and the first in iterations.
-    making = applying = 0.0
+    setup_cost = apply_cost = 0.0
     cost = 1.0
     #: The work space that an inverse holds, in vectors.
     vectors = 1
@@ -34,7 +34,7 @@ class Builder(ABC):
     inherited: Inverse | None = None
 
     @abstractmethod
-    def build(self, multiplier: float, margin: float) -> Inverse:
+    def set_up(self, multiplier: float, margin: float) -> Inverse:
         """``margin`` guesses how far A + multiplier·I may be from semidefinite."""
 
 
@@ -47,9 +47,9 @@ class Inherited(Builder):
         self.inherited = Inverse(inverse.apply, inverse.shift, stale=True)
         self._make = functools.cache(make)
 
-    def build(self, multiplier: float, margin: float) -> Inverse:
+    def set_up(self, multiplier: float, margin: float) -> Inverse:
         self.inherited = None
-        return self._make().build(multiplier, margin)
+        return self._make().set_up(multiplier, margin)
 
 
 def steady(space: Space, apply: Product) -> Product:

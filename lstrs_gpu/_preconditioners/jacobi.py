@@ -17,7 +17,7 @@ class Jacobi(Builder):
             self._metric = space.adopt(pencil.metric.diagonal())
         self.vectors = 2 + (pencil.scaling is not None)
 
-    def build(self, multiplier: float, margin: float) -> Inverse:
+    def set_up(self, multiplier: float, margin: float) -> Inverse:
         space = self.pencil.space
         sizes = space.xp.abs(self._diagonal + (multiplier + margin) * self._metric)
         weights = 1 / (sizes + space.eps)

@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from .._backends.backend import Backend
-from .._backends.space import Product
+from .._backends.vectors.space import Product
 from .._operators import adapters, opaque, sparse
 from .._operators.scaling import Scaling
 from .._operators.stencil import Stencil
@@ -60,7 +60,7 @@ class Own(Builder):
         # What the user's code costs is unknown: take it to be like a sparse factor's.
         self.cost = 12.0 if given.for_shift else float("inf")
 
-    def build(self, multiplier: float, margin: float) -> Inverse:
+    def set_up(self, multiplier: float, margin: float) -> Inverse:
         shift, make = multiplier + margin, self.given.for_shift
         return Inverse(self._fixed or self._adapted(make and make(shift)), shift)
 

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._backends import csr
 from .._backends.backend import Backend
-from .._backends.space import Product
-from .._backends.survey import Entries
+from .._backends.matrices import csr
+from .._backends.matrices.survey import Entries
+from .._backends.vectors.space import Product
 from .._operators.scaling import Scaling
 from .inverse import steady
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends.space import Array
+from .._backends.vectors.space import Array
 from .._eigen.lanczos import LanczosBasis
 from .._eigen.pacing import Pacer
 from .._result import Certificate

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from .._backends.space import Array, Product
+from .._backends.vectors.space import Array, Product
 from .._result import Halt, Status
 from .certificate import RISK
 from .run import Run
@@ -39,17 +39,19 @@ def probe(
         if direction is None:
             direction = space.copy(solved)
         else:
-            direction = space.mix([1.0, energy / last], [solved, direction], out=direction)[0]
+            direction = space.combine_dots(
+                [1.0, energy / last], [solved, direction], out=direction
+            )[0]
         del solved
         image = run.operator.apply(direction)
-        along, square = space.fetch(space.inners(direction, image, direction)).tolist()
+        along, square = space.fetch(space.dots(direction, image, direction)).tolist()
         if not math.isfinite(along):
             raise Halt(Status.NOT_FINITE)
         if not (curvature := along / unit + shift / unit * square) > 0:
             return direction
         step, last, steps = energy / curvature, energy, steps + 1
         weights = [1.0, -step / unit, -step * shift / unit]
-        residual, found = space.mix(weights, [residual, image, direction], out=residual)
+        residual, found = space.combine_dots(weights, [residual, image, direction], out=residual)
         del image
         if not (size := float(found[0])) < space.huge**0.25:
             if precondition:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .._alpha.stopping import Rules
-from .._backends.ranks import ALONE
+from .._backends.system.ranks import ALONE
 from .._eigen.eigensolvers import choose_eigensolver
 from .._eigen.hot_start import hot_start as newton_start
 from .._operators import arrays

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from .._backends.space import Array
+from .._backends.vectors.space import Array
 from .._result import Halt, Status
 from .api import Subproblem
 from .bordered_route import first_look

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from .._backends.space import Array
+from .._backends.vectors.space import Array
 from .._eigen.hot_start import Projected
 from .._eigen.tridiagonal import norm
 from .._preconditioners.inverse import Builder

@@ -6,9 +6,9 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from .._backends.ranks import Ranks
-from .._backends.space import Array
-from .._backends.workspace import layout_room
+from .._backends.system.ranks import Ranks
+from .._backends.vectors.space import Array
+from .._backends.vectors.workspace import layout_room
 from .._operators import adapters, arrays, complex_data, distributed, rectangular, sparse
 from .._operators.rectangular import NormalOperator
 from .._operators.scaling import Scaling, make_scaling
@@ -57,11 +57,11 @@ class FittingProblem(Problem):
         operator, range_, root = self.operator, self.operator.pair.range, math.sqrt(unit)
         # Kx − b in units of its larger term, so that neither weight overflows.
         terms, larger = (operator.forward(direction), self.left), max(root * norm, self.b_norm)
-        residual, found = range_.mix((norm / larger, self.b_norm / larger), terms)
+        residual, found = range_.combine_dots((norm / larger, self.b_norm / larger), terms)
         size = float(found[0])
         gradient = operator.adjoint(range_.divide(residual, size))
         weights = (size * (larger / root / norm / root), multiplier / unit)
-        found, misfit = self.space.mix(weights, (gradient, direction))[1], size * larger
+        found, misfit = self.space.combine_dots(weights, (gradient, direction))[1], size * larger
         return float(found[0]), misfit * misfit / 2, misfit
 
     def report(self, misfit: float, **fields: Any) -> Result:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from .._alpha.stopping import step_to_sphere
-from .._backends.space import Array
+from .._backends.vectors.space import Array
 from .._eigen.hot_start import Projected, hot_start, shifted_solution
 from .._eigen.lanczos import LanczosBasis
 from .._eigen.pacing import Pacer
@@ -180,7 +180,7 @@ class LanczosRoute(Route):
         factor = self._matrix(run.unit).factor_near(multiplier / run.unit)
         inner = shifted_solution(factor, multiplier, run.gamma / run.unit)
         p = space.scale(self.basis.combine(inner.direction), inner.length)
-        p_p, p_z = space.fetch(space.inners(p, p, z)).tolist()
+        p_p, p_z = space.fetch(space.dots(p, p, z)).tolist()
         tau = step_to_sphere(1 - p_p, p_z, 1.0) or 0.0
         return run.point(space.axpy(tau, z, p), 1.0, multiplier, Status.HARD_CASE)
 

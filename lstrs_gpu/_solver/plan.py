@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
-from .._backends.space import Array
+from .._backends.vectors.space import Array
 from .._eigen.eigensolvers import is_ours
 from .._preconditioners.inverse import Builder
 from .._preconditioners.pencil import TooLarge

@@ -8,10 +8,10 @@ from typing import Any, cast
 
 from .._backends import libraries
 from .._backends.backend import Backend
-from .._backends.operator import Operator
-from .._backends.ranks import Ranks
-from .._backends.space import Array
-from .._backends.workspace import Workspace, layout_room
+from .._backends.matrices.operator import Operator
+from .._backends.system.ranks import Ranks
+from .._backends.vectors.space import Array
+from .._backends.vectors.workspace import Workspace, layout_room
 from .._eigen.lanczos import LanczosBasis
 from .._operators import adapters, arrays, complex_data, distributed
 from .._operators.explicit import NotSymmetricError
@@ -66,11 +66,11 @@ class Problem:
         """At x = norm·direction, by a real product: the residual over ‖x‖·unit, the objective,
         and the misfit if there is one."""
         space, product = self.space, self.operator.apply(direction)
-        found = space.inners(direction, product, self.g_direction)
+        found = space.dots(direction, product, self.g_direction)
         weights = (1 / unit, self.g_norm / norm / unit, multiplier / unit)
         if not 1 / unit < space.huge:
             product, weights = space.scale(product, unit**-0.5), (unit**-0.5, *weights[1:])
-        _, size = space.mix(weights, (product, self.g_direction, direction), out=product)
+        _, size = space.combine_dots(weights, (product, self.g_direction, direction), out=product)
         curvature, slope, residual = space.fetch([*found, *size]).tolist()
         return residual, norm * (norm * curvature / 2 + self.g_norm * slope), math.nan
 

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from .._backends.space import Array
+from .._backends.vectors.space import Array
 from .._result import Halt, Progress, Status
 from .problem import Problem
 
@@ -136,7 +136,7 @@ class Run:
         for _ in range(_POWER_STEPS):
             if self.spare_products - reserve < operator.check_cost:
                 return
-            vector, size = operator.stretch(vector)
+            vector, size = operator.power_step(vector)
             if not math.isfinite(size):
                 raise Halt(Status.NOT_FINITE)
             if operator.norm_proved >= _ENOUGH * operator.norm_seen:

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from .._backends.space import Array
+from .._backends.vectors.space import Array
 from .._eigen.hot_start import Projected
 from .._eigen.search_space import SearchSpace
 from .._eigen.spectral import solve_diagonal
@@ -194,7 +194,7 @@ class SearchRoute(Route):
         assert self.builder is not None
         self.inverse, self._since_built = None, 0
         multiplier, self.known_multiplier = max(multiplier, self.known_multiplier), -math.inf
-        self.inverse = self.builder.build(multiplier, margin)
+        self.inverse = self.builder.set_up(multiplier, margin)
         self.certifier.accept(self.inverse.lower_bound, "exact")
 
     def _precondition(self, run: Run, vector: Array) -> Array:

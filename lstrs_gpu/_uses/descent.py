@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from .._backends.space import Array
+from .._backends.vectors.space import Array
 from .._operators import arrays
 from .._operators.explicit import NotSymmetricError
 from .._result import Halt, Status
@@ -139,7 +139,7 @@ class Descent:
 
     def _model(self, hessian: Any, options: dict[str, Any]) -> Model:
         return Model(
-            hessian, self.space.shown(self.gradient), self.model, **options, **self.options
+            hessian, self.space.for_user(self.gradient), self.model, **options, **self.options
         )
 
     def _try(self, trial: Array, step: Step) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._backends import libraries
-from .._backends.space import Array
+from .._backends.vectors.space import Array
 from .._operators import adapters, distributed, sparse
 from .objective import SCHEMES, Objective, is_scheme
 
@@ -39,7 +39,7 @@ class Hessians:
         """Any form of A."""
         objective = self.objective
         if self._hess is None:
-            return self.products(lambda p: self._hessp(objective.shown(x), p, *objective.args))
+            return self.products(lambda p: self._hessp(objective.for_user(x), p, *objective.args))
         matrix = self.reported(x)
         if self.space.size == 1 and (
             isinstance(matrix, numbers.Real | list) or adapters.is_dense(matrix)
@@ -55,7 +55,7 @@ class Hessians:
         """The matrix for ``result.hess``, if there is one."""
         if self._hess is not None and self._known[0] is not x:
             self.objective.nhev += 1
-            self._known = (x, self._hess(self.objective.shown(x), *self.objective.args))
+            self._known = (x, self._hess(self.objective.for_user(x), *self.objective.args))
         return self._known[1]
 
     def learn(self, step: Array, change: Array) -> None:
@@ -75,7 +75,7 @@ class Hessians:
 class Automatic(Hessians):
     def for_step(self, x: Array, gradient: Array) -> Any:
         assert self.objective.autograd is not None
-        return self.products(self.objective.autograd.hessian(self.objective.shown(x)))
+        return self.products(self.objective.autograd.hessian(self.objective.for_user(x)))
 
 
 class Differences(Hessians):
@@ -93,7 +93,7 @@ class Differences(Hessians):
     def for_certificate(self, x: Array, gradient: Array) -> tuple[Any, float]:
         space, scheme = self.space, "cs" if self._scheme == "cs" else "3-point"
         multiply, wider = (self._operator(x, gradient, scheme, stretch) for stretch in (1.0, 2.0))
-        v = space.shown(space.random_direction(0, _ERROR_STREAM))
+        v = space.for_user(space.random_direction(0, _ERROR_STREAM))
         return multiply, space.norm(space.adopt(multiply(v)) - space.adopt(wider(v)))
 
     def _operator(self, x: Array, gradient: Array, scheme: str, stretch: float = 1.0) -> Any:
@@ -114,7 +114,7 @@ class Differences(Hessians):
                 rise = objective.gradient(x + step * v) - gradient
             else:
                 rise = (objective.gradient(x + step * v) - objective.gradient(x - step * v)) / 2
-            return space.shown(rise / step)
+            return space.for_user(rise / step)
 
         return multiply
 

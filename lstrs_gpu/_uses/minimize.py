@@ -115,18 +115,18 @@ def _run(descent: Descent, callback: Any, return_all: bool) -> OptimizeResult:
     from scipy.optimize import OptimizeResult
 
     objective, hessians = descent.objective, descent.hessians
-    points = [objective.shown(descent.x)] if return_all else None
+    points = [objective.for_user(descent.x)] if return_all else None
 
     def observe() -> bool:
         stop = False
         if points is not None:
-            points.append(objective.shown(descent.x))
+            points.append(objective.for_user(descent.x))
         try:
             if callback is not None and _wants_result(callback):
-                x = objective.shown(descent.x)
+                x = objective.for_user(descent.x)
                 callback(intermediate_result=OptimizeResult(x=x, fun=descent.value))
             elif callback is not None:
-                callback(objective.shown(descent.x))
+                callback(objective.for_user(descent.x))
         except StopIteration:
             stop = True
         return bool(descent.space.ranks.total(stop)[0])
@@ -140,9 +140,9 @@ def _run(descent: Descent, callback: Any, return_all: bool) -> OptimizeResult:
         )
     extras = {"hess": hessians.reported(descent.x), "allvecs": points}
     return OptimizeResult(
-        x=objective.shown(descent.x),
+        x=objective.for_user(descent.x),
         fun=descent.value,
-        jac=objective.shown(descent.gradient),
+        jac=objective.for_user(descent.gradient),
         success=end is End.CONVERGED,
         status=status,
         message=message,

@@ -10,8 +10,8 @@ import numpy as np
 
 from .._backends import autograd, libraries
 from .._backends.placement import make_backend
-from .._backends.ranks import Ranks
-from .._backends.space import Array
+from .._backends.system.ranks import Ranks
+from .._backends.vectors.space import Array
 from .._operators import arrays, distributed, opaque
 
 SCHEMES = ("2-point", "3-point", "cs")
@@ -49,13 +49,13 @@ class Objective:
         self.eps = _SINGLE
         self._last: tuple[Array, float, Any] = (None, math.nan, None)
 
-    def shown(self, v: Array) -> Any:
+    def for_user(self, v: Array) -> Any:
         """A copy of v, as the user shaped x0."""
         return v.copy() if self.is_plain else self.shaped(self.space.copy(v))
 
     def shaped(self, v: Array) -> Any:
         v = v if len(self._shape) == 1 else self.space.xp.reshape(v, self._shape)
-        return self._wrap(self.space.shown(v))
+        return self._wrap(self.space.for_user(v))
 
     def taken(self, name: str, value: Any) -> Array:
         """What the user's code returned, as a new flat vector."""
@@ -67,7 +67,7 @@ class Objective:
 
     def value(self, x: Array) -> float:
         self.nfev += 1
-        value, gradient = self._bound(self.shown(x)), None
+        value, gradient = self._bound(self.for_user(x)), None
         if self._jac is True:
             value, gradient = value
         if not isinstance(value, float):
@@ -90,13 +90,13 @@ class Objective:
         if self.by_differences:
             return self._by_differences(x)
         if self.autograd:
-            value = self.autograd.gradient(self.shown(x))
+            value = self.autograd.gradient(self.for_user(x))
         elif self._jac is True:
             if self._last[0] is not x:
                 self.value(x)
             value = self._last[2]
         else:
-            value = self._jac(self.shown(x), *self.args)
+            value = self._jac(self.for_user(x), *self.args)
         return self.taken("the gradient", value)
 
     def complex_gradient(self, x: Array) -> Array:

@@ -9,13 +9,13 @@ import scipy.sparse
 
 from bench.peers import cg_told
 from lstrs_gpu import Stencil, solve
-from lstrs_gpu._backends import csr
 from lstrs_gpu._backends.cpu import structure, team
 from lstrs_gpu._backends.cpu.backend import CpuBackend
 from lstrs_gpu._backends.cpu.bands import Bands
 from lstrs_gpu._backends.cpu.rows import Rows, Slices
 from lstrs_gpu._backends.host import HostBackend
-from lstrs_gpu._backends.watch import Watch
+from lstrs_gpu._backends.krylov.watch import Watch
+from lstrs_gpu._backends.matrices import csr
 from lstrs_gpu._operators.adapters import bind
 from tests.support import problems
 from tests.support.reference import assert_matches_reference

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from lstrs_gpu._backends import machine
+from lstrs_gpu._backends.system import machine
 
 GIB = 1 << 30
 GROUPS = {

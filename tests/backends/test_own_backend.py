@@ -15,7 +15,7 @@ from tests.support.judge import assert_promise
 class ExactSums(Backend):
     calls = 0
 
-    def local_inner(self, a, b):
+    def local_dot(self, a, b):
         ExactSums.calls += 1
         return np.float64(math.fsum(a * b))
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from lstrs_gpu._backends.host import HostBackend
-from lstrs_gpu._backends.operator import Operator
-from lstrs_gpu._backends.recurrence import PlainRecurrence
-from lstrs_gpu._backends.short_recurrence import ShortRecurrence
+from lstrs_gpu._backends.krylov.recurrence import PlainRecurrence
+from lstrs_gpu._backends.krylov.short_recurrence import ShortRecurrence
+from lstrs_gpu._backends.matrices.operator import Operator
 
 
 @pytest.mark.parametrize("precision", [np.float64, np.float32])

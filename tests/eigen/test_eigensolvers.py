@@ -9,9 +9,9 @@ from bench.paper_problems import PRODUCT_ROWS
 from lstrs_gpu import IRLM, Eigsh, Status, solve
 from lstrs_gpu._backends.host import HostBackend
 from lstrs_gpu._backends.libraries import to_host
-from lstrs_gpu._backends.operator import Operator
+from lstrs_gpu._backends.matrices.operator import Operator
 from lstrs_gpu._backends.placement import backend_of
-from lstrs_gpu._backends.workspace import Workspace
+from lstrs_gpu._backends.vectors.workspace import Workspace
 from lstrs_gpu._eigen.lanczos import LanczosBasis
 from lstrs_gpu._eigen.thick_restart import ThickRestartLanczos
 from lstrs_gpu._operators.bordered import Bordered

@@ -7,8 +7,8 @@ from bench.stiff_problems import diffusion, phase_field
 from lstrs_gpu import Stencil, solve
 from lstrs_gpu._backends.backend import Backend
 from lstrs_gpu._backends.cpu.backend import CpuBackend
-from lstrs_gpu._backends.grid import Grid
 from lstrs_gpu._backends.libraries import to_host
+from lstrs_gpu._backends.multigrid.grid import Grid
 from lstrs_gpu._backends.placement import backend_of, make_backend
 from lstrs_gpu._operators.adapters import bind
 from lstrs_gpu._preconditioners.choice import built_in
@@ -37,11 +37,11 @@ def test_level_kernels_match_the_reference(make_fused, shape, precision):
         for space in (Backend(np, "cpu", np.float64, n), make_fused(precision, n)):
             grid = Grid(tuple(map(space.adopt, faces)), space.adopt(mass), periodic)
             level, own_b = space.grid_level(grid, tuple(paired)), space.adopt(b)
-            coarse = level.descend(own_b, space.adopt(x))
+            coarse = level.restrict(own_b, space.adopt(x))
             results = (
                 level.relax(own_b, None, 1.1),
                 level.relax(own_b, space.adopt(x.copy()), 2.2),
-                level.ascend(space.adopt(x.copy()), coarse),
+                level.prolong(space.adopt(x.copy()), coarse),
                 coarse,
             )
             found.append(np.concatenate([to_host(result) for result in results]))
@@ -55,11 +55,11 @@ def test_vector_sweeps_match_the_reference(make_fused, n, precision):
     rows, weights, found = rng.standard_normal((12, n)), rng.standard_normal((5, 12)), []
     for space in (Backend(np, "cpu", np.float64, n), make_fused(precision, n)):
         v = [space.copy(space.adopt(row)) for row in rows]
-        mixed, dots = space.mix(weights[0].tolist(), v, v + v[:7])
-        less, length = space.take_off(v[0], 0.3, v[1], lent=True)
+        mixed, dots = space.combine_dots(weights[0].tolist(), v, v + v[:7])
+        less, length = space.sub_scaled(v[0], 0.3, v[1], lent=True)
         relaxed = [space.relax(v[2], None, None, v[4], 0.7)]
         relaxed.append(space.relax(v[2], space.copy(v[5]), v[3], v[4], 0.7))
-        scalars = space.fetch([*dots, *length, *space.inners(v[0], *v)]) / n
+        scalars = space.fetch([*dots, *length, *space.dots(v[0], *v)]) / n
         vectors = (mixed, less, *relaxed, *space.rotate(weights, v))
         found.append(np.concatenate([scalars, *map(to_host, vectors)]))
     assert np.allclose(*found, rtol=0, atol=300 * np.finfo(precision).eps)
@@ -80,7 +80,7 @@ def test_the_cycle_is_positive_definite_whatever_a_is(boundary, form, elliptic):
         A = Stencil.laplacian((19, 21), diagonal=-1.5, boundary=boundary)
     space = backend_of(np.ones(1), np.float64, 399)
     entries = bind(A if form == "stencil" else A.tocsr(), space, np.inf).entries
-    inverse = built_in("multigrid", Pencil(space, entries, None, lambda wanted: wanted)).build(
+    inverse = built_in("multigrid", Pencil(space, entries, None, lambda wanted: wanted)).set_up(
         0.0, 0.0
     )
     matrix = np.array([inverse.apply(column.copy()) for column in np.eye(399)])

@@ -6,7 +6,7 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, splu
 
 from lstrs_gpu import Preconditioner, Status, Stencil, Subproblem, least_squares, solve
-from lstrs_gpu._backends.recurrence import Recurrence
+from lstrs_gpu._backends.krylov.recurrence import Recurrence
 from tests.support import sweep
 from tests.support.judge import assert_promise
 from tests.support.sweep import jittered, norm

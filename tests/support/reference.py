@@ -3,8 +3,8 @@
 import numpy as np
 
 from lstrs_gpu._backends.libraries import to_host
-from lstrs_gpu._backends.operator import Operator
-from lstrs_gpu._backends.space import Space
+from lstrs_gpu._backends.matrices.operator import Operator
+from lstrs_gpu._backends.vectors.space import Space
 
 STEPS = 7
 

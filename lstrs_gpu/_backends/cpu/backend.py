@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from .. import csr
-from ..grid import Grid
-from ..levels import Level
-from ..operator import Operator
-from ..space import Array, Product
-from ..stencil_form import StencilForm
-from ..survey import Survey
+from ..matrices import csr
+from ..matrices.operator import Operator
+from ..matrices.stencil_form import StencilForm
+from ..matrices.survey import Survey
+from ..multigrid.grid import Grid
+from ..multigrid.levels import Level
+from ..vectors.space import Array, Product
 from . import structure
 from .grid_kernels import FusedGridLevel
 from .space import CpuSpace

@@ -18,7 +18,7 @@ from typing import Any
 import numba
 from numba.core import caching, serialize
 
-from .. import compiling
+from ..system import compiling
 
 
 class _Files:

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..grid import Grid
-from ..levels import GridLevel
-from ..space import Array
+from ..multigrid.grid import Grid
+from ..multigrid.levels import GridLevel
+from ..vectors.space import Array
 from . import team
 from .jit import frozen, helper, kernel
 from .lanes import add, div, first_of, fma, load, mul, offset, pointer, splat, store, sub, width
@@ -162,12 +162,12 @@ class FusedGridLevel(GridLevel):
         self._spare = self._spare if x is None else x
         return out
 
-    def descend(self, b: Array, x: Array) -> Array:
+    def restrict(self, b: Array, x: Array) -> Array:
         coarse = np.empty(math.prod(self.coarse_shape), self.space.precision)
         self._transfer(b, x, coarse, 2)
         return coarse
 
-    def ascend(self, x: Array, correction: Array) -> Array:
+    def prolong(self, x: Array, correction: Array) -> Array:
         self._transfer(x, x, correction, 0)
         return x
 

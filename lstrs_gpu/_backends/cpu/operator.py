@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..operator import Operator
-from ..recurrence import Recurrence, ScaledRecurrence, grouped_weights
-from ..space import Array
-from ..survey import Survey
-from ..watch import Watch
+from ..krylov.recurrence import Recurrence, ScaledRecurrence, grouped_weights
+from ..krylov.watch import Watch
+from ..matrices.operator import Operator
+from ..matrices.survey import Survey
+from ..vectors.space import Array
 from . import sweep_kernels, team
 from .bands import Bands
 from .lanes import LANE_BYTES

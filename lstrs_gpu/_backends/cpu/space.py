@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..host import HostBackend
-from ..ranks import ALONE, Ranks
-from ..space import Array, Scalar
+from ..system.ranks import ALONE, Ranks
+from ..vectors.space import Array, Scalar
 from . import slabs, team, vector_kernels
 from .vector_kernels import TILE, address
 
@@ -83,7 +83,7 @@ class CpuSpace(HostBackend):
         """Make the target from the weighted vectors, if any. Gives its local inner products."""
         table, sums = addresses([*vectors, target, *others]), np.empty((self._tiles, len(others)))
         arguments = (self._like, self.n, np.array(weights, dtype=np.float64), table, sums)
-        team.run(vector_kernels.mix, self.members(self.n * len(table) // 2), *arguments)
+        team.run(vector_kernels.combine_dots, self.members(self.n * len(table) // 2), *arguments)
         with np.errstate(over="ignore", invalid="ignore"):
             return sums.sum(axis=0).tolist() if len(others) else []
 
@@ -91,9 +91,9 @@ class CpuSpace(HostBackend):
     def _tiles(self) -> int:
         return -(-self.n // TILE)
 
-    def inners(self, w: Array, *others: Array) -> Sequence[Scalar]:
+    def dots(self, w: Array, *others: Array) -> Sequence[Scalar]:
         if self.n * len(others) < _ENTRIES_PER_THREAD and self.ranks.count == 1:
-            return super().inners(w, *others)
+            return super().dots(w, *others)
         return self.ranks.total(*self._sweep((), (), w, others))
 
     def axpy(self, weight: Scalar, x: Array, y: Array) -> Array:
@@ -112,12 +112,12 @@ class CpuSpace(HostBackend):
         self._sweep(weights, vectors, total)
         return total
 
-    def take_off(
+    def sub_scaled(
         self, w: Array, weight: Scalar, x: Array, against: Sequence[Array] = (), lent: bool = False
     ) -> tuple[Array, Sequence[Scalar]]:
-        return self.mix((1.0, -weight), (w, x), against, None if lent else w)
+        return self.combine_dots((1.0, -weight), (w, x), against, None if lent else w)
 
-    def mix(
+    def combine_dots(
         self,
         weights: Sequence[float],
         vectors: Sequence[Array],

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..space import Product
-from ..stencil_form import StencilForm, flat_indices
-from ..survey import Survey
+from ..matrices.stencil_form import StencilForm, flat_indices
+from ..matrices.survey import Survey
+from ..vectors.space import Product
 from . import csr_kernels, team
 from .bands import Bands
 from .jit import frozen

@@ -16,7 +16,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from ..machine import cpu_quota
+from ..system.machine import cpu_quota
 from .jit import helper
 from .lanes import first_of, observe, publish, yield_core
 

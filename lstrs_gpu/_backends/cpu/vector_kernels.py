@@ -87,7 +87,7 @@ def _combine_tile(like: Any, weights: Any, table: Any, target: Any, lo: int, hi:
 
 
 @kernel
-def mix(
+def combine_dots(
     like: Any, n: int, weights: Any, table: Any, sums: Any, board: Any, member: int, members: int
 ) -> None:
     """``table`` has the addresses of the weighted vectors, the target, and those to dot it with.

@@ -8,13 +8,14 @@ from typing import Any
 
 import cupy
 
-from .. import csr, libraries
-from ..grid import Grid
-from ..levels import Level
-from ..operator import Operator
-from ..space import Array, Product
-from ..stencil_form import StencilForm
-from ..survey import Survey
+from .. import libraries
+from ..matrices import csr
+from ..matrices.operator import Operator
+from ..matrices.stencil_form import StencilForm
+from ..matrices.survey import Survey
+from ..multigrid.grid import Grid
+from ..multigrid.levels import Level
+from ..vectors.space import Array, Product
 from .grid_level import CudaGridLevel
 from .operator import CudaOperator, stencil_sweeper
 from .rows import RowSweeper, bands_of, device_csr, survey_csr

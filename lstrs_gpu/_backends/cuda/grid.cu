@@ -42,7 +42,7 @@ KERNEL relax(GRID_PARAMETERS, const real_t* b, const real_t* x, int has_x, doubl
 }
 
 // The residual, summed over each coarse cell.
-KERNEL descend(GRID_PARAMETERS, const real_t* b, const real_t* x, real_t* coarse) {
+KERNEL restrict_residual(GRID_PARAMETERS, const real_t* b, const real_t* x, real_t* coarse) {
     const int pz = axes[2], py = axes[5], px = axes[8];
     const long_t cy = (axes[3] + py) >> py, cx = (axes[6] + px) >> px;
     for (long_t i = first_thread(); i < ((axes[0] + pz) >> pz) * cy * cx; i += all_threads()) {
@@ -59,7 +59,7 @@ KERNEL descend(GRID_PARAMETERS, const real_t* b, const real_t* x, real_t* coarse
     }
 }
 
-KERNEL ascend(const long_t* __restrict__ axes, real_t* x, const real_t* coarse) {
+KERNEL prolong(const long_t* __restrict__ axes, real_t* x, const real_t* coarse) {
     const int pz = axes[2], py = axes[5], px = axes[8];
     const long_t ny = axes[3], nx = axes[6], cy = (ny + py) >> py, cx = (nx + px) >> px;
     for (long_t i = first_thread(); i < axes[0] * ny * nx; i += all_threads())

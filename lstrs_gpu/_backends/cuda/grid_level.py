@@ -7,9 +7,9 @@ import math
 import cupy
 import numpy as np
 
-from ..grid import Grid
-from ..levels import GridLevel
-from ..space import Array
+from ..multigrid.grid import Grid
+from ..multigrid.levels import GridLevel
+from ..vectors.space import Array
 from .launch import Kernels
 from .sources import GRID
 from .space import CudaSpace
@@ -31,11 +31,11 @@ class CudaGridLevel(GridLevel):
         self._kernels.launch("relax", out.size, *self._cells, b, b if x is None else x, *terms, out)
         return out
 
-    def descend(self, b: Array, x: Array) -> Array:
+    def restrict(self, b: Array, x: Array) -> Array:
         coarse = cupy.empty((math.prod(self.coarse_shape),), dtype=self.space.dtype)
-        self._kernels.launch("descend", coarse.size, *self._cells, b, x, coarse)
+        self._kernels.launch("restrict_residual", coarse.size, *self._cells, b, x, coarse)
         return coarse
 
-    def ascend(self, x: Array, correction: Array) -> Array:
-        self._kernels.launch("ascend", x.size, self._axes, x, correction)
+    def prolong(self, x: Array, correction: Array) -> Array:
+        self._kernels.launch("prolong", x.size, self._axes, x, correction)
         return x

@@ -8,12 +8,12 @@ from typing import Any
 import cupy
 import numpy as np
 
-from ..operator import Operator
-from ..recurrence import Recurrence, ScaledRecurrence, grouped_weights
-from ..space import Array
-from ..stencil_form import StencilForm
-from ..survey import Survey
-from ..watch import Watch
+from ..krylov.recurrence import Recurrence, ScaledRecurrence, grouped_weights
+from ..krylov.watch import Watch
+from ..matrices.operator import Operator
+from ..matrices.stencil_form import StencilForm
+from ..matrices.survey import Survey
+from ..vectors.space import Array
 from .launch import Kernels, addresses
 from .sources import STENCIL, stencil_header
 from .space import CudaSpace

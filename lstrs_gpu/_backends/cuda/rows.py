@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import cupy
 import numpy as np
 
-from ..space import Array
-from ..stencil_form import StencilForm
-from ..survey import Survey
+from ..matrices.stencil_form import StencilForm
+from ..matrices.survey import Survey
+from ..vectors.space import Array
 from .launch import Kernels
 from .operator import Sweeper
 from .sources import BLOCK, CSR

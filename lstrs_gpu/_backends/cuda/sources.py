@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..stencil_form import StencilForm
+from ..matrices.stencil_form import StencilForm
 
 #: As in common.cuh and vectors.cu.
 BLOCK, BLOCKS_PER_PROCESSOR, MOST_VECTORS = 256, 4, 16

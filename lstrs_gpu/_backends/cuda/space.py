@@ -14,8 +14,8 @@ import numpy as np
 
 from .. import libraries
 from ..backend import Backend
-from ..ranks import ALONE, Ranks
-from ..space import Array, Scalar
+from ..system.ranks import ALONE, Ranks
+from ..vectors.space import Array, Scalar
 from .launch import Kernels, addresses
 from .sources import MOST_VECTORS, VECTORS
 
@@ -39,7 +39,7 @@ class CudaSpace(Backend):
     @contextmanager
     def activated(self) -> Iterator[None]:  # type: ignore[override]
         stream: Any = nullcontext()
-        if libraries.library_of(self.guest) == "torch":
+        if libraries.library_of(self.user_array) == "torch":
             # On PyTorch's own stream, our kernels and the user's products keep their order.
             theirs = sys.modules["torch"].cuda.current_stream(self.device.id).cuda_stream
             stream = cupy.cuda.ExternalStream(theirs, self.device.id)
@@ -133,7 +133,7 @@ class CudaSpace(Backend):
             vectors = ()
         return found
 
-    def inners(self, w: Array, *others: Array) -> Sequence[Scalar]:
+    def dots(self, w: Array, *others: Array) -> Sequence[Scalar]:
         return self._reported(self._mix((), (), w, others), w, others)
 
     def length(self, v: Array) -> Scalar:
@@ -151,7 +151,7 @@ class CudaSpace(Backend):
         self._mix(weights, vectors, total := self.empty(), None)
         return total
 
-    def take_off(
+    def sub_scaled(
         self, w: Array, weight: Scalar, x: Array, against: Sequence[Array] = (), lent: bool = False
     ) -> tuple[Array, Sequence[Scalar]]:
         out = self.empty() if lent else w
@@ -159,7 +159,7 @@ class CudaSpace(Backend):
         found = self._add(w, self._scalar(weight, -1.0), x, out, len(dots), dots)
         return out, self._reported(found, out, against)
 
-    def mix(
+    def combine_dots(
         self,
         weights: Sequence[float],
         vectors: Sequence[Array],

@@ -10,7 +10,7 @@ import scipy.sparse
 
 from .. import libraries
 from ..backend import Backend
-from ..space import Array
+from ..vectors.space import Array
 
 _TAG = 31_999
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..operator import Operator
-from ..recurrence import PlainRecurrence, Recurrence, ScaledRecurrence
-from ..space import Array
-from ..survey import Survey
-from ..watch import Watch
+from ..krylov.recurrence import PlainRecurrence, Recurrence, ScaledRecurrence
+from ..krylov.watch import Watch
+from ..matrices.operator import Operator
+from ..matrices.survey import Survey
+from ..vectors.space import Array
 from .halo import Halo
 
 # Recorded halos are copied into one array for each call of the kernel, so a call stays short.

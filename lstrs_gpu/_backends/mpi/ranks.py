@@ -15,8 +15,8 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from ..._extras import require
-from ..machine import cpu_quota
-from ..ranks import Ranks
+from ..system.machine import cpu_quota
+from ..system.ranks import Ranks
 from .halo import Halo
 from .operator import DistributedOperator
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from .recurrence import PlainRecurrence, Recurrence
-from .short_recurrence import ShortRecurrence
-from .space import Array, Product, Space
+from ..krylov.recurrence import PlainRecurrence, Recurrence
+from ..krylov.short_recurrence import ShortRecurrence
+from ..vectors.space import Array, Product, Space
 from .survey import Entries, Survey
 
 
@@ -40,7 +40,7 @@ class Operator:
         self.products = 0
         #: Whether the entries have shown it. If not, the products are watched for asymmetry.
         self.symmetric = survey is not None
-        #: At most ‖A‖. Only an entry of A or ``stretch`` may raise it: the promise rests on it.
+        #: At most ‖A‖. Only an entry of A or ``power_step`` may raise it: the promise rests on it.
         self.norm_proved = survey.largest_entry if survey else 0.0
         #: An estimate of ‖A‖ from the recurrences, for units and aims.
         self.norm_seen = self.norm_proved
@@ -55,7 +55,7 @@ class Operator:
         """A v as a new vector."""
         return self.space.copy(self.lend(v)) if self.lends else self.lend(v)
 
-    def stretch(self, v: Array) -> tuple[Array, float]:
+    def power_step(self, v: Array) -> tuple[Array, float]:
         """The direction of A v, and ‖A v‖/‖v‖, which is thereby proved to be at most ‖A‖."""
         length, product = self.space.norm(v), self.apply(v)
         size = self.space.norm(product)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .space import Array, Product, Space
+from ..vectors.space import Array, Product, Space
 from .survey import Survey
 
 

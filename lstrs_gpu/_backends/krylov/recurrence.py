@@ -9,11 +9,11 @@ from typing import Protocol
 
 import numpy as np
 
-from .._result import Halt, Status, Unrepeatable
-from .space import Array, Scalar, Space
+from ..._result import Halt, Status, Unrepeatable
+from ..vectors.space import Array, Scalar, Space
 from .watch import Watch, idle_watch
 
-_STEPS_PER_LOOK = 32
+_STEPS_PER_CHECK = 32
 
 
 class Multiplier(Protocol):
@@ -108,10 +108,10 @@ class PlainRecurrence(Recurrence):
         """Make the next vector. Takes β of the step before, and gives α, the defect and β."""
         space, operator, current = self.space, self.operator, self.current
         against = (current,) if operator.symmetric else (current, self.previous)
-        w, found = space.take_off(
+        w, found = space.sub_scaled(
             operator.lend(current), last, self.previous, against, operator.lends
         )
-        w, (beta,) = space.take_off(w, found[0], current)
+        w, (beta,) = space.sub_scaled(w, found[0], current)
         w, beta = self._normalise(w, beta)
         self.previous, self.current = current, w
         return found[0], found[-1], beta
@@ -155,8 +155,8 @@ class PlainRecurrence(Recurrence):
         With the old scalars and a product that differs in one bit, the vectors would blow up.
         """
         space, last, steps = self.space, self._carried(first), len(self.alphas)
-        for begin in range(first, steps, _STEPS_PER_LOOK):
-            span, found = range(begin, min(begin + _STEPS_PER_LOOK, steps)), []
+        for begin in range(first, steps, _STEPS_PER_CHECK):
+            span, found = range(begin, min(begin + _STEPS_PER_CHECK, steps)), []
             for j in span:
                 found.append(last := self._step(last)[2])
                 total = space.axpy(weights[j + 1], self.current, total)

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ..vectors.space import Array, Space
 from .grid import FIRST, HIGH, LAST, LOW, Grid, along, pair_sums
-from .space import Array, Space
 
 
 class Level(ABC):
@@ -23,11 +23,11 @@ class Level(ABC):
         """x + weight·(b − B x)/(B's absolute row sums). None stands for x = 0."""
 
     @abstractmethod
-    def descend(self, b: Array, x: Array) -> Array:
+    def restrict(self, b: Array, x: Array) -> Array:
         """b − B x on the next level. x is left as it is."""
 
     @abstractmethod
-    def ascend(self, x: Array, correction: Array) -> Array:
+    def prolong(self, x: Array, correction: Array) -> Array:
         """x plus a correction from the next level."""
 
 
@@ -47,10 +47,10 @@ class MatrixLevel(Level):
         product = None if x is None else self._multiply(x)
         return self.space.relax(b, x, product, self._weights, weight)
 
-    def descend(self, b: Array, x: Array) -> Array:
+    def restrict(self, b: Array, x: Array) -> Array:
         return self._down(self.space.combine((1.0, -1.0), (b, self._multiply(x))))
 
-    def ascend(self, x: Array, correction: Array) -> Array:
+    def prolong(self, x: Array, correction: Array) -> Array:
         return self.space.axpy(1.0, self._up(correction), x)
 
 
@@ -85,11 +85,11 @@ class GridLevel(Level):
         step = xp.reshape(weight * residual / (self.grid.mass + 2 * self._conductance), (-1,))
         return step if x is None else self.space.axpy(1.0, step, x)
 
-    def descend(self, b: Array, x: Array) -> Array:
+    def restrict(self, b: Array, x: Array) -> Array:
         sums = pair_sums(self._residual(b, x), self.paired)
         return self.space.xp.reshape(sums, (-1,))
 
-    def ascend(self, x: Array, correction: Array) -> Array:
+    def prolong(self, x: Array, correction: Array) -> Array:
         xp = self.space.xp
         correction = xp.reshape(correction, self.coarse_shape)
         for axis in np.flatnonzero(self.paired).tolist():
@@ -117,9 +117,9 @@ class HaloLevel(Level):
         with self._with_inflow(b, x):
             return self.slab.relax(b, x, weight)
 
-    def descend(self, b: Array, x: Array) -> Array:
+    def restrict(self, b: Array, x: Array) -> Array:
         with self._with_inflow(b, x):
-            return self.slab.descend(b, x)
+            return self.slab.restrict(b, x)
 
-    def ascend(self, x: Array, correction: Array) -> Array:
-        return self.slab.ascend(x, correction)
+    def prolong(self, x: Array, correction: Array) -> Array:
+        return self.slab.prolong(x, correction)

@@ -11,9 +11,9 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 
-from . import libraries
-from .machine import free_host_memory
-from .ranks import ALONE, Ranks
+from .. import libraries
+from ..system.machine import free_host_memory
+from ..system.ranks import ALONE, Ranks
 
 Array: TypeAlias = Any
 # A Python float, or a 0-d array that has not left the device.
@@ -40,7 +40,7 @@ class Space:
     #: Whether reading a scalar is free. If not, work is queued in batches.
     on_host = False
     #: An array of another library that shares our memory, and in which the user's code works.
-    guest: Array | None = None
+    user_array: Array | None = None
     #: Whether the user's code has answered our float64 vectors in float32.
     saw_float32 = False
 
@@ -109,9 +109,9 @@ class Space:
     def owns(self, array: Array) -> bool:
         return libraries.library_of(array) == self.name
 
-    def shown(self, v: Array) -> Array:
+    def for_user(self, v: Array) -> Array:
         """v as the user's code expects it."""
-        return v if self.guest is None else libraries.move_like(v, self.guest)
+        return v if self.user_array is None else libraries.move_like(v, self.user_array)
 
     def copy(self, v: Array) -> Array:
         return self.xp.asarray(v, copy=True)
@@ -130,12 +130,12 @@ class Space:
 
     # Scalars that stay on the device, unless ranks have to share them
 
-    def local_inner(self, a: Array, b: Array) -> Scalar:
+    def local_dot(self, a: Array, b: Array) -> Scalar:
         return self.xp.sum(a * b)
 
-    def inners(self, w: Array, *others: Array) -> Sequence[Scalar]:
+    def dots(self, w: Array, *others: Array) -> Sequence[Scalar]:
         """The inner products of w with other vectors, in one reduction."""
-        values = [self.local_inner(w, other) for other in others]
+        values = [self.local_dot(w, other) for other in others]
         return values if self.ranks.count == 1 else self.ranks.total(*map(float, values))
 
     def length(self, v: Array) -> Scalar:
@@ -144,7 +144,7 @@ class Space:
             return self._checked_length(v)
         largest = self.xp.max(self.xp.abs(v)) + self.tiny
         scaled = v / largest
-        return largest * self.xp.sqrt(self.local_inner(scaled, scaled))
+        return largest * self.xp.sqrt(self.local_dot(scaled, scaled))
 
     def _checked_length(self, v: Array) -> float:
         square = self.dot(v, v)
@@ -165,7 +165,7 @@ class Space:
     # Scalars on the host
 
     def dot(self, a: Array, b: Array) -> float:
-        return float(self.inners(a, b)[0])
+        return float(self.dots(a, b)[0])
 
     def norm(self, v: Array) -> float:
         return float(self.length(v))
@@ -203,16 +203,16 @@ class Space:
 
     def reductions(self, w: Array, against: Sequence[Array]) -> Sequence[Scalar]:
         """What a sweep finds: w's inner products with ``against``, or without any, [‖w‖]."""
-        return self.inners(w, *against) if against else [self.length(w)]
+        return self.dots(w, *against) if against else [self.length(w)]
 
-    def take_off(
+    def sub_scaled(
         self, w: Array, weight: Scalar, x: Array, against: Sequence[Array] = (), lent: bool = False
     ) -> tuple[Array, Sequence[Scalar]]:
         """w − weight·x and its reductions. A w that is only ``lent`` is left as it is."""
         result = self.axpy(-weight, x, self.copy(w) if lent else w)
         return result, self.reductions(result, against)
 
-    def mix(
+    def combine_dots(
         self,
         weights: Sequence[float],
         vectors: Sequence[Array],

@@ -11,7 +11,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from .space import Array, Space
+from ..vectors.space import Array, Space
 
 Box = tuple[slice, ...]
 

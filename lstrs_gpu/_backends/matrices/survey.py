@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from .grid import Grid
+from ..multigrid.grid import Grid
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from . import libraries
-from .space import Array
+from .. import libraries
+from ..vectors.space import Array
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""The Lanczos recurrence, which is the unit of work that a backend fuses."""

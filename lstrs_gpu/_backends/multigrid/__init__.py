@@ -1,0 +1,1 @@
+"""The levels of a V-cycle: smooth, restrict and prolong."""

@@ -1,0 +1,1 @@
+"""What a process has to work with: memory, cores, a compiler, and other ranks."""

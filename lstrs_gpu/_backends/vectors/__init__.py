@@ -1,0 +1,1 @@
+"""Long vectors: the operations on them, and the budget for storing them."""
