@@ -5,16 +5,16 @@ from __future__ import annotations
 import json
 import math
 import signal
-import sys
 import threading
 import time
+from contextlib import ExitStack
 from typing import Any, Self
 
 from .._backends.system import compiling
+from .._progress import progress_display
 from .._result import Progress, Result
 
 JSON_FORMAT_VERSION = 1
-_REDRAW_SECONDS = 0.1
 
 
 class Watcher:
@@ -23,50 +23,39 @@ class Watcher:
     def __init__(self, silent: bool = False) -> None:
         self.interrupted = False
         self.seconds = 0.0
-        self._visible = not silent and sys.stderr.isatty()
-        self._drawn = -math.inf
-        self._former: Any = None
+        self._silent = silent
+        self._cleanup = ExitStack()
 
     def __enter__(self) -> Self:
+        display = progress_display(not self._silent, transient=True)
+        self._display = self._cleanup.enter_context(display)
         if threading.current_thread() is threading.main_thread():
-            self._former = signal.signal(signal.SIGINT, self._interrupt)
-        self._draw("starting")
+            former = signal.signal(signal.SIGINT, self._interrupt)
+            if former is not None:
+                self._cleanup.callback(signal.signal, signal.SIGINT, former)
+        self._display.say("starting")
         compiling.listeners.append(self._say_compiling)
+        self._cleanup.callback(compiling.listeners.remove, self._say_compiling)
         self._started = time.perf_counter()
         return self
 
     def __exit__(self, *_: object) -> None:
         self.seconds = time.perf_counter() - self._started
-        compiling.listeners.remove(self._say_compiling)
-        if self._former is not None:
-            signal.signal(signal.SIGINT, self._former)
-        self._draw("")
+        self._cleanup.close()
 
     def _say_compiling(self) -> None:
-        self._draw("compiling kernels for this machine; later runs will find them cached")
+        self._display.say("compiling kernels for this machine; later runs will find them cached")
 
     def _interrupt(self, *_: object) -> None:
         if self.interrupted:
             raise KeyboardInterrupt
         self.interrupted = True
-        self._draw("stopping at the best point so far; Ctrl-C again quits without it")
-
-    def _draw(self, line: str) -> None:
-        if self._visible:
-            print(f"\r\x1b[K{line}", end="", file=sys.stderr, flush=True)
+        self._display.say("stopping at the best point so far; Ctrl-C again quits without it")
 
     def __call__(self, record: Progress) -> None:
         if self.interrupted:
             raise StopIteration
-        if time.perf_counter() - self._drawn > _REDRAW_SECONDS:
-            self._drawn = time.perf_counter()
-            line = (
-                f"{record.phase:8}{record.matvecs:7} products  multiplier {record.multiplier:.6g}"
-            )
-            name = "risk" if record.phase == "probe" else "residual"
-            self._draw(
-                line if math.isnan(record.residual) else f"{line}  {name} {record.residual:.1e}"
-            )
+        self._display(record)
 
 
 def summary(result: Result, **more: Any) -> dict[str, Any]:
