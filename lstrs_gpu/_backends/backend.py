@@ -6,7 +6,8 @@ This class implements them on the plain array API. The others override what they
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -33,17 +34,28 @@ class Backend(Space):
         """Whether a sparse matrix is of the device's own kind, and so need not visit the host."""
         return False
 
+    def _row_blocks(self) -> list[slice]:
+        n = self.n
+        height = max(_DENSE_BLOCK // n, 4) if self.on_host else max(n // 16, 64)
+        return [slice(first, min(first + height, n)) for first in range(0, n, height)]
+
+    def dense_diagonal(self, matrix: Array) -> Array:
+        """A new vector."""
+        return self.copy(self.xp.reshape(matrix, (-1,))[:: self.n + 1])
+
+    def dense_row_sums(self, matrix: Array) -> Array:
+        """Σⱼ|aᵢⱼ| for each row, the diagonal included."""
+        xp = self.xp
+        return xp.concat([xp.sum(xp.abs(matrix[span, :]), axis=1) for span in self._row_blocks()])
+
     def dense_survey(self, matrix: Array) -> Survey:
         """By blocks of rows, so that the temporaries stay small."""
-        xp, n = self.xp, self.n
-        found = []
-        height = max(_DENSE_BLOCK // n, 4) if self.on_host else max(n // 16, 64)
+        xp, found = self.xp, []
         with np.errstate(invalid="ignore", over="ignore"):
-            for first in range(0, n, height):
-                span = slice(first, min(first + height, n))
+            for span in self._row_blocks():
                 rows = matrix[span, :]
                 square = xp.reshape(rows[:, span], (-1,))
-                sizes, diagonal = xp.abs(rows), square[:: span.stop - first + 1]
+                sizes, diagonal = xp.abs(rows), square[:: span.stop - span.start + 1]
                 row_sums = xp.sum(sizes, axis=1, dtype=xp.float64 if self.on_host else None)
                 found += [
                     xp.max(row_sums - xp.abs(diagonal) - diagonal),
@@ -61,6 +73,21 @@ class Backend(Space):
         """A CSR matrix, sorted and summed where ``csr_operator`` wants it, and its survey."""
         matrix = csr.canonical(matrix)
         return matrix, csr.survey(matrix)
+
+    def csr_diagonal(self, matrix: Any) -> Array:
+        """The diagonal of a surveyed matrix, as a new vector of this backend."""
+        return self.adopt(matrix.diagonal())
+
+    def csr_row_sums(self, matrix: Any) -> Array:
+        """Σⱼ|aᵢⱼ| for each row of a surveyed matrix, the diagonal included."""
+        sums, filled = np.zeros(matrix.shape[0], self.precision), np.diff(matrix.indptr) > 0
+        cuts = np.searchsorted(matrix.indptr, np.arange(0, matrix.indptr[-1], _DENSE_BLOCK))
+        # By blocks of rows, so that no copy of all the entries is made.
+        for first, last in itertools.pairwise(np.unique([*cuts, len(sums)]).astype(int)):
+            starts, own = matrix.indptr[first : last + 1], filled[first:last]
+            sizes = np.abs(matrix.data[starts[0] : starts[-1]], dtype=np.float64)
+            sums[first:last][own] = np.add.reduceat(sizes, starts[:-1][own] - starts[0])
+        return self.adopt(sums)
 
     def rescaled(self, matrix: Any, factors: Array) -> Any:
         """D M D for a surveyed M. Mirrored entries are rounded alike."""
@@ -82,6 +109,17 @@ class Backend(Space):
     def grid_level(self, grid: Grid, paired: tuple[bool, ...]) -> Level:
         """A level of the geometric multigrid, whose next level pairs cells along some axes."""
         return GridLevel(self, grid, paired)
+
+    def coarse_solver(
+        self, levels: Sequence[Level], inverse: np.ndarray, weights: Sequence[float]
+    ) -> tuple[Sequence[Level], Product]:
+        """The bottom of a V-cycle: the levels left to the caller, and the solve beneath them.
+
+        ``inverse`` is the dense solve beneath all ``levels``. A backend may take over the last
+        levels, smoothing with ``weights`` on the way down and with their reverse on the way up.
+        """
+        matrix = self.adopt(inverse)
+        return levels, lambda b: self.xp.sum(matrix * b, axis=1)
 
     def triangular_solves(self, factors: Any) -> Callable[..., Array]:
         """``solve(v, trans="N")`` of SciPy's SuperLU factors, on this backend's vectors."""

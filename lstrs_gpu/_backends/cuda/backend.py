@@ -18,7 +18,7 @@ from ..multigrid.levels import Level
 from ..vectors.space import Array, Product
 from .grid_level import CudaGridLevel
 from .operator import CudaOperator, stencil_sweeper
-from .rows import RowSweeper, bands_of, device_csr, survey_csr
+from .rows import RowSweeper, bands_of, device_csr, diagonal_of, survey_csr
 from .space import CudaSpace
 
 
@@ -31,6 +31,12 @@ class CudaBackend(CudaSpace):
         if survey := survey_csr(self, uploaded):
             return uploaded, survey
         return self.surveyed(csr.canonical(matrix.get().tocsr() if self.holds(matrix) else matrix))
+
+    def csr_diagonal(self, matrix: Any) -> Array:
+        return diagonal_of(self, device_csr(self, matrix))
+
+    def csr_row_sums(self, matrix: Any) -> Array:
+        return RowSweeper(self, device_csr(self, matrix)).row_sums()
 
     def rescaled(self, matrix: Any, factors: Array) -> Any:
         values = cupy.zeros(matrix.data.shape, dtype=self.dtype)

@@ -71,21 +71,36 @@ class RowSweeper(Sweeper):
         super().__init__(space, matrix.kernels(space), rows, rows * lanes, *arguments)
 
     def prepare(self, u: Array) -> None:
+        self._sum_long_rows("piece_products", self._csr.indices, self._csr.data, u)
+
+    def _sum_long_rows(self, kernel: str, *arrays: Array) -> None:
         if self._spans is not None:
-            count, entries = self._spans.shape[0], (self._csr.indices, self._csr.data)
-            arguments = (np.int64(count), self._spans, *entries, u, self._pieces)
-            self.kernels.launch("sum_pieces", count * BLOCK, *arguments)
+            count = self._spans.shape[0]
+            arguments = (np.int64(count), self._spans, *arrays, self._pieces)
+            self.kernels.launch(kernel, count * BLOCK, *arguments)
+
+    def row_sums(self) -> Array:
+        """Σⱼ|aᵢⱼ| for each row."""
+        sums = cupy.empty((self.rows,), dtype=self.space.dtype)
+        self._sum_long_rows("piece_sizes", self._csr.data)
+        self.kernels.launch("row_sums", self._threads, *self._matrix, sums)
+        return sums
+
+
+def diagonal_of(space: CudaSpace, matrix: DeviceCsr) -> Array:
+    """The rows must be sorted."""
+    diagonal = cupy.empty((matrix.shape[0],), dtype=space.dtype)
+    matrix.launch(space, "diagonal", diagonal)
+    return diagonal
 
 
 def survey_csr(space: CudaSpace, matrix: DeviceCsr) -> Survey | None:
     """None if the entries are unsorted or repeated."""
-    if not (n := matrix.shape[0]):
+    if not matrix.shape[0]:
         return Survey(np.inf, 0.0, 0.0, np.inf)
-    threads = BLOCK * matrix.kernels(space).blocks(matrix.data.size)
-    diagonal, found = space.zeros(n), cupy.empty((threads, 3), dtype=np.float64)
-    matrix.launch(space, "survey", diagonal, found)
-    sizes = RowSweeper(space, matrix._replace(data=cupy.abs(matrix.data)))
-    sums = sizes.multiply(space.zeros(n) + 1)
+    found = cupy.empty((matrix.kernels(space).blocks(matrix.data.size), 3), dtype=np.float64)
+    matrix.launch(space, "survey", found)
+    diagonal, sums = diagonal_of(space, matrix), RowSweeper(space, matrix).row_sums()
     extremes = [cupy.min(diagonal + cupy.abs(diagonal) - sums), cupy.max(sums), cupy.min(diagonal)]
     bound, row_sum, smallest = cupy.stack(extremes).get().tolist()
     largest, asymmetry, disorder = cupy.max(found, axis=0).get().tolist()

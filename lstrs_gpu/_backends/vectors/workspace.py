@@ -1,9 +1,15 @@
-"""The budget of work space, counted in vectors."""
+"""The budget of work space, counted in vectors.
+
+``memory`` limits the place where the vectors are. On a device, what stays on the host, such as a
+factor, has a budget of its own: a share of the host's free memory.
+"""
 
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
+from ..system.machine import free_host_memory
 from .space import Space
 
 #: g's direction, two recurrences of two vectors each, an eigenvector, x and a product.
@@ -75,6 +81,17 @@ class Workspace:
         """How many of the wanted bytes fit beside this many vectors, with no basis stored."""
         reserved = ESSENTIAL_VECTORS + _SCRATCH_VECTORS
         return self._granted(self._fixed + (vectors - reserved) * self._vector_bytes, wanted)
+
+    def host_bytes_beside(self, vectors: int, wanted: float) -> float:
+        """As ``bytes_beside``, for data that stays on the host wherever the vectors are."""
+        if self._space.on_host:
+            return self.bytes_beside(vectors, wanted)
+        return min(self._host_limit, wanted)
+
+    @cached_property
+    def _host_limit(self) -> float:
+        ranks = self._space.ranks
+        return ranks.smallest(_DEFAULT_SHARE * free_host_memory() / ranks.on_this_machine)
 
     def take(self, vectors: int) -> None:
         """Book this many vectors; a negative number gives them back."""
