@@ -46,6 +46,21 @@ class Operator:
         self.norm_seen = self.norm_proved
         self._multiply = multiply
 
+    def observe_norm(self, size: float) -> None:
+        """A recurrence has met this size. It may exceed ‖A‖, so no tolerance rests on it."""
+        self.norm_seen = max(self.norm_seen, size)
+
+    def prove_norm(self, size: float) -> None:
+        """``size`` is ‖A v‖/‖v‖ from a real product, or otherwise surely at most ‖A‖."""
+        self.norm_proved = max(self.norm_proved, size)
+        self.observe_norm(size)
+
+    def forget_estimates(self) -> None:
+        self.norm_seen = self.norm_proved
+
+    def observe_defect(self, defect: float) -> None:
+        self.defect_seen = max(self.defect_seen, defect)
+
     def lend(self, v: Array) -> Array:
         """A v, which is the caller's to change only if ``lends`` is false."""
         self.products += 1
@@ -60,8 +75,7 @@ class Operator:
         length, product = self.space.norm(v), self.apply(v)
         size = self.space.norm(product)
         if 1 / 2 < length < 2 and size < math.inf:
-            self.norm_proved = max(self.norm_proved, size / length)
-            self.norm_seen = max(self.norm_seen, self.norm_proved)
+            self.prove_norm(size / length)
         return self.space.divide(product, size), size
 
     def recurrence(self, start: Callable[[], Array]) -> Recurrence:
