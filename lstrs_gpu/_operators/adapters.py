@@ -14,7 +14,7 @@ from .._backends.placement import make_backend
 from .._backends.system.ranks import Ranks
 from .._backends.vectors.space import Array
 from . import arrays, explicit, opaque, sparse
-from .stencil import Stencil, form_of
+from .stencil import Stencil, coefficients_of, form_of
 from .stencil_forms import describe, survey_stencil
 
 
@@ -44,7 +44,7 @@ def space_for(
     pinned: bool = False,
 ) -> Backend:
     """What the setting, or else the data, asks for. Other code may have ``pinned`` the data."""
-    held = matrix.diagonal if isinstance(matrix, Stencil) else matrix
+    held = coefficients_of(matrix).diagonal if isinstance(matrix, Stencil) else matrix
     held = held.data if libraries.is_cupy_sparse(held) else held
     # Host data follows whichever argument is on a device.
     model = held if isinstance(vector, np.ndarray) and libraries.is_array(held) else vector

@@ -12,7 +12,7 @@ import scipy.sparse
 from .._backends import libraries
 from .._backends.vectors.space import Array
 from . import adapters, opaque, sparse
-from .stencil import Stencil
+from .stencil import Stencil, stencil_on_pairs
 
 Function = Callable[[Array], Array]
 
@@ -72,7 +72,7 @@ def realified(name: str, given: Any) -> Any:
     """A matrix as the real one with a 2 × 2 block for each entry; code as a function on pairs."""
     given = adapters.as_matrix(name, given, allow_complex=True)
     if isinstance(given, Stencil):
-        return given._on_pairs()
+        return stencil_on_pairs(given)
     if sparse.is_sparse(given):
         sparse.require_well_formed(name, given)
         host = scipy.sparse.csr_array(given.get() if libraries.is_cupy_sparse(given) else given)

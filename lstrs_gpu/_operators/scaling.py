@@ -16,7 +16,7 @@ from .._backends.backend import Backend
 from .._backends.matrices.operator import Operator
 from .._backends.vectors.space import Array, Product
 from . import adapters, arrays, opaque, sparse
-from .stencil import Stencil
+from .stencil import Stencil, scaled_stencil
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ def bind_scaled(A: Any, scaling: Scaling, space: Backend, room: float) -> Operat
         return scaled_operator(adapters.bind(A, space, room), scaling)
     factors = 1 / diagonal
     if isinstance(A, Stencil):
-        operator = adapters.bind(A._scaled(factors), space, room - size)
+        operator = adapters.bind(scaled_stencil(A, factors), space, room - size)
     else:
         operator = entries.rescaled(factors, room - size)
     operator.held_bytes += size

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,11 +11,10 @@ import scipy.sparse
 
 from .._backends import libraries
 from .._backends.matrices.stencil_form import StencilForm, flat_indices
-from .._backends.matrices.survey import Survey
 from .._backends.placement import backend_of
 from .._backends.vectors.space import Array, Space
 from . import arrays
-from .couplings import Couplings, Shift
+from .coefficients import Coefficients
 from .stencil_checks import (
     checked_boundaries,
     checked_couplings,
@@ -45,10 +43,6 @@ class Stencil:
     array([-1.,  0.,  0.,  1.])
     """
 
-    #: Where the coefficients vary: all of them, the diagonal included, and their survey.
-    _varying: Couplings | None = None
-    _survey: Survey | None = None
-
     def __init__(
         self,
         grid: int | Sequence[int],
@@ -58,10 +52,12 @@ class Stencil:
         boundary: str | Sequence[str] = "dirichlet",
     ) -> None:
         self._grid = checked_grid(grid)
-        self._boundaries = checked_boundaries(boundary, len(self._grid))
-        self._boundary = boundary if isinstance(boundary, str) else self._boundaries
-        self._weights = checked_weights(weights, len(self._grid), self._boundaries)
-        self._diagonal = checked_field("diagonal", diagonal, self._grid)
+        boundaries = checked_boundaries(boundary, len(self._grid))
+        self._boundary = boundary if isinstance(boundary, str) else boundaries
+        self._weights = checked_weights(weights, len(self._grid), boundaries)
+        self._coefficients = Coefficients.from_weights(
+            self._grid, boundaries, self._weights, checked_field("diagonal", diagonal, self._grid)
+        )
 
     @classmethod
     def laplacian(
@@ -110,16 +106,23 @@ class Stencil:
         k = checked_field("conductivity", conductivity, extents)
         if not (least := k if isinstance(k, float) else arrays.smallest_entry(k)) > 0:
             raise ValueError(f"conductivity must be positive, but is as low as {least}")
+        # Nothing flows along an axis whose one point is its own neighbour.
+        boundaries = checked_boundaries(boundary, len(extents))
+        axes = [
+            (axis, step)
+            for axis, step in enumerate(spacings)
+            if extents[axis] > 1 or boundaries[axis] == "dirichlet"
+        ]
         if isinstance(k, float):
             weights, middle = np.zeros((3,) * len(extents)), (1,) * len(extents)
-            for axis, step in enumerate(spacings):
+            for axis, step in axes:
                 line: Any = (*middle[:axis], slice(None), *middle[axis + 1 :])
                 weights[line] += np.array([-1.0, 2.0, -1.0]) * (k / step / step)
             return cls(extents, weights, diagonal=diagonal, boundary=boundary)
         stencil = cls(extents, np.zeros((1,) * len(extents)), diagonal=diagonal, boundary=boundary)
-        with stencil._being_varied([k]) as couplings:
+        with coefficients_of(stencil).being_varied([k]) as couplings:
             field = couplings.field(k)
-            for axis, step in enumerate(spacings):
+            for axis, step in axes:
                 couplings.conduct(axis, field, step)
         return stencil
 
@@ -148,59 +151,17 @@ class Stencil:
         short = all(max(map(abs, shift)) <= _WIDEST_CONSTANT for shift in fields)
         straight = all(np.count_nonzero(shift) == 1 for shift in fields)
         constant = all(isinstance(value, float) for value in fields.values())
-        if fields and constant and short and (straight or "neumann" not in stencil._boundaries):
+        mirrored = "neumann" in coefficients_of(stencil).boundaries
+        if fields and constant and short and (straight or not mirrored):
             reach = np.abs(list(fields)).max(axis=0)
             weights = np.zeros(2 * reach + 1)
             for shift, value in fields.items():
                 weights[tuple(reach + shift)] = weights[tuple(reach - shift)] = value
             return cls(extents, weights, diagonal=diagonal, boundary=boundary)
-        with stencil._being_varied(list(fields.values())) as varying:
+        with coefficients_of(stencil).being_varied(list(fields.values())) as varying:
             for shift, value in fields.items():
                 varying.couple(shift, varying.field(value))
         return stencil
-
-    @contextmanager
-    def _being_varied(self, fields: list[Any]) -> Iterator[Couplings]:
-        """Coefficients on the device of the first field that has one, for the caller to fill."""
-        given = [field for field in (*fields, self._diagonal) if not isinstance(field, float)]
-        given.sort(key=lambda field: isinstance(field, np.ndarray))
-        space = backend_of(given[0] if given else self._weights, np.float64, self.shape[0])
-        with space.activated(), np.errstate(over="ignore", invalid="ignore"):
-            couplings = Couplings(space, self._grid, self._boundaries)
-            couplings.diagonal += couplings.field(self._diagonal)
-            yield couplings
-            self._varying, self._survey = couplings, couplings.survey()
-        self._diagonal = couplings.diagonal
-        arrays.require_finite("the stencil, in these units,", self._survey.row_sum)
-
-    def _scaled(self, factors: Array) -> Stencil:
-        """D A D, for the diagonal D of ``factors``."""
-        centre = float(self._weights.flat[self._weights.size // 2])
-        zero = np.zeros((1,) * len(self._grid))
-        scaled = Stencil(self._grid, zero, diagonal=self._diagonal, boundary=self._boundary)
-        with scaled._being_varied([factors]) as couplings:
-            couplings.diagonal += centre
-            for shift, weight in self._taps():
-                if shift > (0,) * len(shift):
-                    couplings.couple(shift, couplings.field(weight))
-            for shift, values in self._varying.values.items() if self._varying else ():
-                couplings.values[shift] = couplings.field(values)
-            couplings.rescale(couplings.field(factors))
-        return scaled
-
-    def _on_pairs(self) -> Stencil:
-        """The same operator on vectors whose last axis holds real and imaginary parts in turn."""
-        varying = self._varying or self._scaled(1.0)._varying
-        assert varying is not None
-        grid, xp = (*self._grid[:-1], 2 * self._grid[-1]), varying.space.xp
-
-        def doubled(field: Array) -> Array:
-            return xp.reshape(xp.stack([field, field], axis=-1), grid)
-
-        with varying.space.activated():
-            couplings = {(*s[:-1], 2 * s[-1]): doubled(v) for s, v in varying.values.items()}
-            options = {"diagonal": doubled(varying.diagonal), "boundary": varying.boundaries}
-            return Stencil.from_couplings(grid, couplings, **options)
 
     @property
     def grid(self) -> tuple[int, ...]:
@@ -208,11 +169,15 @@ class Stencil:
 
     @property
     def weights(self) -> np.ndarray:
-        return self._weights
+        view = self._weights.view()
+        view.flags.writeable = False
+        return view
 
     @property
     def diagonal(self) -> Any:
-        return self._diagonal
+        # The caller may change it from now on, so no bound on the eigenvalues can be kept.
+        self._coefficients.kept_survey = None
+        return self._coefficients.diagonal
 
     @property
     def boundary(self) -> str | tuple[str, ...]:
@@ -224,18 +189,19 @@ class Stencil:
         return n, n
 
     def __repr__(self) -> str:
-        kind = "varying" if self._varying else self._weights.shape
+        kind = "varying" if self._coefficients.varying else self._weights.shape
         return f"Stencil(grid={self._grid}, {kind} weights, {self._boundary})"
 
-    def _taps(self) -> list[tuple[Shift, float]]:
-        """The constant weights off the centre, without those that never land on the grid."""
-        weights, taps = self._weights, []
-        for index in np.argwhere(weights).tolist():
-            shift = tuple(i - extent // 2 for i, extent in zip(index, weights.shape, strict=True))
-            axes = zip(shift, self._grid, self._boundaries, strict=True)
-            if any(shift) and all(abs(step) < m or kind != "dirichlet" for step, m, kind in axes):
-                taps.append((shift, float(weights[tuple(index)])))
-        return taps
+    @property
+    def _varying(self) -> Any:
+        return self._coefficients.varying
+
+    @property
+    def _survey(self) -> Any:
+        return self._coefficients.survey
+
+    def _taps(self) -> Any:
+        return self._coefficients.taps
 
     def matvec(self, v: Any) -> Array:
         """The product with a flat or grid-shaped vector, in its shape and library."""
@@ -272,22 +238,43 @@ class Stencil:
         return scipy.sparse.csr_array((values, coordinates), shape=self.shape)
 
 
+def coefficients_of(stencil: Stencil) -> Coefficients:
+    """What the rest of the package needs of a stencil, and its users do not."""
+    return stencil._coefficients  # noqa: SLF001, RUF100
+
+
 def form_of(stencil: Stencil, space: Space, points: slice | None = None) -> StencilForm:
     """The stencil with its arrays on a device. ``points`` takes only a part of them."""
+    return coefficients_of(stencil).form(space, points)
 
-    def placed(field: Array) -> Array:
-        field = libraries.native(field)
-        with libraries.device_of(field):
-            field = libraries.namespace_of(field).reshape(field, (-1,))
-            field = field if points is None else field[points]
-        return space.adopt(field)
 
-    weights, diagonal, varying = stencil.weights, stencil.diagonal, stencil._varying
-    centre = float(weights.flat[weights.size // 2])
-    if varying is not None:
-        couplings = tuple((shift, placed(values)) for shift, values in varying.values.items())
-        return StencilForm(stencil.grid, varying.boundaries, (), 0.0, placed(diagonal), couplings)
-    if isinstance(diagonal, float):
-        centre, diagonal = centre + diagonal, None
-    taps, diagonal = tuple(stencil._taps()), None if diagonal is None else placed(diagonal)
-    return StencilForm(stencil.grid, stencil._boundaries, taps, centre, diagonal)
+def scaled_stencil(stencil: Stencil, factors: Array | float) -> Stencil:
+    """D A D, for the diagonal D of ``factors``."""
+    given, zero = coefficients_of(stencil), np.zeros((1,) * len(stencil.grid))
+    scaled = Stencil(given.grid, zero, diagonal=given.diagonal, boundary=stencil.boundary)
+    with coefficients_of(scaled).being_varied([factors]) as couplings:
+        couplings.diagonal += given.centre
+        for shift, weight in given.taps:
+            if shift > (0,) * len(shift):
+                couplings.couple(shift, couplings.field(weight))
+        for shift, values in given.varying.values.items() if given.varying else ():
+            couplings.values[shift] = couplings.field(values)
+        couplings.rescale(couplings.field(factors))
+    return scaled
+
+
+def stencil_on_pairs(stencil: Stencil) -> Stencil:
+    """The same operator on vectors whose last axis holds real and imaginary parts in turn."""
+    varying = (
+        coefficients_of(stencil).varying or coefficients_of(scaled_stencil(stencil, 1.0)).varying
+    )
+    assert varying is not None
+    grid, xp = (*stencil.grid[:-1], 2 * stencil.grid[-1]), varying.space.xp
+
+    def doubled(field: Array) -> Array:
+        return xp.reshape(xp.stack([field, field], axis=-1), grid)
+
+    with varying.space.activated():
+        couplings = {(*s[:-1], 2 * s[-1]): doubled(v) for s, v in varying.values.items()}
+        options = {"diagonal": doubled(varying.diagonal), "boundary": varying.boundaries}
+        return Stencil.from_couplings(grid, couplings, **options)

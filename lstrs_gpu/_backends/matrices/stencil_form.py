@@ -88,6 +88,50 @@ class StencilForm:
                 product[read] += values[written] * field[written]
         return xp.reshape(product, (self.n,))
 
+    def absolute_product(self, space: Space, v: Array, added: Array | float = 0.0) -> Array:
+        """|A| v, where A has ``added`` on its diagonal too.
+
+        It is too large only where two taps of opposite sign land on the same neighbour.
+        """
+        xp = space.xp
+        diagonal = space.zeros(self.n) + self.centre + added
+        if self.diagonal is not None:
+            diagonal += self.diagonal
+        diagonal, field = xp.reshape(diagonal, self.grid), xp.reshape(v, self.grid)
+        product = space.zeros(*self.grid)
+        for written, read, weight in self._pieces:
+            if written == read:
+                diagonal[written] += weight
+            else:
+                product[written] += abs(weight) * field[read]
+        for shift, values in self.couplings:
+            sizes = xp.abs(xp.reshape(values, self.grid))
+            for written, read in self.boxes(shift):
+                product[written] += sizes[written] * field[read]
+                product[read] += sizes[written] * field[written]
+        product += xp.abs(diagonal) * field
+        return xp.reshape(product, (self.n,))
+
+    def least_row_sum(self, low: float, high: float) -> float:
+        """At most the smallest absolute row sum, for constant taps.
+
+        The centre plus the diagonal lies between ``low`` and ``high``.
+        """
+        # Of two opposite taps along a long enough axis, one lands on a neighbour of its own.
+        reach = np.abs([shift for shift, _ in self.taps] or [self.grid]).max(axis=0)
+        if (2 * reach > self.grid).any():
+            return 0.0
+        if "neumann" not in self.boundaries:
+            straight = [abs(w) for shift, w in self.taps if np.count_nonzero(shift) == 1]
+            distinct = "periodic" not in self.boundaries or (2 * reach < self.grid).all()
+            return max(low, -high, 0.0) + distinct * sum(straight) / 2
+        # A mirror moves weights from one entry of a row to another, where they may cancel.
+        weights = [weight for _, weight in self.taps]
+        if min(weights) < 0 < max(weights):
+            return max(low + sum(weights), -high - sum(weights), 0.0)
+        outward = [abs(w) for shift, w in self.taps if np.count_nonzero(shift) == 1]
+        return sum(outward) / 2
+
 
 @lru_cache(maxsize=8)
 def _pieces_of(form: StencilForm) -> list[tuple[Box, Box, float]]:

@@ -21,6 +21,8 @@ class Survey:
     smallest_diagonal: float
     #: The largest difference between an entry and its mirror image.
     asymmetry: float = 0.0
+    #: At most the smallest absolute row sum.
+    smallest_row_sum: float = 0.0
 
     @property
     def scale(self) -> float:
@@ -40,6 +42,8 @@ class Entries:
     block: Callable[[], Any]
     diagonal: Callable[[], Any]
     is_dense: bool = False
+    #: v → |A| v on the device, over whole rows. Under MPI all ranks must call it together.
+    absolute_product: Callable[[Any], Any] | None = None
     #: For a matrix: the operator D A D, from the diagonal of D and the room for its layout.
     rescaled: Any = None
     #: For a stencil: its shape, and its finest level of multigrid in a given scale.
