@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,7 @@ from .._backends.matrices.operator import Operator
 from .._backends.placement import make_backend
 from .._backends.system.ranks import Ranks
 from .._backends.vectors.space import Array
-from . import arrays, explicit, opaque, sparse
+from . import arrays, explicit, opaque, row_sums, sparse
 from .stencil import Stencil, coefficients_of, form_of
 from .stencil_forms import describe, survey_stencil
 
@@ -86,6 +88,9 @@ def bind(matrix: Any, space: Backend, room: float) -> Operator:
         explicit.require_sound(survey, space)
         operator = space.stencil_operator(form, survey, room)
         describe(operator, matrix, form)
+        assert operator.entries is not None
+        sums = partial(row_sums.of_stencil, form, space)
+        operator.entries = dataclasses.replace(operator.entries, row_sums=sums)
         return operator
     if sparse.is_sparse(matrix):
         return explicit.sparse_operator(matrix, space, room)

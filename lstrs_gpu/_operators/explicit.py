@@ -15,7 +15,7 @@ from .._backends.backend import Backend
 from .._backends.matrices.operator import Operator
 from .._backends.matrices.survey import Entries, Survey
 from .._backends.vectors.space import Array
-from . import arrays, sparse
+from . import arrays, row_sums, sparse
 
 # Forming QDQᵀ or JᵀJ leaves differences of a few ε times the largest entry.
 _ROUNDINGS_ALLOWED = 100
@@ -69,7 +69,7 @@ def _is_triangular(given: Any) -> bool:
 
 
 def dense_operator(given: Array, space: Backend, doubted: bool = True) -> Operator:
-    matrix, xp, n = space.adopt(given), space.xp, space.n
+    matrix, n = space.adopt(given), space.n
     if space.itemsize < 8 and libraries.kind_of(given) == "float64":
         sparse.require_in_range("A", arrays.largest_entry(given), space)
     survey = space.dense_survey(matrix)
@@ -84,7 +84,8 @@ def dense_operator(given: Array, space: Backend, doubted: bool = True) -> Operat
         n * n // 4,
         survey,
         block=partial(libraries.to_host, matrix),
-        diagonal=lambda: xp.reshape(matrix, (-1,))[:: n + 1],
+        diagonal=partial(space.dense_diagonal, matrix),
+        row_sums=partial(row_sums.of_dense, matrix, space),
         is_dense=True,
         rescaled=lambda d, _: dense_operator(matrix * (d[:, None] * d[None, :]), space, False),
     )
@@ -100,7 +101,15 @@ def sparse_entries(matrix: Any, survey: Survey, space: Backend) -> Entries:
         return space.csr_operator(*space.surveyed(space.rescaled(matrix, factors)), room)
 
     count = int(space.ranks.total(matrix.data.size)[0])
-    return Entries(count, count, survey, block, lambda: block().diagonal(), rescaled=rescaled)
+    return Entries(
+        count,
+        count,
+        survey,
+        block,
+        diagonal=partial(space.csr_diagonal, matrix),
+        row_sums=partial(row_sums.of_csr, matrix, space),
+        rescaled=rescaled,
+    )
 
 
 def sparse_operator(given: Any, space: Backend, room: float) -> Operator:

@@ -164,7 +164,7 @@ def _from_sparse(given: Any, space: Backend) -> Scaling:
     except RuntimeError:
         raise _singular("a pivot is zero") from None
     # Two steps of inverse iteration, with the rows brought to one size.
-    sizes = abs(matrix).sum(axis=1).astype(space.precision)
+    sizes = np.asarray(abs(matrix).sum(axis=1), space.precision).ravel()
     with np.errstate(all="ignore"):
         start = np.random.default_rng(0).standard_normal(space.n).astype(space.precision)
         grown = factors.solve(sizes * start)

@@ -41,13 +41,13 @@ def _fingerprint(row: int, column: int, value: float) -> Any:
 
 @kernel
 def survey(form: Any, found: Any, prints: Any, board: Any, member: int, members: int) -> None:
-    """Fill found[member] with the first four fields of ``Survey``, and with a count of entries
-    out of order or repeated, which make the rest meaningless.
+    """Fill found[member] with the first four fields of ``Survey``, its smallest row sum, and a
+    count of entries out of order or repeated, which make the rest meaningless.
 
     prints[member] is the sum of the fingerprints.
     """
     starts, columns, values = first_of(form.starts), first_of(form.columns), first_of(form.values)
-    bound, smallest_diagonal = math.inf, math.inf
+    bound = smallest_diagonal = smallest_sum = math.inf
     row_sum = largest = 0.0
     disorder, balance = np.int64(0), np.uint64(0)
     first, last = share(form.n, member, members)
@@ -62,8 +62,10 @@ def survey(form: Any, found: Any, prints: Any, board: Any, member: int, members:
         row_sum = max(row_sum, total) if total == total else math.inf
         bound = min(bound, diagonal - (total - abs(diagonal)))
         smallest_diagonal = min(smallest_diagonal, diagonal)
+        smallest_sum = min(smallest_sum, total)
     out, prints[member] = found[member], balance
-    out[0], out[1], out[2], out[3], out[4] = bound, row_sum, largest, smallest_diagonal, disorder
+    out[0], out[1], out[2], out[3] = bound, row_sum, largest, smallest_diagonal
+    out[4], out[5] = smallest_sum, disorder
 
 
 @kernel

@@ -44,14 +44,16 @@ def _rows_form(matrix: Any, scale: float) -> Rows:
 def survey_csr(space: CpuSpace, matrix: Any) -> Survey | None:
     """None if the entries are unsorted or repeated."""
     form, members = _rows_form(matrix, 1.0), space.members(4 * matrix.nnz)
-    found, prints = np.empty((members, 5)), np.empty(members, np.uint64)
+    found, prints = np.empty((members, 6)), np.empty(members, np.uint64)
     team.run(csr_kernels.survey, members, form, found, prints)
-    bounds, row_sums, entries, diagonals, disorder = found.T.tolist()
+    bounds, row_sums, entries, diagonals, least_sums, disorder = found.T.tolist()
     if any(disorder):
         return None
     # Mirrored entries with equal bits cancel, which spares the search for each mirror image.
     asymmetry = _asymmetry(form, members) if sum(prints.tolist()) % 2**64 else 0.0
-    return Survey(min(bounds), max(row_sums), max(entries), min(diagonals), asymmetry)
+    return Survey(
+        min(bounds), max(row_sums), max(entries), min(diagonals), asymmetry, min(least_sums)
+    )
 
 
 def _asymmetry(form: Rows, members: int) -> float:

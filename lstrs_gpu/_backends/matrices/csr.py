@@ -50,6 +50,7 @@ def survey(matrix: Any) -> Survey:
         largest,
         float(diagonal.min(initial=math.inf)),
         float(np.abs(differences).max(initial=0)),
+        float(row_sums.min(initial=math.inf)),
     )
 
 

@@ -117,20 +117,20 @@ class StencilForm:
 
         The centre plus the diagonal lies between ``low`` and ``high``.
         """
+        centre = max(low, -high, 0.0)
+        if not self.taps:
+            return centre
+        weights, reach = [w for _, w in self.taps], np.abs([s for s, _ in self.taps]).max(axis=0)
         # Of two opposite taps along a long enough axis, one lands on a neighbour of its own.
-        reach = np.abs([shift for shift, _ in self.taps] or [self.grid]).max(axis=0)
-        if (2 * reach > self.grid).any():
-            return 0.0
+        straight = sum(abs(w) for shift, w in self.taps if np.count_nonzero(shift) == 1)
+        neighbours = straight / 2 if (2 * reach < self.grid).all() else 0.0
         if "neumann" not in self.boundaries:
-            straight = [abs(w) for shift, w in self.taps if np.count_nonzero(shift) == 1]
-            distinct = "periodic" not in self.boundaries or (2 * reach < self.grid).all()
-            return max(low, -high, 0.0) + distinct * sum(straight) / 2
+            return centre + neighbours
         # A mirror moves weights from one entry of a row to another, where they may cancel.
-        weights = [weight for _, weight in self.taps]
+        moved = sum(map(abs, weights)) if "dirichlet" in self.boundaries else 0.0
         if min(weights) < 0 < max(weights):
-            return max(low + sum(weights), -high - sum(weights), 0.0)
-        outward = [abs(w) for shift, w in self.taps if np.count_nonzero(shift) == 1]
-        return sum(outward) / 2
+            return max(0.0, low + sum(weights) - moved, -high - sum(weights) - moved)
+        return neighbours
 
 
 @lru_cache(maxsize=8)

@@ -42,8 +42,9 @@ class Entries:
     block: Callable[[], Any]
     diagonal: Callable[[], Any]
     is_dense: bool = False
-    #: v → |A| v on the device, over whole rows. Under MPI all ranks must call it together.
-    absolute_product: Callable[[Any], Any] | None = None
+    #: Σⱼ|aᵢⱼ| over whole rows, on the device. Given the positive diagonal of D, those of D A D.
+    #: Under MPI all ranks must call it together.
+    row_sums: Callable[..., Any] | None = None
     #: For a matrix: the operator D A D, from the diagonal of D and the room for its layout.
     rescaled: Any = None
     #: For a stencil: its shape, and its finest level of multigrid in a given scale.
