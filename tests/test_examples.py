@@ -25,7 +25,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def python_blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
 
 
 def test_deblurring(tmp_path):
@@ -80,7 +80,7 @@ def test_the_manuals_examples_run(page, tmp_path):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_manuals_links_lead_somewhere(page):
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / target).exists(), target
 
 
@@ -90,5 +90,5 @@ def test_every_public_name_has_an_example(name):
 
 
 def test_every_status_is_explained():
-    page = (ROOT / "docs" / "statuses.md").read_text()
+    page = (ROOT / "docs" / "statuses.md").read_text("utf-8")
     assert [status for status in lstrs_gpu.Status if f"`{status.name}`" not in page] == []

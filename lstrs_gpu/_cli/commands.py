@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import dataclasses
+import math
 import sys
 from argparse import Namespace
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,15 +18,11 @@ from .._backends.placement import LARGEST_UNFUSED
 from .._backends.selection import choose
 from .._backends.system.compiling import may_compile
 from .._files import output
-from .._files.load import read
-from .._files.options import Ambiguous, Options
-from .._files.variables import MissingVariable
 from .._result import Progress, Result
 from .._solver.api import solve
 from .._uses.least_squares import least_squares
-from . import codes, reporting
+from . import codes, inputs, reporting
 
-_WORDS = ("ones", "random")
 # The entries that a solve may sweep with nothing compiled: about the time that loading the kernels
 # takes, and a tenth of that to compile them. It is a count, so the bits depend on no cache.
 _UNCOMPILED_WORK, _FEWEST_PRODUCTS = 1.5e9, 100
@@ -39,19 +33,19 @@ class _Outgrown(Exception):
 
 
 def run_solve(arguments: Namespace) -> int:
+    if arguments.lower is not None or arguments.upper is not None:
+        raise ValueError(
+            "solve takes no bounds, because with an indefinite A nothing can certify a global "
+            "minimum within them; least-squares takes --lower and --upper"
+        )
     _check_outputs(arguments)
-    matrix = _read(arguments.matrix, _reading(arguments), lambda A: A.shape == A.shape[::-1])
-    if matrix.ndim != 2:
-        raise ValueError(f"{arguments.matrix} holds an array of shape {matrix.shape}, not a matrix")
-    if matrix.shape[0] != matrix.shape[1]:
-        rows, columns = matrix.shape
-        raise ValueError(f"A must be square, but it is rectangular, {rows} x {columns}")
-    g = _vector(arguments, "g", matrix.shape[0])
+    matrix, g = inputs.quadratic(arguments)
+    region = inputs.region(arguments, matrix.shape[1])
     with reporting.Watcher() as watcher:
-        options = {**_options(arguments), "eigensolver": arguments.eigensolver}
+        options = {**_options(arguments), **region, "eigensolver": arguments.eigensolver}
         result = _solved(arguments, partial(solve, **options), matrix, g.ravel(), watcher)
     x = result.x.reshape(g.shape)
-    code = _finish(arguments, result, x, watcher)
+    code = _finish(arguments, result, x, watcher, **_norms(x.ravel(), region))
     if arguments.plot:
         _plots.plot_solution(result, x.real, arguments.plot)
     return code
@@ -59,18 +53,13 @@ def run_solve(arguments: Namespace) -> int:
 
 def run_fit(arguments: Namespace) -> int:
     _check_outputs(arguments)
-    matrix = read(arguments.matrix, _reading(arguments))
-    if matrix.ndim not in (1, 2):
-        raise ValueError(f"{arguments.matrix} holds an array of shape {matrix.shape}, not a matrix")
-    b = _vector(arguments, "b", matrix.shape[0]).ravel()
-    if matrix.ndim == 1:
-        matrix = matrix[None, :] if b.size == 1 else matrix[:, None]
+    matrix, b = inputs.fit(arguments)
+    region = inputs.region(arguments, matrix.shape[1])
     with reporting.Watcher() as watcher:
-        options = {**_options(arguments), "noise": arguments.noise}
+        options = {**_options(arguments), **region, "noise": arguments.noise}
         result = _solved(arguments, partial(least_squares, **options), matrix, b, watcher)
-    code = _finish(
-        arguments, result, result.x, watcher, noise=arguments.noise, misfit=result.misfit
-    )
+    more = {**_norms(result.x, region), "noise": arguments.noise, "misfit": result.misfit}
+    code = _finish(arguments, result, result.x, watcher, **more)
     if arguments.plot:
         _plots.plot_l_curve(result, arguments.plot)
     return code
@@ -111,29 +100,8 @@ def _solved(
     return run(callback=watcher)
 
 
-def _reading(arguments: Namespace, vector: bool = False) -> Options:
-    names = ("variable", "header", "labels", "decimal", "skip_empty", "triplets")
-    return Options(**{n: getattr(arguments, "vector_" * vector + n) for n in names}, vector=vector)
-
-
-def _read(path: Path, options: Options, fits: Callable[[Any], bool]) -> Any:
-    """Where a file can be read in two ways, and only one has the shape needed, that is meant."""
-    try:
-        return read(path, options)
-    except Ambiguous as doubt:
-        readings = []
-        for answer in (True, False) if doubt.name and path.is_file() else ():
-            with suppress(ValueError):
-                readings.append(read(path, dataclasses.replace(options, **{doubt.name: answer})))  # type: ignore[arg-type]
-        if len(fitting := [array for array in readings if fits(array)]) == 1 < len(readings):
-            return fitting[0]
-        raise
-
-
 def _check_outputs(arguments: Namespace) -> None:
-    others = [arguments.matrix]
-    if arguments.vector not in (None, *_WORDS):
-        others.append(Path(arguments.vector))
+    others = inputs.paths(arguments)
     if arguments.out == output.STANDARD_OUTPUT:
         if arguments.json:
             raise ValueError("--out - and --json cannot both have standard output")
@@ -145,37 +113,24 @@ def _check_outputs(arguments: Namespace) -> None:
         _plots.new_figure(arguments.plot)
 
 
-def _vector(arguments: Namespace, name: str, n: int) -> np.ndarray:
-    if arguments.vector == "ones":
-        return np.ones(n)
-    if arguments.vector == "random":
-        return np.random.default_rng(arguments.seed).standard_normal(n)
-    options = _reading(arguments, vector=True)
-    if arguments.vector is not None:
-        vector = _read(Path(arguments.vector), options, lambda v: np.prod(v.shape) == n)
+def _norms(x: np.ndarray, region: dict[str, Any]) -> dict[str, float]:
+    """``norm`` is the one that the radius limits."""
+    euclidean = float(scipy.linalg.norm(x))
+    if "metric" in region:
+        unit = x / (euclidean or 1.0)
+        norm = euclidean * math.sqrt(max(np.vdot(unit, region["metric"] @ unit).real, 0.0))
+    elif "scaling" in region:
+        C = region["scaling"]
+        norm = float(scipy.linalg.norm(C * x if C.ndim == 1 else C @ x))
     else:
-        try:
-            vector = read(
-                arguments.matrix, dataclasses.replace(options, variable=options.variable or name)
-            )
-        except MissingVariable:
-            if arguments.vector_variable:
-                raise
-            raise ValueError(
-                f"a vector {name} is needed, and {arguments.matrix} holds none: "
-                f"give {name.upper()} as a file, or as 'ones' or 'random'"
-            ) from None
-    if np.prod(vector.shape) != n and np.prod(vector.shape) != 1:
-        raise ValueError(f"{name} has shape {vector.shape}, but the matrix has {n} rows")
-    return vector.toarray() if scipy.sparse.issparse(vector) else vector
+        return {"norm": euclidean}
+    return {"norm": norm, "euclidean_norm": euclidean}
 
 
 def _finish(
     arguments: Namespace, result: Result, x: np.ndarray, watcher: reporting.Watcher, **more: Any
 ) -> int:
-    fields = reporting.summary(
-        result, n=x.size, radius=arguments.radius, norm=float(scipy.linalg.norm(x.ravel())), **more
-    )
+    fields = reporting.summary(result, n=x.size, radius=arguments.radius, **more)
     fields.update(seconds=watcher.seconds, out=arguments.out and str(arguments.out))
     interrupted = watcher.interrupted and not result.success
     if interrupted:

@@ -7,8 +7,8 @@ import signal
 import sys
 import threading
 from collections.abc import Sequence
-from contextlib import suppress
 
+from . import messages
 from .codes import BAD_INPUT, INTERRUPTED
 
 _INTERRUPTED = "lstrs-gpu: interrupted; nothing was written"
@@ -32,21 +32,29 @@ def main(argv: Sequence[str] | None = None) -> int:
         if handles:
             signal.signal(signal.SIGINT, former)
         arguments = parse(argv)
-        code = int(arguments.run(arguments))
+        with messages.plain_warnings():
+            code = int(arguments.run(arguments))
         if sys.stdout:
             sys.stdout.flush()
         return code
     except KeyboardInterrupt:
         print(_INTERRUPTED, file=sys.stderr)
         return INTERRUPTED
-    except (ValueError, TypeError, OSError, ImportError, MemoryError, BackendError) as error:
+    except (
+        ValueError,
+        TypeError,
+        OSError,
+        ImportError,
+        MemoryError,
+        BackendError,
+        Warning,
+    ) as error:
         cause = str(error)
         if isinstance(error, OSError) and error.filename:
             cause = f"{error.filename}: {error.strerror}"
         elif isinstance(error, MemoryError):
             cause = f"the problem needs more memory than there is. {cause}"
-        with suppress(OSError):
-            print(f"lstrs-gpu: error: {' '.join(cause.split())}", file=sys.stderr)
+        messages.say("error", cause)
         _abandon_unwritable_output()
         return BAD_INPUT
 

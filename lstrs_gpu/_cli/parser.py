@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import math
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
@@ -13,13 +15,40 @@ from .._eigen.eigensolvers import NAMES as EIGENSOLVERS
 from .._preconditioners.choice import NAMES as PRECONDITIONERS
 from . import commands, demo, info
 
+_BOUNDS = ("--lower", "--upper")
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message} (see {self.prog} --help)")
 
 
+def _is_number(word: str) -> bool:
+    try:
+        float(word)
+    except ValueError:
+        return False
+    return True
+
+
+def _number_or_path(word: str) -> float | Path:
+    if not _is_number(word):
+        return Path(word)
+    if math.isnan(float(word)):
+        raise argparse.ArgumentTypeError("a bound cannot be NaN; inf and -inf stand for none")
+    return float(word)
+
+
+def _add_bounds(parser: argparse.ArgumentParser, hidden: bool = False) -> None:
+    for flag in _BOUNDS:
+        about = argparse.SUPPRESS if hidden else f"{flag[2:]} bound on x: a number, or a file"
+        parser.add_argument(flag, type=_number_or_path, metavar="BOUND", help=about)
+
+
 def _add_solver_options(parser: argparse.ArgumentParser, plot: str) -> None:
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--metric", type=Path, metavar="FILE", help="M, for the region x'Mx <= R^2")
+    add("--scaling", type=Path, metavar="FILE", help="L or its diagonal, for the region |Lx| <= R")
     add = parser.add_argument
     add("--rtol", type=float, help="relative residual (default 1e-8, or 1e-4 in float32)")
     add("--out", type=Path, metavar="FILE", help="write x in the format of its name; - prints it")
@@ -63,6 +92,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     solve.add_argument("--radius", type=float, required=True, metavar="R")
     solve.add_argument("--eigensolver", choices=EIGENSOLVERS, default="auto")
+    # Accepted only to be refused with the reason.
+    _add_bounds(solve, hidden=True)
     _add_solver_options(solve, "the convergence, and x")
 
     fit = command("least-squares", "minimise |Kx - b| subject to |x| <= R", commands.run_fit)
@@ -73,6 +104,7 @@ def _parser() -> argparse.ArgumentParser:
     size = fit.add_mutually_exclusive_group(required=True)
     size.add_argument("--radius", type=float, metavar="R")
     size.add_argument("--noise", type=float, help="find the smallest x with |Kx - b| <= NOISE")
+    _add_bounds(fit)
     _add_solver_options(fit, "the L-curve")
 
     show = command("demo", "solve a million unknowns, a hard case and a stiff problem", demo.run)
@@ -84,9 +116,22 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _with_bounds_attached(argv: Sequence[str]) -> list[str]:
+    """argparse takes -inf and -1e-3 for options, unless they are written as --lower=-inf."""
+    words: list[str] = []
+    for word in argv:
+        if words and words[-1] in _BOUNDS and _is_number(word):
+            words[-1] += f"={word}"
+        else:
+            words.append(word)
+    return words
+
+
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _parser()
-    arguments, rest = parser.parse_known_args(argv)
+    arguments, rest = parser.parse_known_args(
+        _with_bounds_attached(sys.argv[1:] if argv is None else argv)
+    )
     # argparse gives up on an optional positional as soon as it meets an option.
     if rest and getattr(arguments, "vector", "") is None and not rest[0].startswith("-"):
         arguments.vector = rest.pop(0)

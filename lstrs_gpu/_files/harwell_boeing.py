@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from typing import Any, NamedTuple
 
@@ -17,6 +18,8 @@ TYPE_LINE = re.compile(
 _FORMAT = re.compile(
     r"\((?:([+-]?\d{1,2})P,?)?(\d{0,4})\(?([IEDFG])S?(\d{1,3})(?:\.(\d+))?[^()]*\)"
 )
+# Fortran ignores blanks in an exponent, and its old compilers wrote one for the plus.
+_EXPONENT_BLANKS = re.compile(r"([\d.][DdEe][+-]?)( {1,2})(?=\d)")
 _BATCH = 4096
 _MIRRORS = {"S": 1, "H": 1, "Z": -1, "U": 0, "R": 0}
 
@@ -65,6 +68,15 @@ def read(text: str) -> Any:
     del lines
     column_of = np.repeat(np.arange(columns), np.diff(starts))
     return limits.assemble(indices, column_of, values, (rows, columns), _MIRRORS[kind[1]])
+
+
+def _is_number(token: str, whole: bool) -> bool:
+    if whole:
+        return re.fullmatch(r"[+-]?[0-9]{1,18}", token) is not None
+    try:
+        return "_" not in token and math.isfinite(float(plain_exponents(token)))
+    except ValueError:
+        return False
 
 
 class _Lines:
@@ -145,6 +157,8 @@ class _Lines:
 
     def _batch(self, count: int, form: _Format, what: str, whole: bool) -> np.ndarray:
         block = self.take(-(-count // form.per_line), what)
+        if not whole:
+            block = [_EXPONENT_BLANKS.sub(lambda m: m[1] + "0" * len(m[2]), row) for row in block]
         tokens = " ".join(block).split()
         if len(tokens) != count or max(map(len, tokens), default=0) > form.width + 1:
             # Full fields run into each other, so cut them by their width.
@@ -158,11 +172,23 @@ class _Lines:
             if values.size != count or "_" in text or not np.isfinite(values).all():
                 raise ValueError
         except (ValueError, OverflowError):
-            raise ValueError(
-                f"the {what} from line {self.number} on are not {count} finite numbers; "
-                "is the file cut short?"
-            ) from None
+            raise self._fault(tokens, form, what, whole) from None
         return values if whole or form.letter == "I" else self._rescaled(values, text, form)
+
+    def _fault(self, tokens: list[str], form: _Format, what: str, whole: bool) -> ValueError:
+        """Names the first field that holds no number."""
+        place = next((i for i, token in enumerate(tokens) if not _is_number(token, whole)), 0)
+        token, row = tokens[place], place // form.per_line
+        in_last_line = row == (len(tokens) - 1) // form.per_line
+        at_end = in_last_line and not self._text[self._at :].strip()
+        if at_end and (not token or self._at > len(self._text)):
+            return ValueError(f"it is cut short: it ends within the {what}")
+        kind = "whole" if whole else "finite"
+        cause = f"{token!r} is not a {kind} number" if token else "a field is empty"
+        return ValueError(
+            f"line {self.number + row}: {cause}, where the header promises {what} "
+            f"in {form.per_line} fields of {form.width} characters"
+        )
 
     def _rescaled(self, values: np.ndarray, text: str, form: _Format) -> np.ndarray:
         """Fortran reads a number without its point, or its exponent, in a way of its own."""

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import os
+import re
+import warnings
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -11,11 +13,13 @@ import numpy as np
 import scipy.sparse
 
 from . import harwell_boeing, limits, matrix_market, octave, source, table
-from .options import Ambiguous, Options
+from .options import Options
 from .variables import MissingVariable
 
 _HEAD_BYTES = 1 << 14
 _HARWELL_BOEING_SUFFIXES = {".rb", ".hb", ".rsa", ".rua", ".rra", ".psa", ".pua", ".isa", ".iua"}
+_INFINITY = re.compile(r"\binf(inity)?\b", re.IGNORECASE)
+_LARGEST_FLOAT = "17976931348623157e292"
 # Summing repeated entries sorts them, which on a large file costs more than reading it.
 _MOST_ENTRIES_TO_SUM = 50_000
 
@@ -38,7 +42,8 @@ def load(
 
     The other arguments are for text. They say whether it has a ``header`` line or a first column
     of ``labels``, which ``decimal`` mark it uses, and whether to ``skip_empty`` rows. With
-    ``triplets`` = 0 or 1, its lines are ``i j value`` with indices from that number.
+    ``triplets`` = 0 or 1, its lines are ``i j value`` with indices from that number. Where a table
+    could mean two things, every number is kept, and a ``UserWarning`` names the argument to give.
 
     >>> import pathlib, tempfile
     >>> from lstrs_gpu import load
@@ -48,33 +53,25 @@ def load(
     ...     load(path)
     array([ 1.5, -2. , 10. ])
     """
-    return read(Path(path), Options(variable, header, labels, decimal, skip_empty, triplets))
+    options = Options(variable, header, labels, decimal, skip_empty, triplets)
+    with source.open_binary(Path(path)) as stream:
+        array = read_stream(stream, Path(path), options)
+    for doubt in options.doubts:
+        warnings.warn(f"{os.fspath(path)}: {doubt.message}", stacklevel=2)
+    return array
 
 
-def read(path: Path, options: Options) -> Any:
-    try:
-        with source.open_binary(path) as stream:
-            return _tidied(_parse(stream, path, options))
-    except (FileNotFoundError, IsADirectoryError, PermissionError, ImportError):
-        raise
-    except MissingVariable as error:
-        raise MissingVariable(f"{path}: {error}") from None
-    except Ambiguous as error:
-        raise Ambiguous(f"{path}: {error}", error.name) from None
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
-    except MemoryError:
-        raise ValueError(f"{path}: it declares more than memory can hold") from None
-    except Exception as error:
-        # The libraries beneath raise all manner of errors on a broken file.
-        cause = f"{type(error).__name__}: {error}"
-        raise ValueError(f"{path}: it is damaged or cut short ({cause})") from error
+def read_stream(stream: BinaryIO, path: Path, options: Options) -> Any:
+    """The array in the open file ``path``. Doubts are added to those of ``options``."""
+    with source.errors_naming(path):
+        stream.seek(0)
+        return _tidied(_parse(stream, path, options))
 
 
 def _parse(stream: BinaryIO, path: Path, options: Options) -> Any:
     from . import archive, matlab, numpy_files
 
-    variable, vector = options.variable, options.vector
+    variable = options.variable
     head, suffixes = stream.read(_HEAD_BYTES), {suffix.lower() for suffix in path.suffixes[-2:]}
     stream.seek(0)
     if not head:
@@ -83,13 +80,13 @@ def _parse(stream: BinaryIO, path: Path, options: Options) -> Any:
         name, content = archive.member(stream, options)
         return _parse(content, Path(name), dataclasses.replace(options, variable=None))
     if head.startswith(b"PK\x03\x04"):
-        return numpy_files.read_npz(stream, variable, vector)
+        return numpy_files.read_npz(stream, options)
     if head.startswith(b"Octave-1-"):
         raise ValueError("it is in Octave's binary format; save it as text, or with -v7")
     if octave.START.search(head.replace(b"\0", b"").replace(b"\r", b"").decode("latin-1")):
         return octave.read(source.read_text(stream), options)
     if b"\0" in head[:132] and (head.startswith(b"MATLAB") or ".mat" in suffixes):
-        return matlab.read(stream, variable, vector)
+        return matlab.read(stream, options)
     if variable is not None:
         raise MissingVariable(f"it has no variable {variable!r}: its format names none")
     if head.startswith(b"\x93NUMPY"):
@@ -101,8 +98,15 @@ def _parse(stream: BinaryIO, path: Path, options: Options) -> Any:
         return matrix_market.read(stream, options)
     if harwell_boeing.TYPE_LINE.search(start) or suffixes & _HARWELL_BOEING_SUFFIXES:
         return harwell_boeing.read(source.read_text(stream))
-    numbers = table.read_table(source.read_text(stream), options)
+    read = _read_with_infinities if options.infinite else table.read_table
+    numbers = read(source.read_text(stream), options)
     return numbers if options.triplets is None else _from_triplets(numbers, options.triplets)
+
+
+def _read_with_infinities(text: str, options: Options) -> np.ndarray:
+    """The table reader takes finite numbers only, so the largest float stands in for infinity."""
+    numbers = table.read_table(_INFINITY.sub(_LARGEST_FLOAT, text), options)
+    return np.where(abs(numbers) == float(_LARGEST_FLOAT), np.copysign(np.inf, numbers), numbers)
 
 
 def _from_triplets(numbers: np.ndarray, first: int) -> Any:

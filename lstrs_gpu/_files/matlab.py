@@ -14,6 +14,7 @@ import scipy.sparse
 from .._extras import require
 from .._operators.sparse import require_well_formed
 from . import limits, source, variables
+from .options import Options
 
 _MATRIX, _COMPRESSED = 14, 15
 _NUMERIC_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
@@ -24,13 +25,13 @@ _HDF5_NUMBERS = {"double", "single", "logical"} | {
 }
 
 
-def read(stream: BinaryIO, variable: str | None, vector: bool) -> Any:
+def read(stream: BinaryIO, options: Options) -> Any:
     import scipy.io
 
     version = scipy.io.matlab.matfile_version(stream)[0]
     stream.seek(0)
     if version == 2:
-        return _read_hdf5(stream, variable, vector)
+        return _read_hdf5(stream, options)
     limits.require_memory(source.size_of(stream), "reading it", 0.25)
     if version == 1:
         content = memoryview(stream.read())
@@ -38,7 +39,7 @@ def read(stream: BinaryIO, variable: str | None, vector: bool) -> Any:
         del content
         stream.seek(0)
     found = dict(_arrays("", scipy.io.loadmat(stream, spmatrix=False)))
-    chosen = found[variables.choose({k: v.shape for k, v in found.items()}, variable, vector)]
+    chosen = found[variables.choose({k: v.shape for k, v in found.items()}, options)]
     if scipy.sparse.issparse(chosen):
         limits.require_shape(*chosen.shape)
         require_well_formed("it", chosen)
@@ -107,7 +108,7 @@ def _check_matrix(body: memoryview, order: str, depth: int) -> None:
         raise ValueError("it is damaged: an array's header does not match its content")
 
 
-def _read_hdf5(stream: BinaryIO, variable: str | None, vector: bool) -> Any:
+def _read_hdf5(stream: BinaryIO, options: Options) -> Any:
     h5py = require("h5py", "hdf5", "A MATLAB v7.3 file")
 
     def children(group: Any) -> dict[str, Any]:
@@ -139,7 +140,7 @@ def _read_hdf5(stream: BinaryIO, variable: str | None, vector: bool) -> Any:
 
     with h5py.File(stream, "r") as file:
         found = dict(walk(file, ""))
-        item = found[variables.choose({k: shape_of(v) for k, v in found.items()}, variable, vector)]
+        item = found[variables.choose({k: shape_of(v) for k, v in found.items()}, options)]
         if not isinstance(item, h5py.Group):
             return values(item).T
         rows, columns = shape_of(item)

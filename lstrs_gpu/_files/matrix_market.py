@@ -21,6 +21,9 @@ from .screen import count_entries
 
 BANNER = re.compile(r'^[ \t"]*%+[ \t]*MatrixMarket\b(.*)$', re.IGNORECASE | re.MULTILINE)
 _MIRRORS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
+# AMGX announces in a comment how its files depart from the format.
+_AMGX = re.compile(r"^%%(?:AMGX|NVAMG)\b(.*)$", re.IGNORECASE | re.MULTILINE)
+_AMGX_HARMLESS = {"rhs", "solution", "sorted", "1"}
 _SMALL_BYTES = 1 << 20
 _HEAD_BYTES = 1 << 16
 
@@ -36,6 +39,8 @@ class Header(NamedTuple):
     offset: int
     line: int
     hermitian: bool
+    #: Whether a right-hand side or a solution is announced to follow the entries.
+    has_appendix: bool
 
     @property
     def indices(self) -> int:
@@ -99,14 +104,38 @@ def _read_header(text: str) -> Header:
             offset,
             number + 1,
             words[3] == "hermitian",
+            _announces_appendix(text[:offset]),
         )
     raise ValueError("it is cut short: the line with the size is missing")
+
+
+def _announces_appendix(head: str) -> bool:
+    words = " ".join(_AMGX.findall(head)).lower().split()
+    if unknown := [word for word in words if word not in _AMGX_HARMLESS]:
+        raise ValueError(f"its AMGX line announces {unknown[0]!r}, a layout that is not read")
+    return "rhs" in words or "solution" in words
+
+
+def _parse_entries(body: str, header: Header, options: Options) -> np.ndarray:
+    if header.has_appendix:
+        body = body[: table.offset_of_row(body, header.entries)]
+    try:
+        return table.parse_rows(body, header.line, options)
+    except ValueError:
+        if (end := table.offset_of_row(body, header.entries)) == len(body):
+            raise
+    # A fault among the declared entries comes first.
+    table.parse_rows(body[:end], header.line, options)
+    line = header.line + body.count("\n", 0, end)
+    raise ValueError(f"line {line}: more follows the {header.entries} entries that are declared")
 
 
 def _read_entries(text: str, header: Header, options: Options) -> Any:
     body, shape = text[header.offset :], header.shape
     listed = header.dense and header.width == 1
-    numbers = table.parse_rows(body, header.line, Options(decimal=options.decimal, vector=listed))
+    # The header gives the shape, so it leaves no doubt.
+    told = Options(decimal=options.decimal, vector=listed, flags=options.flags)
+    numbers = _parse_entries(body, header, told)
     found = numbers.size if listed else len(numbers)
     if found and not listed and numbers.shape[1] != header.width:
         line = table.line_of_row(body, header.line, 0)

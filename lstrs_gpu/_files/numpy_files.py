@@ -12,6 +12,7 @@ from numpy.lib import format as npy
 
 from .._operators.sparse import require_well_formed
 from . import limits, source, variables
+from .options import Options
 
 _SPARSE_PARTS = {"format", "shape", "data", "indices", "indptr", "row", "col", "coords", "offsets"}
 
@@ -41,7 +42,7 @@ def read_npy(stream: BinaryIO) -> np.ndarray:
     return _read_array(stream, source.size_of(stream))
 
 
-def read_npz(stream: BinaryIO, variable: str | None, vector: bool) -> Any:
+def read_npz(stream: BinaryIO, options: Options) -> Any:
     with zipfile.ZipFile(stream) as archive:
         members = {m.filename[:-4]: m for m in archive.infolist() if m.filename.endswith(".npy")}
         if not members:
@@ -62,7 +63,7 @@ def read_npz(stream: BinaryIO, variable: str | None, vector: bool) -> Any:
             if not (is_sparse and (name in _SPARSE_PARTS or name.startswith("_"))):
                 with archive.open(info) as member:
                     shapes[name] = _shape_of(member, info.file_size)[0]
-        name = variables.choose(shapes, variable, vector)
+        name = variables.choose(shapes, options)
         if name in members:
             return array(name)
         shape = array("shape").tolist()

@@ -67,7 +67,7 @@ def read(text: str, options: Options) -> Any:
         elif _NUMERIC.fullmatch(variable.kind) and "<" not in name:
             found[name] = variable
     shapes = {name: variable.shape for name, variable in found.items()}
-    chosen = found[variables.choose(shapes, options.variable, options.vector)]
+    chosen = found[variables.choose(shapes, options)]
     values = _values(chosen)
     return (
         values.astype(np.complex64 if "complex" in chosen.kind else np.float32)
@@ -109,7 +109,8 @@ def _values(variable: _Variable) -> Any:
 def _sized(values: np.ndarray, count: int) -> np.ndarray:
     if values.size != count:
         raise ValueError(
-            f"it is cut short or damaged: a variable has {values.size} values, not {count}"
+            f"a variable has {values.size} values, not the {count} that are declared"
+            + "; is the file cut short?" * (values.size < count)
         )
     return values.ravel()
 

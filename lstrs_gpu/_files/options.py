@@ -2,7 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+
+class Doubt(NamedTuple):
+    """A second meaning that a file may have, which the option ``name`` settles."""
+
+    message: str
+    name: str
+    #: The option's value that gives the second reading, or None if that would be a refusal.
+    other: Any
 
 
 @dataclass(frozen=True)
@@ -17,6 +27,14 @@ class Options:
     triplets: int | None = None
     #: Whether a vector is expected, which settles some ambiguities.
     vector: bool = False
+    #: Whether a table may hold ``inf``, as one of bounds does.
+    infinite: bool = False
+    #: Without ``variable``, the names to take from a file of several arrays, if not A or g.
+    usual_names: tuple[str, ...] = ()
+    #: How the command line's flags for this file begin, or None if it has none.
+    flags: str | None = "--"
+    #: What these options leave open, as the reader finds it.
+    doubts: list[Doubt] = field(default_factory=list, compare=False)
 
     def __post_init__(self) -> None:
         allowed = {
@@ -33,17 +51,18 @@ class Options:
                 raise ValueError(f"{name} must be one of {choices}, not {value!r}")
 
     def hint(self, name: str) -> str:
-        flag = ("vector-" if self.vector else "") + name.replace("_", "-")
+        if self.flags is None:
+            return "save the file with plain numbers only, or as .npy"
+        flag = self.flags + name.replace("_", "-")
         if name == "decimal":
-            return f"say decimal=',' or '.' (--{flag})"
+            return f"say decimal=',' or '.' ({flag})"
         if name == "skip_empty":
-            return f"to leave it out, say skip_empty=True (--{flag})"
-        return f"say {name}=True or False (--{flag}, --no-{flag})"
+            return f"to leave it out, say skip_empty=True ({flag})"
+        return f"say {name}=True or False ({flag}, --no-{flag[2:]})"
+
+    def doubt(self, cause: str, name: str, other: Any = None) -> None:
+        self.doubts.append(Doubt(f"{cause}; {self.hint(name)}", name, other))
 
 
-class Ambiguous(ValueError):
-    """The option ``name`` would settle it."""
-
-    def __init__(self, message: str, name: str = "") -> None:
-        super().__init__(message)
-        self.name = name
+class AmbiguousComma(ValueError):
+    """Commas may be decimal marks or separators. The two readings have no number in common."""

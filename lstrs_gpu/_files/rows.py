@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from . import screen
-from .options import Options
+from .options import AmbiguousComma, Options
 
 _COMMENT = re.compile(r"#.*|(?<!\d)%.*")
 # From this length on, a text is worth trying on SciPy's parser.
@@ -20,10 +20,18 @@ _BLANK = re.compile(r'^[ \t,;"]+$', re.MULTILINE)
 _FORTRAN = re.compile(r"(?<=[\d.])[dD](?=[+-]?\d)")
 # Fortran drops the letter before an exponent of three digits.
 _BARE_EXPONENT = re.compile(r"(\.\d+)([+-]\d{3})\b")
+# Old Fortran writes a blank for the plus of an exponent.
+_BLANK_SIGN = re.compile(r"(\.\d*[DdEe]) (?=\d{2,3}(?![\d.]))")
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+|[+-]\d{3})?", re.ASCII)
 _SPACED_THOUSANDS = re.compile(r"\d[\u00a0\u202f\u2009]\d{3}(?!\d)")
 _ODD_SPACE = re.compile(r"[\u00a0\u202f\u2009\u3000\f\v]")
 _GROUPED = re.compile(r"(?<![\d.,])[1-9]\d{0,2},\d{3}(?![\deE])")
+
+
+def signed_exponents(text: str) -> str:
+    if any(letter in text and f"{letter} " in text for letter in "DdEe"):
+        return _BLANK_SIGN.sub(r"\1+", text)
+    return text
 
 
 def plain_exponents(text: str) -> str:
@@ -89,7 +97,7 @@ def parse_rows(text: str, first: int, options: Options) -> np.ndarray:
         raise _fault_at(text, first, match, "write percentages as plain numbers")
     if not text.isascii() and (match := _SPACED_THOUSANDS.search(text)):
         raise _fault_at(text, first, match, "remove the spaces that separate thousands")
-    text = _BLANK.sub("", plain_exponents(_ODD_SPACE.sub(" ", text)))
+    text = _BLANK.sub("", plain_exponents(signed_exponents(_ODD_SPACE.sub(" ", text))))
     if not text.strip():
         return np.empty((0, 0))
     text, delimiter = _settle_commas(text, first, options)
@@ -125,23 +133,24 @@ def _settle_commas(text: str, first: int, options: Options) -> tuple[str, str | 
     if re.search(r"\.|,\D|\D,|,.*,|[eE].*,", text):
         return text, ","
     rows = sum(1 for _ in re.finditer(r"\S+", text))
-    numbered = re.findall(r"^\s*(\d+),", text[:_LONG], re.MULTILINE)
-    # pandas writes a vector of whole numbers beside its index in just this way.
-    vector = (
-        options.vector
-        and numbered[:rows] != [str(i) for i in range(min(rows, 200))] + numbered[200:]
-    )
-    if rows > 1 and (vector or text.count(",") < rows or re.search(r",0\d|-0,|,\d+[eE]", text)):
+    if rows > 1 and (text.count(",") < rows or re.search(r",0\d|-0,|,\d+[eE]", text)):
         return _with_points(text, first, hint), None
-    if rows <= 2:
-        return text, ","
     match = re.search(r"\S+", text)
     assert match is not None
-    cause = (
-        f"{match[0]!r} is ambiguous: the comma may be a decimal comma, or separate two columns; "
-        f"{hint}"
+    line = first + text.count("\n", 0, match.start())
+    where = f"line {line}: {match[0]!r}"
+    if rows > 1 and options.vector:
+        # pandas writes a vector of whole numbers beside its index in just this way.
+        cause = f"{where} is read with a decimal comma, but may be two columns"
+        options.doubt(cause, "decimal", other=".")
+        return _with_points(text, first, hint), None
+    if rows <= 2:
+        cause = f"{where} is read as two columns, but may have a decimal comma"
+        options.doubt(cause, "decimal", other=",")
+        return text, ","
+    raise AmbiguousComma(
+        f"{where} is ambiguous: the comma may be a decimal comma, or separate two columns; {hint}"
     )
-    raise _fault_at(text, first, match, cause)
 
 
 def _with_points(text: str, first: int, hint: str | None) -> str:
@@ -158,7 +167,7 @@ def _with_points(text: str, first: int, hint: str | None) -> str:
 
 def _first_fault(text: str, first: int, delimiter: str | None) -> ValueError:
     width = None
-    for number, _, line in numbered_lines(text, first):
+    for number, start, line in numbered_lines(text, first):
         fields = [field.strip() for field in line.split(delimiter)] if line.strip() else []
         for field in fields:
             if not (NUMBER.fullmatch(field) and "," not in field and math.isfinite(float(field))):
@@ -166,17 +175,21 @@ def _first_fault(text: str, first: int, delimiter: str | None) -> ValueError:
                 return ValueError(f"line {number}: {what}")
         width = width or len(fields)
         if fields and len(fields) != width:
-            return ValueError(
-                f"line {number} has {len(fields)} numbers, but the lines before have {width}; "
-                "is the file cut short?"
-            )
+            cause = f"line {number} has {len(fields)} numbers, but the lines before have {width}"
+            ends_early = len(fields) < width and not text[start + len(line) :].strip()
+            return ValueError(cause + "; is the file cut short?" * ends_early)
     return ValueError("it holds characters that belong to no number")
 
 
 def line_of_row(text: str, first: int, row: int) -> int:
     """The number of the line that became this row of ``parse_rows``."""
-    for number, _, line in numbered_lines(text, first):
+    return first + text.count("\n", 0, offset_of_row(text, row))
+
+
+def offset_of_row(text: str, row: int) -> int:
+    """Where this row of ``parse_rows`` begins, or the text's length if there are fewer."""
+    for _, start, line in numbered_lines(text):
         row -= bool(fields_of(without_comments(line)))
         if row < 0:
-            return number
-    return first
+            return start
+    return len(text)

@@ -7,10 +7,16 @@ import codecs
 import gzip
 import io
 import lzma
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from .limits import require_memory
+from .options import AmbiguousComma
+from .variables import MissingVariable
 
 _PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _MARKS = {
@@ -23,19 +29,55 @@ _CHUNK = 4 << 20
 # Real matrices compress 3 to 30 times. Small files may do as they like.
 _LARGEST_RATIO = 200
 _ALWAYS_ALLOWED = 128 << 20
+# What SciPy, h5py, tarfile and zipfile say of a file that ends too soon.
+_ENDED_EARLY = re.compile("could not read bytes|truncated|unexpected end of data|not a zip file")
 _LOOKALIKES = {"\u2212": "-", "\u2013": "-", "\u2010": "-", "\u2011": "-", "\ufeff": ""}
+
+
+@contextmanager
+def errors_naming(path: Path) -> Iterator[None]:
+    """Turns whatever a faulty file causes into a ``ValueError`` that begins with its name."""
+    try:
+        yield
+    except (FileNotFoundError, IsADirectoryError, PermissionError, ImportError):
+        raise
+    except (MissingVariable, AmbiguousComma) as error:
+        raise type(error)(f"{path}: {error}") from None
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    except MemoryError:
+        raise ValueError(f"{path}: it declares more than memory can hold") from None
+    except Exception as error:
+        # The libraries beneath raise all manner of errors on a broken file.
+        ended = isinstance(error, EOFError) or _ENDED_EARLY.search(str(error))
+        state = "is cut short" if ended else "cannot be read"
+        raise ValueError(f"{path}: it {state} ({type(error).__name__}: {error})") from error
 
 
 def open_binary(path: Path) -> BinaryIO:
     """A seekable stream of the content, unpacked whatever the file's name says."""
+    with errors_naming(path):
+        return _unpacked(_seekable(path))
+
+
+def _seekable(path: Path) -> BinaryIO:
     if str(path) == "-" and not path.exists():
-        path = Path("/dev/stdin")
+        if not hasattr(sys.stdin, "buffer"):
+            raise ValueError("there is no standard input to read")
+        if sys.stdin.buffer.seekable():
+            # The matrix and its vector may both come from a redirected file.
+            sys.stdin.buffer.seek(0)
+        return _drained(sys.stdin.buffer, None)
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder, not a file")
     file: BinaryIO = open(path, "rb")  # noqa: SIM115 (the caller closes it)
-    if not file.seekable() or path.is_char_device():
-        with file:
-            file = _drained(file, None)
+    if file.seekable() and not path.is_char_device():
+        return file
+    with file:
+        return _drained(file, None)
+
+
+def _unpacked(file: BinaryIO) -> BinaryIO:
     start = file.read(8)
     file.seek(0)
     for magic, unpack in _PACKERS.items():

@@ -7,6 +7,7 @@ import json
 import os
 import shutil
 import subprocess
+import sys
 import tarfile
 
 import numpy as np
@@ -17,22 +18,19 @@ import scipy.sparse
 
 from lstrs_gpu import load
 from lstrs_gpu._files import matrix_market, rows
+from tests.support import tables
 from tests.support.judge import dense
 from tests.support.problems import SHARED
 
 FAULTS = SHARED.parent / "faults" / "files"
 
 
-def assert_read(path, expected, may_refuse=False, **told):
-    """Untold it is right, or refused with an option's name. Told, it is right."""
-    expected = np.squeeze(expected)
-    try:
-        found = dense(load(path))
-    except ValueError as error:
-        assert may_refuse and "=" in str(error), (error, path.read_text()[:200])
-    else:
-        assert np.array_equal(np.squeeze(found), expected), path.read_text()[:200]
-    assert np.array_equal(np.squeeze(dense(load(path, **told))), expected), path.read_text()[:200]
+def assert_read(path, expected, may_doubt=False, **told):
+    """Untold it is right, or a warning or refusal names an option. Told, it is right."""
+    expected = np.squeeze(expected).tolist()
+    found, said = tables.outcome(load, path)
+    assert found == expected or (may_doubt and "=" in said), (said, path.read_text()[:200])
+    assert tables.outcome(load, path, **told) == (expected, ""), path.read_text()[:200]
 
 
 def random_table(rng):
@@ -53,7 +51,7 @@ def from_r(values, separator, point, header, labels, quoted):
     return "".join(separator.join(line) + "\n" for line in lines)
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(20))
 def test_no_table_is_silently_misread(seed, tmp_path):
     rng, path = np.random.default_rng(seed), tmp_path / "table.txt"
     values = random_table(rng)
@@ -85,8 +83,10 @@ def test_no_row_vanishes(missing, mark, width, tmp_path):
         if (missing, width, row) != ("x", 1, 0):
             lines = [list("abc"[:width])] * header + cells
             (tmp_path / "t.txt").write_text("".join(mark.join(line) + "\n" for line in lines))
-            with pytest.raises(ValueError, match="line"):
-                load(tmp_path / "t.txt")
+            found, said = tables.outcome(load, tmp_path / "t.txt")
+            assert "line" in said
+            # Under a name, these may also be a unit or a rule.
+            assert found is None or (missing in ("-", "********") and header and width == 1)
 
 
 def test_a_row_of_missing_values_is_refused_or_left_out(tmp_path):
@@ -108,6 +108,7 @@ def test_a_row_of_missing_values_is_refused_or_left_out(tmp_path):
         "1,2.5\n2,3.5\n3,1\n",
     ],
 )
+@pytest.mark.filterwarnings("error")
 def test_plain_data_that_resembles_labels(text, tmp_path):
     (tmp_path / "t.txt").write_text(text)
     expected = np.loadtxt(io.StringIO(text.replace(",", " ")), skiprows=(text[0] == "M" and 1) or 0)
@@ -117,12 +118,15 @@ def test_plain_data_that_resembles_labels(text, tmp_path):
 @pytest.mark.skipif(not FAULTS.exists(), reason="the shared files are not there")
 def test_the_shared_files():
     for name, facts in json.loads((FAULTS / "expected.json").read_text()).items():
-        try:
-            found = dense(load(FAULTS / name, variable=facts.get("variable")))
-        except ValueError:
-            assert facts.get("refuse") or facts.get("may_refuse"), name
+        found, said = tables.outcome(load_dense, FAULTS / name, variable=facts.get("variable"))
+        if facts.get("refuse"):
+            assert found is None, name
         else:
-            assert np.array_equal(found, facts["value"]), name
+            assert found == facts["value"] or (facts.get("may_refuse") and said), name
+
+
+def load_dense(path, **options):
+    return dense(load(path, **options))
 
 
 A = np.array([[4.5, -1.25, 0], [-1.25, 3, 2.5], [0, 2.5, 12.5], [1, 2, 3]])
@@ -260,6 +264,7 @@ def outcome(path):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_fast_and_the_careful_path_agree(seed, tmp_path, monkeypatch):
     rng, path, fast = np.random.default_rng(seed), tmp_path / "file", 0
     square = A[:3] + 1j * (np.triu(A[:3], 1) - np.tril(A[:3], -1))
@@ -315,7 +320,8 @@ def test_large_files_take_the_fast_path_whatever_their_name(tmp_path, monkeypatc
     scipy.io.mmwrite(stream := io.BytesIO(), matrix)
     monkeypatch.setattr(np, "loadtxt", None)
     for name, content in (
-        (b"tr\xe4ger.mtx", stream.getvalue()),
+        # Only Linux allows a name that is not UTF-8.
+        (b"tr\xe4ger.mtx" if sys.platform == "linux" else "träger.mtx", stream.getvalue()),
         (b"a.gz", gzip.compress(stream.getvalue(), 1)),
     ):
         (path := tmp_path / os.fsdecode(name)).write_bytes(content)

@@ -1,0 +1,153 @@
+"""What the command line makes of its files and flags, and how it warns."""
+
+import io
+import json
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+
+from lstrs_gpu._cli import commands, inputs
+from lstrs_gpu._cli.main import main
+from lstrs_gpu._cli.parser import parse
+from tests.support.judge import spectral_solution
+
+A = np.array([[2.0, 1, 0], [1, -1, 1], [0, 1, 3]])
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("a.npy", A)
+    np.save("eye.npy", np.eye(3))
+
+
+@pytest.fixture
+def run(capsys):
+    return lambda line: (main(line.split()), *capsys.readouterr())
+
+
+@pytest.mark.parametrize(
+    ("text", "meant"),
+    [
+        ("0\n1\n2\n", [0, 1, 2]),
+        ("0\n5\n1\n2\n", [5, 1, 2]),
+        ("0,1.5\n1,2.5\n2,0.5\n", [1.5, 2.5, 0.5]),
+        ("id,count\n0,5\n1,7\n2,2\n", [5, 7, 2]),
+        ("3,5\n1,5\n2,25\n", [3.5, 1.5, 2.25]),
+        ("Strain\n-\n1\n2\n3\n", [1, 2, 3]),
+    ],
+)
+@pytest.mark.parametrize(("command", "sign"), [("solve", -1), ("least-squares", 1)])
+def test_the_length_settles_a_vector(run, text, meant, command, sign):
+    Path("g.txt").write_text(text)
+    code, _, errors = run(f"{command} eye.npy g.txt --radius 99 --out x.npy")
+    assert (code, errors) == (0, "")
+    assert np.allclose(sign * np.load("x.npy"), meant)
+
+
+@pytest.mark.parametrize(
+    "text", ["0,1\n2,1\n1,3\n", "0,2,1\n1,1,3\n", "Some words\n1 2 1\n2 1 3\n", "2,1\n1,3\n"]
+)
+def test_a_must_be_square(run, text):
+    Path("a.txt").write_text(text)
+    code, _, errors = run("solve a.txt ones --radius 9 --out x.npy")
+    assert (code, errors) == (0, "")
+    assert np.allclose([[2, 1], [1, 3]] @ np.load("x.npy"), -1)
+
+
+def test_b_settles_the_rows_of_k_but_not_its_columns(run):
+    Path("k.csv").write_text("0,1\n2.5,0.5\n0.5,4.5\n1.5,1.5\n")
+    Path("b.txt").write_text("3\n5\n3\n")
+    assert run("least-squares k.csv b.txt --radius 9 --out x.npy")[::2] == (0, "")
+    assert np.allclose(np.load("x.npy"), 1)
+    Path("k.txt").write_text("Design matrix\n1 0.5 3\n2 1.5 1\n3 0.25 2\n")
+    code, text, errors = run("least-squares k.txt b.txt --radius 99 --json")
+    assert (code, json.loads(text)["n"], errors.count("\n")) == (0, 3, 1)
+    assert errors.startswith("lstrs-gpu: warning: k.txt: line 2") and "--no-labels" in errors
+
+
+def test_two_readings_of_the_right_length_give_a_warning(run, monkeypatch):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(b"0,5\n1,5\n2,25\n")))
+    code, _, errors = run("least-squares eye.npy - --radius 99 --out x.npy")
+    assert (code, errors.count("\n"), "--vector-decimal" in errors) == (0, 1, True)
+    assert np.allclose(np.load("x.npy"), [0.5, 1.5, 2.25])
+
+
+@pytest.mark.filterwarnings("always")
+def test_a_solvers_warning_is_one_line_and_comes_once(run, monkeypatch):
+    def warning_solve(*arguments, solve=commands.solve, **options):
+        for _ in range(2):
+            warnings.warn("Rounding limits\nthe residual.", RuntimeWarning, stacklevel=1)
+        return solve(*arguments, **options)
+
+    monkeypatch.setattr(commands, "solve", warning_solve)
+    former = warnings.showwarning
+    code, text, errors = run("solve a.npy ones --radius 1 --json")
+    assert (code, errors) == (0, "lstrs-gpu: warning: Rounding limits the residual.\n")
+    assert json.loads(text)["success"] and warnings.showwarning is former
+
+
+@pytest.mark.parametrize(
+    "C", [np.array([1.0, 2, 4]), np.array([[1.0, 1, 0], [0, 2, 1], [0, 0, 4]])]
+)
+def test_scaling(run, C):
+    np.savetxt("c.txt", C)
+    code, text, _ = run("solve a.npy ones --radius 2 --scaling c.txt --json --out x.npy")
+    report, x = json.loads(text), np.load("x.npy")
+    inverse = np.linalg.inv(np.diag(C) if C.ndim == 1 else C)
+    best = spectral_solution(inverse.T @ A @ inverse, inverse.T @ np.ones(3), 2)[0]
+    assert (code, x @ A @ x / 2 + x.sum()) == (0, pytest.approx(best))
+    assert (report["norm"], report["euclidean_norm"]) == pytest.approx((2, np.linalg.norm(x)))
+    code, text, _ = run("least-squares a.npy ones --radius 0.1 --scaling c.txt --json --out x.npy")
+    assert np.linalg.norm(np.linalg.solve(inverse, np.load("x.npy"))) == pytest.approx(0.1)
+    assert (code, json.loads(text)["norm"]) == (0, pytest.approx(0.1))
+
+
+def region(flags):
+    return inputs.region(parse(f"least-squares a.npy ones --radius 1 {flags}".split()), 3)
+
+
+def test_bounds_are_numbers_or_files():
+    Path("low.txt").write_text("-Inf\n0,5\n-1\n")
+    np.save("high.npy", [1, np.inf, 2])
+    assert region("") == {}
+    assert region("--lower -1e-3")["bounds"] == (-1e-3, np.inf)
+    assert region("--upper -2 --lower -inf")["bounds"] == (-np.inf, -2)
+    lower, upper = region("--lower low.txt --upper high.npy")["bounds"]
+    assert (lower.tolist(), upper.tolist()) == ([-np.inf, 0.5, -1], [1, np.inf, 2])
+
+
+def test_a_metric_is_a_diagonal_or_is_found_by_its_name():
+    Path("m.txt").write_text("1\n2\n3\n")
+    scipy.io.savemat("all.mat", {"A": A, "M": 2 * np.eye(3)})
+    assert np.array_equal(region("--metric m.txt")["metric"].toarray(), np.diag([1, 2, 3]))
+    assert np.array_equal(region("--metric all.mat")["metric"], 2 * np.eye(3))
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("solve --lower 0", "solve takes no bounds, because"),
+        ("solve --metric eye.npy --scaling eye.npy", "not allowed with"),
+        ("solve --metric two.npy", "needs 3 x 3"),
+        ("solve --scaling two.npy", "needs 3 columns"),
+        ("solve --metric both.npz", "must be named metric or M"),
+        ("least-squares --lower two.npy", "needs 3 numbers"),
+        ("least-squares --upper nan", "cannot be NaN"),
+        *[
+            (f"least-squares --{flag} two.npy --{output} two.npy", "would replace")
+            for flag in ("metric", "scaling", "lower", "upper")
+            for output in ("out", "plot")
+        ],
+    ],
+)
+def test_a_bad_region_is_refused(run, line, cause):
+    np.save("two.npy", np.eye(2))
+    np.savez("both.npz", A=A, B=A)
+    code, text, errors = run(f"{line} a.npy ones --radius 1")
+    assert (code, text, errors.count("\n"), cause in errors) == (2, "", 1, True)
+    assert np.array_equal(np.load("two.npy"), np.eye(2))
