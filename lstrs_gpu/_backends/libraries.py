@@ -22,6 +22,10 @@ def is_cupy_sparse(value: Any) -> bool:
     return sparse is not None and bool(sparse.issparse(value))
 
 
+def is_sparse_tensor(value: Any) -> bool:
+    return compat.is_torch_array(value) and "sparse" in str(value.layout)
+
+
 def namespace_of(array: Any) -> Any:
     # NumPy and CuPy have all that we call, and NumPy's wrapper is slow to import.
     if isinstance(array, np.ndarray | np.generic):
@@ -44,6 +48,17 @@ def library_of(array: Any) -> str:
 def detached(array: Any) -> Any:
     """The array without PyTorch's autograd graph, which would grow with every step."""
     return array.detach() if compat.is_torch_array(array) else array
+
+
+def _exportable(array: Any) -> Any:
+    """With memory that says all, in a type that NumPy and CuPy have. A copy only if need be."""
+    if compat.is_torch_array(array):
+        # PyTorch only notes a sign or a conjugation, and DLPack would leave the sign behind.
+        array = array.detach().resolve_conj().resolve_neg()
+    if kind_of(array).startswith(("bfloat", "float8")):
+        xp = namespace_of(array)
+        return xp.astype(array, xp.float32)
+    return array
 
 
 def device_of(array: Any) -> AbstractContextManager[Any]:
@@ -83,7 +98,7 @@ def native(array: Any) -> Any:
     if host == "numpy":
         return to_host(array)
     # DLPack makes CuPy's current stream wait for whatever is still writing the array.
-    return importlib.import_module("cupy").from_dlpack(detached(array))
+    return importlib.import_module("cupy").from_dlpack(_exportable(array))
 
 
 def to_host(array: Any) -> np.ndarray:
@@ -94,10 +109,10 @@ def to_host(array: Any) -> np.ndarray:
         with array.device:
             return array.get()
     if library == "torch":
-        return array.detach().cpu().resolve_conj().numpy()
+        return _exportable(array).cpu().numpy()
     if library == "array_api_strict":
         return np.asarray(array.to_device(namespace_of(array).Device("CPU_DEVICE")))
-    return np.asarray(array)
+    return np.asarray(_exportable(array))
 
 
 def move_like(array: Any, model: Any) -> Any:
@@ -109,7 +124,11 @@ def move_like(array: Any, model: Any) -> Any:
         if library == "torch" and isinstance(array, np.ndarray):
             return sys.modules["torch"].from_numpy(array)
         if not isinstance(array, np.ndarray) or array.flags.writeable:
-            return namespace_of(model).from_dlpack(array)
+            shared = namespace_of(model).from_dlpack(array)
+            if library == "torch" or shared.device == model.device:
+                return shared
+            # JAX may split the host into several devices, and DLPack names only the first.
+            return sys.modules["jax"].device_put(shared, model.device)
     host = to_host(array)
     if library == "numpy":
         return host

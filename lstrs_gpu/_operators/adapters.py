@@ -22,7 +22,17 @@ from .stencil_forms import describe, survey_stencil
 
 def is_dense(matrix: Any) -> bool:
     # PyTorch's sparse tensors pass for arrays, but offer only products.
-    return libraries.is_array(matrix) and "sparse" not in str(getattr(matrix, "layout", ""))
+    return libraries.is_array(matrix) and not libraries.is_sparse_tensor(matrix)
+
+
+def is_matrix(given: Any) -> bool:
+    return sparse.is_sparse(given) or is_dense(given)
+
+
+def is_code(given: Any) -> bool:
+    """Whether an operator offers only products, and so cannot follow the data to a backend."""
+    listed = given is None or isinstance(given, Stencil | list | tuple)
+    return not (listed or is_matrix(given) or sparse.is_viewable_tensor(given))
 
 
 def as_matrix(name: str, matrix: Any, allow_complex: bool = False) -> Any:
@@ -44,18 +54,24 @@ def space_for(
     backend: str | None,
     ranks: Ranks,
     pinned: bool = False,
+    precision: type[np.floating] | None = None,
 ) -> Backend:
-    """What the setting, or else the data, asks for. Other code may have ``pinned`` the data."""
+    """What the setting, or else the data, asks for. Other code may have ``pinned`` the data.
+
+    ``precision`` is the vector's, unless it is given.
+    """
     held = coefficients_of(matrix).diagonal if isinstance(matrix, Stencil) else matrix
     held = held.data if libraries.is_cupy_sparse(held) else held
     # Host data follows whichever argument is on a device.
     model = held if isinstance(vector, np.ndarray) and libraries.is_array(held) else vector
     structured = isinstance(matrix, Stencil) or sparse.is_sparse(matrix)
-    choice = selection.choose(backend)
-    library = selection.library_for(
-        choice, libraries.library_of(model), (structured or is_dense(matrix)) and not pinned
-    )
-    return make_backend(library, model, arrays.precision_of(name, vector), n, ranks, structured)
+    choice, library = selection.choose(backend), libraries.library_of(model)
+    movable = (structured or is_dense(matrix)) and not pinned
+    # PyTorch's and JAX's code need not move, if its arrays are where the backend runs already.
+    if movable or choice.name != libraries.host_of(model):
+        library = selection.library_for(choice, library, movable)
+    precision = precision or arrays.precision_of(name, vector)
+    return make_backend(library, model, precision, n, ranks, structured)
 
 
 def require_vector(name: str, shape: tuple[int, ...]) -> None:
@@ -80,12 +96,12 @@ def require_matching(matrix: Any, shape: tuple[int, ...], name: str = "g") -> No
         raise ValueError("g is empty")
 
 
-def bind(matrix: Any, space: Backend, room: float) -> Operator:
+def bind(matrix: Any, space: Backend, room: float, name: str = "A") -> Operator:
     """``room`` is the work space, in bytes, that a faster layout of the entries may take."""
     if isinstance(matrix, Stencil):
         form = form_of(matrix, space)
         survey = survey_stencil(matrix, form, space)
-        explicit.require_sound(survey, space)
+        explicit.require_sound(survey, space, name=name)
         operator = space.stencil_operator(form, survey, room)
         describe(operator, matrix, form)
         assert operator.entries is not None
@@ -93,8 +109,8 @@ def bind(matrix: Any, space: Backend, room: float) -> Operator:
         operator.entries = dataclasses.replace(operator.entries, row_sums=sums)
         return operator
     if sparse.is_sparse(matrix):
-        return explicit.sparse_operator(matrix, space, room)
+        return explicit.sparse_operator(matrix, space, room, name)
     if is_dense(matrix):
-        return explicit.dense_operator(matrix, space)
-    multiply = opaque.lending("A", opaque.product_function("A", matrix), space, space)
+        return explicit.dense_operator(matrix, space, name=name)
+    multiply = opaque.lending(name, opaque.product_function(name, matrix), space, space)
     return Operator(space, multiply, lends=True)

@@ -37,6 +37,8 @@ def numeric_array(name: str, value: Any) -> Array:
         return value
     if scipy.sparse.issparse(value):
         value = value.toarray()
+    elif libraries.is_sparse_tensor(value):
+        value = value.detach().to_dense()
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them first")
     if isinstance(value, np.ndarray) or not libraries.is_array(value):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
 
@@ -11,7 +12,7 @@ import scipy.sparse
 
 from .._backends import libraries
 from .._backends.vectors.space import Array
-from . import adapters, opaque, sparse
+from . import adapters, arrays, opaque, scaling, sparse
 from .stencil import Stencil, stencil_on_pairs
 
 Function = Callable[[Array], Array]
@@ -58,29 +59,70 @@ def on_pairs(function: Function) -> Function:
 
 
 def by_parts(function: Function) -> Function:
-    """A real operator, which may not know what to do with a complex vector."""
+    """An operator that may not know what to do with a complex vector."""
 
     def apply(pairs: Array) -> Array:
         xp = libraries.namespace_of(pairs)
         parts = [xp.reshape(function(pairs[j::2] * 1.0), (-1,)) for j in (0, 1)]
+        if any(map(is_complex, parts)):
+            return as_real(parts[0] + 1j * parts[1])
         return xp.reshape(xp.stack(parts, axis=1), (-1,))
 
     return apply
 
 
+def _conjugated(function: Function) -> Function:
+    """From Cᵀ on pairs, Cᴴ on pairs."""
+
+    def conjugate(pairs: Array) -> Array:
+        xp = libraries.namespace_of(pairs)
+        return xp.reshape(xp.stack([pairs[0::2], -pairs[1::2]], axis=1), (-1,))
+
+    return lambda pairs: conjugate(function(conjugate(pairs)))
+
+
+def _for_pairs(function: Function, owner: Any) -> Function:
+    """A function of an object that states a real type is given only real vectors."""
+    owner = getattr(function, "__self__", owner)
+    # SciPy's and CuPy's LU factors have no type, but their triangles do.
+    owner = owner.L if type(owner).__name__ == "SuperLU" else owner
+    stated_real = getattr(owner, "dtype", None) is not None and not is_complex(owner)
+    return by_parts(function) if stated_real else on_pairs(function)
+
+
+@dataclass(frozen=True)
+class OnPairs:
+    """An operator on a complex x, to be put on pairs once x's layout among the ranks is known."""
+
+    operator: Any
+
+
+def paired_operator(name: str, operator: Any) -> Any:
+    """An operator with a shape, and perhaps an adjoint, as one on pairs."""
+    rows, columns = operator.shape
+    paired = SimpleNamespace(shape=(2 * rows, 2 * columns))
+    paired.matvec = _for_pairs(opaque.product_function(name, operator), operator)
+    if hasattr(operator, "rmatvec") or hasattr(operator, "T"):
+        paired.rmatvec = _for_pairs(opaque.adjoint_function(name, operator), operator)
+    return paired
+
+
 def realified(name: str, given: Any) -> Any:
     """A matrix as the real one with a 2 × 2 block for each entry; code as a function on pairs."""
+    if name == "the preconditioner" and scaling.is_solver(given):
+        return realified_inverse(given)
     given = adapters.as_matrix(name, given, allow_complex=True)
     if isinstance(given, Stencil):
         return stencil_on_pairs(given)
     if sparse.is_sparse(given):
-        sparse.require_well_formed(name, given)
-        host = scipy.sparse.csr_array(given.get() if libraries.is_cupy_sparse(given) else given)
+        host = sparse.on_host(given)
+        sparse.require_well_formed(name, host)
+        host = scipy.sparse.csr_array(host)
         blocks = _blocks(np, host.data, is_complex(host)).transpose(2, 0, 1)
         shape = (2 * host.shape[0], 2 * host.shape[1])
         real = scipy.sparse.bsr_array((blocks, host.indices, host.indptr), shape).tocsr()
         real.eliminate_zeros()
-        return real
+        return sparse.placed_like(real, given)
     if adapters.is_dense(given):
         own = libraries.native(given)
         with libraries.device_of(own):
@@ -88,12 +130,21 @@ def realified(name: str, given: Any) -> Any:
             blocks = xp.permute_dims(_blocks(xp, own, is_complex(own)), (2, 0, 3, 1))
             real = xp.reshape(blocks, (2 * own.shape[0], 2 * own.shape[1]))
         return libraries.move_like(real, given)
-    function = getattr(given, "solve", None) or opaque.product_function(name, given)
-    owner = getattr(function, "__self__", given)
-    stated_real = not is_complex(getattr(owner, "L", owner)) and hasattr(
-        getattr(owner, "L", owner), "dtype"
-    )
-    return by_parts(function) if stated_real else on_pairs(function)
+    return _for_pairs(opaque.product_function(name, given), given)
+
+
+def realified_inverse(given: Any) -> Any:
+    """A preconditioner, which unlike A is applied by its ``solve`` if it has one."""
+    if scaling.is_solver(given):
+        return _for_pairs(given.solve, given)
+    return realified("the preconditioner", given)
+
+
+def realified_metric(given: Any, name: str = "metric") -> Any:
+    if given is None:
+        return None
+    is_operator = adapters.is_code(given) and len(getattr(given, "shape", ())) == 2
+    return OnPairs(given) if is_operator else realified(name, given)
 
 
 def _blocks(xp: Any, entries: Array, has_imaginary: bool) -> Array:
@@ -104,24 +155,26 @@ def _blocks(xp: Any, entries: Array, has_imaginary: bool) -> Array:
 
 def realified_scaling(given: Any, shape: tuple[int, ...]) -> Any:
     """``shape`` is that of the complex x."""
-    if given is None:
-        return None
-    if hasattr(given, "solve") and not libraries.is_array(given):
+    if scaling.is_solver(given):
         transposed = getattr(given, "solve_transpose", lambda v: given.solve(v, trans="T"))
-        if not is_complex(getattr(given, "L", np.ones(1, complex))):
-            return SimpleNamespace(
-                solve=by_parts(given.solve), solve_transpose=by_parts(transposed)
-            )
+        return SimpleNamespace(
+            solve=_for_pairs(given.solve, given),
+            solve_transpose=_conjugated(_for_pairs(transposed, given)),
+        )
+    given = sparse.from_torch(given)
+    if isinstance(given, list | tuple) or adapters.is_dense(given):
+        given = arrays.numeric_array("scaling", given)
+        if given.ndim == 1 or tuple(given.shape) == shape:
+            return _doubled_sizes(given)
+    return realified_metric(given, "scaling")
 
-        def adjoint(z: Array) -> Array:
-            xp = libraries.namespace_of(z)
-            return xp.conj(transposed(xp.conj(z)))
 
-        return SimpleNamespace(solve=on_pairs(given.solve), solve_transpose=on_pairs(adjoint))
-    given = np.asarray(given) if isinstance(given, list | tuple) else given
-    if adapters.is_dense(given) and (given.ndim == 1 or tuple(given.shape) == shape):
-        return np.repeat(np.abs(libraries.to_host(given)).ravel(), 2)
-    return realified("scaling", given)
+def _doubled_sizes(diagonal: Array) -> Array:
+    own = libraries.native(diagonal)
+    with libraries.device_of(own):
+        xp = libraries.namespace_of(own)
+        sizes = xp.abs(xp.reshape(own, (-1,)))
+        return xp.reshape(xp.stack([sizes, sizes], axis=1), (-1,))
 
 
 def realified_pair(K: Any, b: Array) -> tuple[Any, bool, int]:
@@ -129,19 +182,19 @@ def realified_pair(K: Any, b: Array) -> tuple[Any, bool, int]:
 
     x is real where K's adjoint gives real vectors from complex data.
     """
-    forward = opaque.product_function("K", K)
-    adjoint = getattr(K, "rmatvec", None) or (lambda u: K.conj().T @ u)
+    forward, adjoint = opaque.product_function("K", K), opaque.adjoint_function("K", K)
     rows, columns = K.shape
-    data, spent = as_complex(as_real(b)), 0
-    if not is_complex(K):
-        real = libraries.namespace_of(data).real(data)
-        start = libraries.move_like(np.zeros(columns, libraries.to_host(real[:1]).dtype), b)
-        spent = 1
-        if not is_complex(forward(start)):
-            parts = {"matvec": by_parts(forward), "rmatvec": by_parts(adjoint)}
-            return SimpleNamespace(shape=(2 * rows, 2 * columns), **parts), True, spent
-    if is_complex(adjoint(as_complex(as_real(b) * 1))):
-        parts = {"matvec": on_pairs(forward), "rmatvec": on_pairs(adjoint)}
-        return SimpleNamespace(shape=(2 * rows, 2 * columns), **parts), True, spent + 1
+    spent = 0
+    with libraries.device_of(b):
+        pairs = as_real(b)
+        if not is_complex(K):
+            start = libraries.move_like(np.zeros(columns, libraries.to_host(pairs[:1]).dtype), b)
+            spent = 1
+            if not is_complex(forward(start)):
+                parts = {"matvec": by_parts(forward), "rmatvec": by_parts(adjoint)}
+                return SimpleNamespace(shape=(2 * rows, 2 * columns), **parts), True, spent
+        if is_complex(adjoint(as_complex(pairs * 1))):
+            parts = {"matvec": on_pairs(forward), "rmatvec": on_pairs(adjoint)}
+            return SimpleNamespace(shape=(2 * rows, 2 * columns), **parts), True, spent + 1
     parts = {"matvec": lambda v: as_real(forward(v)), "rmatvec": lambda u: adjoint(as_complex(u))}
     return SimpleNamespace(shape=(2 * rows, columns), **parts), False, spent + 1

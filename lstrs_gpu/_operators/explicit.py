@@ -32,10 +32,10 @@ class NotSymmetricError(ValueError):
         return type(self), (self._survey, str(self))
 
 
-def require_sound(survey: Survey, space: Backend, given: Any = None) -> None:
+def require_sound(survey: Survey, space: Backend, given: Any = None, name: str = "A") -> None:
     """Refuse a matrix that is not finite, or not symmetric beyond its own rounding."""
-    arrays.require_finite("A", survey.row_sum if survey.row_sum < space.huge else math.inf, space)
-    sparse.require_in_range("A", survey.row_sum, space)
+    arrays.require_finite(name, survey.row_sum if survey.row_sum < space.huge else math.inf, space)
+    sparse.require_in_range(name, survey.row_sum, space)
     if survey.asymmetry > _ROUNDINGS_ALLOWED * space.eps * survey.largest_entry:
         if space.ranks.count == 1 and _is_triangular(given):
             raise NotSymmetricError(
@@ -60,24 +60,21 @@ def _needs_averaging(survey: Survey, space: Backend, given: Any) -> bool:
 
 
 def _is_triangular(given: Any) -> bool:
-    if sparse.is_sparse(given):
-        given = given.get() if libraries.is_cupy_sparse(given) else given
-    else:
-        given = libraries.to_host(given)
+    given = sparse.on_host(given) if sparse.is_sparse(given) else libraries.to_host(given)
     rows, columns = given.nonzero()
     return bool((rows >= columns).all() or (rows <= columns).all())
 
 
-def dense_operator(given: Array, space: Backend, doubted: bool = True) -> Operator:
+def dense_operator(given: Array, space: Backend, doubted: bool = True, name: str = "A") -> Operator:
     matrix, n = space.adopt(given), space.n
     if space.itemsize < 8 and libraries.kind_of(given) == "float64":
-        sparse.require_in_range("A", arrays.largest_entry(given), space)
+        sparse.require_in_range(name, arrays.largest_entry(given), space)
     survey = space.dense_survey(matrix)
     if not doubted:
         survey = dataclasses.replace(survey, asymmetry=0.0)
     if _needs_averaging(survey, space, given):
-        return dense_operator((matrix + matrix.T) / 2, space)
-    require_sound(survey, space, given)
+        return dense_operator((matrix + matrix.T) / 2, space, name=name)
+    require_sound(survey, space, given, name)
     operator = Operator(space, matrix.__matmul__, survey)
     operator.entries = Entries(
         n * n,
@@ -112,18 +109,18 @@ def sparse_entries(matrix: Any, survey: Survey, space: Backend) -> Entries:
     )
 
 
-def sparse_operator(given: Any, space: Backend, room: float) -> Operator:
+def sparse_operator(given: Any, space: Backend, room: float, name: str = "A") -> Operator:
     if space.holds(given):
-        arrays.require_real("A", given)
-        sparse.require_well_formed("A", given)
+        arrays.require_real(name, given)
+        sparse.require_well_formed(name, given)
         matrix = given
     else:
-        matrix = sparse.host_csr("A", given, space, symmetric=True)
+        matrix = sparse.host_csr(name, given, space, symmetric=True)
     matrix, survey = space.surveyed(matrix)
     if _needs_averaging(survey, space, given):
-        matrix = sparse.host_csr("A", given, space)
-        return sparse_operator((matrix + matrix.T) / 2, space, room)
-    require_sound(survey, space, given)
+        matrix = sparse.host_csr(name, given, space)
+        return sparse_operator((matrix + matrix.T) / 2, space, room, name)
+    require_sound(survey, space, given, name)
     operator = space.csr_operator(matrix, survey, room)
     operator.entries = sparse_entries(matrix, survey, space)
     if operator.streamed is not None:

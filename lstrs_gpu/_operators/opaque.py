@@ -26,6 +26,22 @@ def product_function(name: str, operator: Any) -> Callable[[Array], Any]:
     )
 
 
+def adjoint_function(name: str, operator: Any) -> Callable[[Array], Any]:
+    def adjoint(u: Array) -> Any:
+        try:
+            if hasattr(operator, "rmatvec"):
+                return operator.rmatvec(u)
+            if libraries.kind_of(u) != "complex":
+                return operator.T @ u
+            # Kᴴu is the conjugate of Kᵀū.
+            xp = libraries.namespace_of(u)
+            return xp.conj(operator.T @ xp.conj(u))
+        except NotImplementedError as error:
+            raise TypeError(f"{name} has no adjoint: give it an rmatvec") from error
+
+    return adjoint
+
+
 def lending(name: str, function: Callable[[Array], Any], source: Space, target: Space) -> Product:
     """Wrap user code, which may change or keep its argument. What it returns stays its own."""
     label = f"the product with {name}"

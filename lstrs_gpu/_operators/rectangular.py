@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +16,7 @@ from .._backends.matrices.operator import Operator
 from .._backends.matrices.survey import Entries, Survey
 from .._backends.vectors.space import Array, Product
 from . import adapters, arrays, distributed, opaque, sparse
+from .precision import adjoint_test
 from .scaling import Scaling
 from .stencil import Stencil
 
@@ -34,11 +35,19 @@ class Rectangular:
 
     def scaled(self, scaling: Scaling) -> Rectangular:
         """K C⁻¹."""
+        calls = itertools.count()
+
+        def adjoint(u: Array) -> Array:
+            # The first product shows whether K C⁻¹ is within the range of floats.
+            if next(calls):
+                return scaling.solve_transpose(self.adjoint(u))
+            return scaling.transformed("K", self.adjoint(u), self.domain)
+
         return Rectangular(
             self.domain,
             self.range,
             lambda v: self.forward(scaling.solve(v)),
-            lambda u: scaling.solve_transpose(self.adjoint(u)),
+            adjoint,
             self.is_code,
             self.columns,
         )
@@ -79,63 +88,65 @@ class NormalOperator(Operator):
     def lend(self, v: Array) -> Array:
         return self.adjoint(self.forward(v))
 
-    def require_true_adjoint(self, seed: int) -> None:
-        """The dot-product test on random vectors."""
-        domain, range_ = self.pair.domain, self.pair.range
-        v, u = domain.random_direction(seed, 5), range_.random_direction(seed, 6)
-        image, preimage = range_.copy(self.forward(v)), self.adjoint(u)
-        sizes = range_.norm(image), domain.norm(preimage)
-        arrays.require_finite("the product with K", sum(sizes), domain)
-        typical = sizes[0] / math.sqrt(range_.size) + sizes[1] / math.sqrt(domain.size)
-        one, other = range_.dot(u, image), domain.dot(v, preimage)
-        domain.saw_float32 |= range_.saw_float32
-        eps = float(np.finfo(np.float32).eps) if domain.saw_float32 else domain.eps
-        if abs(one - other) > max(1e-6, 3000 * eps) * typical:
+    def require_true_adjoint(self, seed: int, name: str = "K", symbol: str = "K") -> float:
+        """The dot-product test. It gives the size of K that it saw."""
+        pair = self.pair
+        test = adjoint_test(name, self.forward, self.adjoint, pair.domain, pair.range, seed)
+        if not test.passed:
             raise ValueError(
-                f"K's adjoint (rmatvec) is wrong: uᵀ(K v) = {one:.9g}, but (Kᵀu)ᵀv = {other:.9g}"
+                f"{name}'s adjoint (rmatvec) is wrong: uᵀ({symbol} v) = {test.one:.9g}, but "
+                f"({symbol}ᵀu)ᵀv = {test.other:.9g}"
             )
-        self.norm_seen = self.norm_proved = max(sizes) * max(sizes)
+        self.relative_precision = test.precision
+        self.prove_norm(test.norm * test.norm)
+        return test.norm
 
 
-def require_operator(K: Any) -> None:
+def require_operator(K: Any, name: str = "K") -> None:
     has_adjoint = hasattr(K, "rmatvec") or hasattr(K, "T") or isinstance(K, Stencil)
     if not (hasattr(K, "shape") and has_adjoint):
         raise TypeError(
-            "K must be a matrix, a Stencil, or an operator with shape, matvec and an adjoint "
+            f"{name} must be a matrix, a Stencil, or an operator with shape, matvec and an adjoint "
             f"(rmatvec); not {type(K).__name__}"
         )
 
 
-def bind(K: Any, shape: tuple[int, ...], range_: Backend, room: float) -> Rectangular:
-    """``shape`` is that of b, whose space is ``range_``."""
+def bind(
+    K: Any,
+    shape: tuple[int, ...],
+    range_: Backend,
+    room: float,
+    name: str = "K",
+    domain: Backend | None = None,
+) -> Rectangular:
+    """``shape`` is that of b, whose space is ``range_``. ``domain`` is x's, if it has one yet."""
     alone = range_.ranks.count == 1
     if isinstance(K, Stencil):
         if alone:
             adapters.require_matching(K, shape, "b")
-        operator = (
-            adapters.bind(K, range_, room) if alone else distributed.bind(K, shape, range_, room)
-        )
+            operator = adapters.bind(K, range_, room, name)
+        else:
+            operator = distributed.bind(K, shape, range_, room, name)
         assert operator.entries is not None
         block = operator.entries.block
         return Rectangular(range_, range_, operator.apply, operator.apply, columns=block)
-    explicit = sparse.is_sparse(K) or adapters.is_dense(K)
-    require_operator(K)
+    require_operator(K, name)
     if K.shape[0] != range_.n:
         raise ValueError(f"b has {range_.n} entries, but K has shape {tuple(K.shape)}")
-    if explicit and not alone:
-        return _bind_rows(K, range_)
-    domain = range_.resized(int(K.shape[1]))
+    if adapters.is_matrix(K) and not alone:
+        return _bind_rows(name, K, range_, domain)
+    domain = domain or range_.resized(int(K.shape[1]))
     if not domain.size or not range_.size:
-        raise ValueError(f"K is empty: its shape is {tuple(K.shape)}")
+        raise ValueError(f"{name} is empty: its shape is {tuple(K.shape)}")
     if sparse.is_sparse(K):
-        matrix = sparse.checked_csr("K", K, range_)
+        matrix = sparse.checked_csr(name, K, range_)
         products = range_.product(matrix), domain.product(matrix.T)
         return Rectangular(
-            domain, range_, *products, columns=lambda: sparse.host_csr("K", K, domain)
+            domain, range_, *products, columns=lambda: sparse.host_csr(name, K, range_)
         )
-    if explicit:
+    if adapters.is_dense(K):
         matrix = range_.adopt(K)
-        arrays.require_finite("K", arrays.largest_entry(matrix), range_)
+        arrays.require_finite(name, arrays.largest_entry(matrix), range_)
         return Rectangular(
             domain,
             range_,
@@ -143,29 +154,20 @@ def bind(K: Any, shape: tuple[int, ...], range_: Backend, room: float) -> Rectan
             lambda u: u @ matrix,
             columns=lambda: libraries.to_host(matrix),
         )
-    forward = opaque.lending("K", opaque.product_function("K", K), domain, range_)
-    return Rectangular(domain, range_, forward, _user_adjoint(K, range_, domain), is_code=True)
+    forward = opaque.lending(name, opaque.product_function(name, K), domain, range_)
+    adjoint = opaque.lending(f"{name}'s adjoint", opaque.adjoint_function(name, K), range_, domain)
+    return Rectangular(domain, range_, forward, adjoint, is_code=True)
 
 
-def _user_adjoint(K: Any, range_: Backend, domain: Backend) -> Product:
-    def adjoint(u: Array) -> Array:
-        try:
-            return K.rmatvec(u) if hasattr(K, "rmatvec") else K.T @ u
-        except NotImplementedError as error:
-            raise TypeError("K has no adjoint: give it an rmatvec") from error
-
-    return opaque.lending("K's adjoint", adjoint, range_, domain)
-
-
-def _bind_rows(given: Any, range_: Backend) -> Rectangular:
-    """From this rank's rows. x is split as b is if K is square, and otherwise evenly."""
+def _bind_rows(name: str, given: Any, range_: Backend, domain: Backend | None) -> Rectangular:
+    """From this rank's rows. By default x is split as b is if K is square, and otherwise evenly."""
     ranks, columns = range_.ranks, int(given.shape[1])
-    distributed.require_agreement(ranks, "the number of K's columns", columns)
+    distributed.require_agreement(ranks, f"the number of {name}'s columns", columns)
     even = columns // ranks.count + (ranks.rank < columns % ranks.count)
-    domain = range_.resized(range_.n if columns == range_.size else even)
+    domain = domain or range_.resized(range_.n if columns == range_.size else even)
     row_starts, column_starts = distributed.slice_starts(range_), distributed.slice_starts(domain)
-    rows = given if sparse.is_sparse(given) else scipy.sparse.csr_array(given)
-    matrix = sparse.checked_csr("K", sparse.host_csr("K", rows, domain), domain)
+    rows = given if sparse.is_sparse(given) else scipy.sparse.csr_array(libraries.to_host(given))
+    matrix = sparse.checked_csr(name, sparse.host_csr(name, rows, domain), domain)
     entries = matrix.tocoo()
     triples = (entries.row.astype(np.int64), entries.col.astype(np.int64), entries.data)
     transpose = distributed.mirrored(ranks, row_starts, column_starts, triples)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,9 +15,16 @@ import scipy.sparse
 from .._backends import libraries
 from .._backends.backend import Backend
 from .._backends.matrices.operator import Operator
-from .._backends.vectors.space import Array, Product
+from .._backends.vectors.space import Array, Product, Space
 from . import adapters, arrays, opaque, sparse
 from .stencil import Stencil, scaled_stencil
+
+
+_RANGE_STREAM = 9200
+
+
+class SingularScalingError(ValueError):
+    """C has no inverse. As a factor of the metric CᵀC it may still serve."""
 
 
 @dataclass(frozen=True)
@@ -39,7 +47,7 @@ class Scaling:
     def matrix(self) -> Any:
         if self.diagonal is None:
             return scipy.sparse.csr_array(self.entries, dtype=np.float64)
-        return scipy.sparse.diags_array(libraries.to_host(self.diagonal).astype(np.float64))
+        return diagonal_matrix(self.diagonal)
 
     @cached_property
     def multiply(self) -> Product:
@@ -58,6 +66,29 @@ class Scaling:
         """From a lower bound on A's eigenvalues, one on those of C⁻ᵀA C⁻¹."""
         return 0.0 if bound >= 0 else bound * self.inverse_norm * self.inverse_norm
 
+    def transformed(self, name: str, v: Array, space: Space) -> Array:
+        """C⁻ᵀv, refused if it leaves the range of floats: a g that became 0 would be solved."""
+        with np.errstate(over="ignore"):
+            result = self.solve_transpose(v)
+        if not _in_range(space.norm(result), space) and 0 < space.norm(v) < math.inf:
+            raise _out_of_range(name, space)
+        return result
+
+
+def diagonal_matrix(diagonal: Array) -> Any:
+    return scipy.sparse.diags_array(libraries.to_host(diagonal).astype(np.float64))
+
+
+def _in_range(norm: float, space: Space) -> bool:
+    return space.tiny * math.sqrt(space.size) <= norm < math.inf
+
+
+def _out_of_range(name: str, space: Space) -> ValueError:
+    return ValueError(
+        f"{name}, divided by scaling, is beyond the range of {space.precision.__name__}; "
+        "bring scaling nearer to 1, and the radius with it"
+    )
+
 
 def bind_scaled(A: Any, scaling: Scaling, space: Backend, room: float) -> Operator:
     """C⁻ᵀA C⁻¹. A diagonal C goes into a copy of the entries, whose steps are then fused."""
@@ -66,9 +97,10 @@ def bind_scaled(A: Any, scaling: Scaling, space: Backend, room: float) -> Operat
     if entries is None or survey is None or diagonal is None:
         return scaled_operator(adapters.bind(A, space, room), scaling)
     size = (entries.count if not isinstance(A, Stencil) else 2 * entries.count) * space.itemsize
-    largest = survey.row_sum * scaling.inverse_norm * scaling.inverse_norm
-    smallest = survey.row_sum / space.largest_entry(diagonal) / space.largest_entry(diagonal)
-    if size > room or not (space.tiny / space.eps**2 < smallest <= largest < space.huge):
+    # Each entry is multiplied by a product of two factors. Both must stay well within range.
+    low, high = 1 / space.largest_entry(diagonal), scaling.inverse_norm
+    extremes = [norm * factor * factor for norm in (1.0, survey.row_sum) for factor in (low, high)]
+    if size > room or not all(space.safe_square < value < space.huge for value in extremes):
         return scaled_operator(adapters.bind(A, space, room), scaling)
     factors = 1 / diagonal
     if isinstance(A, Stencil):
@@ -76,35 +108,75 @@ def bind_scaled(A: Any, scaling: Scaling, space: Backend, room: float) -> Operat
     else:
         operator = entries.rescaled(factors, room - size)
     operator.held_bytes += size
-    operator.entries, operator.known_bound = entries, scaling.carry_bound(survey.lower_bound)
+    _describe_scaled(operator, plain, scaling)
     return operator
 
 
 def scaled_operator(operator: Operator, scaling: Scaling) -> Operator:
-    scaled = Operator(
-        operator.space, lambda y: scaling.solve_transpose(operator.apply(scaling.solve(y)))
-    )
-    scaled.held_bytes = operator.held_bytes + 2 * operator.space.vector_bytes
-    scaled.symmetric, scaled.entries = operator.symmetric, operator.entries
-    if operator.survey is not None:
-        scaled.known_bound = scaling.carry_bound(operator.survey.lower_bound)
+    space, calls = operator.space, itertools.count()
+
+    def multiply(y: Array) -> Array:
+        product = scaling.solve_transpose(operator.apply(scaling.solve(y)))
+        if not next(calls) and space.norm(product) < space.tiny * math.sqrt(space.size):
+            scaled.products += 1
+            _require_no_underflow(operator, scaling)
+        return product
+
+    scaled = Operator(space, multiply)
+    scaled.held_bytes = operator.held_bytes + 2 * space.vector_bytes
+    scaled.symmetric = operator.symmetric
+    _describe_scaled(scaled, operator, scaling)
     return scaled
+
+
+def _require_no_underflow(operator: Operator, scaling: Scaling) -> None:
+    """Tell a product that is zero from one that only rounds to zero, a factor at a time."""
+    space = operator.space
+    x = scaling.solve(space.random_direction(0, _RANGE_STREAM))
+    inner = space.norm(x)
+    image, size = operator.power_step(space.divide(x, inner))
+    outer = space.norm(scaling.solve_transpose(image))
+    if size and inner * size * outer < space.tiny * math.sqrt(space.size):
+        raise _out_of_range("A", space)
+
+
+def _describe_scaled(scaled: Operator, plain: Operator, scaling: Scaling) -> None:
+    """Carry over what is known of A. The entries stay A's, for the preconditioners."""
+    space, diagonal, sums = plain.space, scaling.diagonal, plain.row_sums
+    scaled.entries, scaled.row_sums = plain.entries, None
+    if plain.survey is not None:
+        scaled.known_bound = scaling.carry_bound(plain.survey.lower_bound)
+    if diagonal is not None and sums is not None:
+        scaled.row_sums = lambda: sums(1 / space.xp.abs(diagonal))
+        largest = space.largest_entry(diagonal)
+        scaled.least_row_sum = max(scaled.least_row_sum, plain.least_row_sum / largest / largest)
+
+
+def is_solver(given: Any) -> bool:
+    """Whether a ``scaling`` is an object that solves with C."""
+    return callable(getattr(given, "solve", None)) and not libraries.is_array(given)
+
+
+def is_diagonal(given: Any, space: Space, shape: tuple[int, ...]) -> bool:
+    """Whether a ``scaling`` is the diagonal of C: a flat array, or one of x's ``shape``."""
+    return adapters.is_dense(given) and tuple(given.shape) in (shape, (space.n,))
 
 
 def make_scaling(given: Any, space: Backend, shape: tuple[int, ...]) -> Scaling | None:
     """``shape`` is that of x."""
     if given is None:
         return None
-    if hasattr(given, "solve") and not libraries.is_array(given):
+    if is_solver(given):
         return _from_object(given, space)
+    given = sparse.from_torch(given)
     if not sparse.is_sparse(given):
         if not (libraries.is_array(given) or isinstance(given, list | tuple)):
             raise TypeError(
-                "scaling must be a vector, a matrix, or an object with solve and "
-                f"solve_transpose; not {type(given).__name__}"
+                "scaling must be a vector, a matrix, a Stencil, an operator with shape, matvec and "
+                f"rmatvec, or an object with solve and solve_transpose; not {type(given).__name__}"
             )
         given = arrays.real_array("scaling", given)
-        if tuple(given.shape) in (shape, (space.n,)):
+        if is_diagonal(given, space, shape):
             return _from_diagonal(arrays.flat(space, given), space)
     if space.ranks.count > 1:
         raise ValueError("with comm, scaling must be this rank's slice of a vector, or an object")
@@ -117,7 +189,7 @@ def make_scaling(given: Any, space: Backend, shape: tuple[int, ...]) -> Scaling 
 
 
 def _singular(cause: str) -> ValueError:
-    return ValueError(f"scaling is singular ({cause}), so ‖Cx‖ ≤ radius does not bound x")
+    return SingularScalingError(f"scaling is singular ({cause}), so ‖Cx‖ ≤ radius does not bound x")
 
 
 def _require_condition(condition: float, space: Backend) -> None:

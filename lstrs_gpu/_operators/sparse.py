@@ -18,6 +18,23 @@ def is_sparse(matrix: Any) -> bool:
     return bool(scipy.sparse.issparse(matrix)) or libraries.is_cupy_sparse(matrix)
 
 
+def on_host(matrix: Any) -> Any:
+    """A sparse matrix as SciPy's."""
+    if not libraries.is_cupy_sparse(matrix):
+        return matrix
+    with libraries.device_of(matrix.data):
+        return matrix.get()
+
+
+def placed_like(matrix: Any, model: Any) -> Any:
+    """SciPy's matrix on the device of another sparse matrix."""
+    if not libraries.is_cupy_sparse(model):
+        return matrix
+    with libraries.device_of(model.data):
+        floats = matrix if matrix.dtype.kind == "f" else matrix.astype(np.float64)
+        return importlib.import_module("cupyx.scipy.sparse").csr_matrix(floats)
+
+
 def require_well_formed(name: str, matrix: Any) -> None:
     """Refuse index arrays that would send SciPy's kernels, or ours, out of bounds."""
     if matrix.format == "coo":
@@ -66,9 +83,7 @@ def _compressed_fault(matrix: Any) -> str | None:
 
 def host_csr(name: str, matrix: Any, space: Space, symmetric: bool = False) -> Any:
     """A checked SciPy CSR matrix in the working type, sharing the user's arrays if it can."""
-    if libraries.is_cupy_sparse(matrix):
-        with libraries.device_of(matrix.data):
-            matrix = matrix.get()
+    matrix = on_host(matrix)
     arrays.require_real(name, matrix)
     require_well_formed(name, matrix)
     if matrix.format == "csc" and symmetric:
@@ -97,14 +112,27 @@ def checked_csr(name: str, given: Any, space: Backend) -> Any:
     return matrix
 
 
+def is_viewable_tensor(given: Any) -> bool:
+    """Whether it is a sparse matrix of PyTorch's, on a device that NumPy or CuPy can reach."""
+    if not libraries.is_sparse_tensor(given) or given.ndim != 2:
+        return False
+    return libraries.host_of(given) != libraries.library_of(given)
+
+
 def from_torch(given: Any) -> Any:
     """PyTorch's sparse tensors as SciPy's or CuPy's CSR, on the same memory. Others pass."""
-    if "sparse" not in str(getattr(given, "layout", "")) or given.ndim != 2:
+    if libraries.is_sparse_tensor(given) and (given.ndim != 2 or given.dense_dim()):
+        return given.detach().to_dense()
+    if not is_viewable_tensor(given):
         return given
-    if libraries.host_of(given) == libraries.library_of(given):
-        return given
-    rows = given.detach().to_sparse_csr()
-    parts = [libraries.native(p) for p in (rows.values(), rows.col_indices(), rows.crow_indices())]
+    rows = given.detach()
+    if str(rows.layout).endswith(("bsr", "bsc")):
+        rows = rows.to_sparse_coo()
+    rows = rows.to_sparse_csr()
+    values = rows.values()
+    # Neither SciPy's nor CuPy's sparse matrices hold a type narrower than float32.
+    values = values.float() if values.is_floating_point() and values.itemsize < 4 else values
+    parts = [libraries.native(p) for p in (values, rows.col_indices(), rows.crow_indices())]
     home = "scipy.sparse" if isinstance(parts[0], np.ndarray) else "cupyx.scipy.sparse"
     # Set afterwards, because the constructor would copy the indices to narrow them.
     matrix = importlib.import_module(home).csr_matrix(tuple(given.shape), dtype=parts[0].dtype)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 from ..krylov.recurrence import PlainRecurrence, Recurrence
 from ..krylov.short_recurrence import ShortRecurrence
@@ -31,6 +32,8 @@ class Operator:
     defect_seen = 0.0
     #: False once a product has been seen not to repeat to the bit.
     repeatable = True
+    #: The relative error of a product, once it has been measured.
+    relative_precision: float | None = None
 
     def __init__(
         self, space: Space, multiply: Product, survey: Survey | None = None, lends: bool = False
@@ -44,7 +47,14 @@ class Operator:
         self.norm_proved = survey.largest_entry if survey else 0.0
         #: An estimate of ‖A‖ from the recurrences, for units and aims.
         self.norm_seen = self.norm_proved
+        #: At most the smallest of ``row_sums``, at no cost.
+        self.least_row_sum = survey.smallest_row_sum if survey else 0.0
         self._multiply = multiply
+
+    @cached_property
+    def row_sums(self) -> Callable[..., Array] | None:
+        """Gives Σⱼ|aᵢⱼ| of this very operator: a scaling replaces it, but not ``entries``."""
+        return self.entries.row_sums if self.entries else None
 
     def observe_norm(self, size: float) -> None:
         """A recurrence has met this size. It may exceed ‖A‖, so no tolerance rests on it."""
