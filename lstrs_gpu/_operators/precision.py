@@ -86,8 +86,7 @@ def adjoint_test(
                 _rounding(forward, domain, range_, v, image),
                 _rounding(adjoint, range_, domain, u, preimage),
             )
-        if precision <= COARSEST:
-            allowed = max(allowed, _DEVIATIONS * precision)
+        allowed = max(allowed, _DEVIATIONS * min(precision, COARSEST))
         if abs(one - other) > allowed * typical:
             return AdjointTest(False, one, other, norm, precision)
     return AdjointTest(True, one, other, norm, precision)

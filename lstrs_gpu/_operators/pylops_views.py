@@ -69,4 +69,6 @@ def _wrapper(model: Any) -> Callable[[Array], Any]:
         return distributed.local_part(model)[1]
     wrappers, stack, comm = list(map(_wrapper, model.distarrays)), type(model), model.base_comm
     ends = np.cumsum([0, *(_flat_slice(part).size for part in model.distarrays)]).tolist()
-    return lambda u: stack([wrap(u[ends[j] : ends[j + 1]]) for j, wrap in enumerate(wrappers)], comm)
+    return lambda u: stack(
+        [wrap(u[ends[j] : ends[j + 1]]) for j, wrap in enumerate(wrappers)], comm
+    )

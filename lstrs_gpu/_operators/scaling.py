@@ -19,7 +19,6 @@ from .._backends.vectors.space import Array, Product, Space
 from . import adapters, arrays, opaque, sparse
 from .stencil import Stencil, scaled_stencil
 
-
 _RANGE_STREAM = 9200
 
 
