@@ -127,7 +127,10 @@ class Result:
     preconditioner_calls: int = field(default=0, kw_only=True)
 
     def __repr__(self) -> str:
-        rows = {
+        return "\n".join(f"{name:>11}: {value}" for name, value in self._rows().items())
+
+    def _rows(self) -> dict[str, object]:
+        rows: dict[str, object] = {
             "success": self.success,
             "status": self.status.value,
             "message": self.message,
@@ -144,4 +147,4 @@ class Result:
         }
         if self.preconditioner is None:
             del rows["preconditioner"]
-        return "\n".join(f"{name:>11}: {value}" for name, value in rows.items())
+        return rows

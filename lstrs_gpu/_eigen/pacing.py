@@ -1,4 +1,4 @@
-"""How many Lanczos steps to take before the host looks again."""
+"""How many Lanczos steps to take before the host checks for convergence."""
 
 from __future__ import annotations
 
@@ -6,37 +6,26 @@ import math
 
 from .._backends.matrices.operator import Operator
 
-# Entries touched between two looks, so that a callback is heard about once a second.
+# Entries touched between two checks, so that a callback is heard about once a second.
 _WORK_PER_BATCH = 3e8
-# k steps show a condition number of about k² at most, which takes about this many times k.
-_FORESIGHT = 8
 
 
 class Pacer:
     """Spaces the checks by predicted convergence."""
 
-    def __init__(self, operator: Operator, hurried: bool = False) -> None:
-        """A ``hurried`` run takes a few steps too many rather than stop often to look."""
+    def __init__(self, operator: Operator, cheap_products: bool = False) -> None:
+        """With ``cheap_products``, a few steps too many cost less than frequent checks."""
         space = operator.space
         # A wait for a device costs many steps. A product of the user's may cost anything.
         if not space.on_host:
             self._least, self._first, self._growth = 8, 16, 1 / 2
-        elif operator.survey is None and not hurried:
+        elif operator.survey is None and not cheap_products:
             self._least, self._first, self._growth = 1, 1, 1 / 10
         else:
             self._least, self._first, self._growth = 1, 2 if operator.survey is None else 4, 1 / 2
-        self._cheap = operator.survey is not None or hurried
+        self._cheap = operator.survey is not None or cheap_products
         self._most = max(16, int(_WORK_PER_BATCH * space.ranks.count / space.size))
         self._last: tuple[int, float] | None = None
-        self._looks: list[tuple[int, float]] = []
-
-    def forecast(self, steps: int, gap: float) -> float:
-        """The steps still to go, at the rate of the later half of those so far."""
-        self._looks.append((steps, gap))
-        earlier = [look for look in self._looks if 2 * look[0] <= steps and look[1] < math.inf]
-        if not earlier or not gap < earlier[-1][1]:
-            return _FORESIGHT * steps
-        return min(gap * (steps - earlier[-1][0]) / (earlier[-1][1] - gap), _FORESIGHT * steps)
 
     def batch(self, steps: int, gap: float, watched: bool) -> int:
         """``gap`` is the logarithm of how far the estimate is above its target.

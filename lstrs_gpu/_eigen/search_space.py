@@ -1,4 +1,4 @@
-"""A small basis V with its image A V, which grows by any vector and restarts in place."""
+"""A small basis V with its images A V and M V, which grows by any vector and restarts in place."""
 
 from __future__ import annotations
 
@@ -17,95 +17,140 @@ _LOST = 16
 _PASSES = 3
 
 
+class Projection:
+    """An operator B on the basis: the vectors B V, and the small matrix VᵀB V."""
+
+    def __init__(self, operator: Operator) -> None:
+        self.operator = operator
+        self.images: list[Array] = []
+        self.matrix = np.empty((0, 0))
+
+    @property
+    def mirror(self) -> list[Array]:
+        """Where symmetry is in doubt, the last image, whose dot with the next vector tests it."""
+        return [] if self.operator.symmetric else self.images[-1:]
+
+    def append(self, image: Array, column: list[float], mirrored: list[float]) -> float:
+        """Gives by how much the new column misses symmetry."""
+        self.images.append(image)
+        self.matrix = _bordered(self.matrix, column)
+        self.operator.observe_norm(max(map(abs, column)))
+        return abs(mirrored[0] - column[-2]) if mirrored else 0.0
+
+
 class SearchSpace:
     """V is orthonormal only roughly. Its Gram matrix is kept, which spares a second sweep."""
 
-    def __init__(self, operator: Operator, g_direction: Array, asymmetry: float) -> None:
-        self.operator, self.space, self.g_direction = operator, operator.space, g_direction
-        self._asymmetry = asymmetry
+    def __init__(
+        self, operator: Operator, g: Array, asymmetry: float, metric: Operator | None = None
+    ) -> None:
+        """``asymmetry`` is how much of it, relative to the norm, counts as noise in products."""
+        self.space, self.g, self._asymmetry = operator.space, g, asymmetry
         self.vectors: list[Array] = []
-        self.images: list[Array] = []
-        #: VᵀV, VᵀA V and Vᵀg/‖g‖.
-        self.gram, self.matrix, self.slopes = np.empty((0, 0)), np.empty((0, 0)), np.empty(0)
+        self.A = Projection(operator)
+        self.M = None if metric is None else Projection(metric)
+        self._projections = [self.A] if self.M is None else [self.A, self.M]
+        #: VᵀV and Vᵀg.
+        self.gram = np.empty((0, 0))
+        self.slopes: list[float] = []
 
     def __len__(self) -> int:
         return len(self.vectors)
 
     def append(self, t: Array) -> bool:
         """Add what is new in t, which it takes over, at one product. False if nothing is."""
-        space, known = self.space, len(self)
-        found = space.fetch(space.dots(t, *self.vectors, t))
-        doubted = self.images[-1:] if not self.operator.symmetric else []
+        space, vectors, known = self.space, self.vectors, len(self.vectors)
+        found = space.fetch(space.dots(t, *vectors, t))
+        mirrors = [image for projection in self._projections for image in projection.mirror]
         for _ in range(_PASSES):
             square = float(found[known])
             if not (0 < square < math.inf and known < space.size):
                 return False
+            # t = (t − V (VᵀV)⁻¹ Vᵀt) / its predicted length
             along = lapack.dposv(self.gram, found[:known])[1] if known else found[:0]
-            rest = square - float(along @ found[:known])
+            rest = square - float(along.dot(found[:known]))
             size = math.sqrt(max(rest, space.eps * square))
-            weights = [1 / size, *(-along / size).tolist()]
-            against = [*self.vectors, t, self.g_direction, *doubted]
-            t, overlaps = space.combine_dots(weights, [t, *self.vectors], against, out=t)
+            weights = [1 / size, *[-weight / size for weight in along.tolist()]]
+            against = [*vectors, t, self.g, *mirrors]
+            t, overlaps = space.combine_dots(weights, [t, *vectors], against, out=t)
             if rest > 1000 * space.eps * square:
-                return self._multiply(t, overlaps)
+                self._multiply(t, overlaps)
+                return True
             found = space.fetch(overlaps)
             if math.sqrt(found[known]) * size <= _LOST * space.eps * math.sqrt(square):
                 return False
         return False
 
-    def _multiply(self, v: Array, overlaps: Sequence[Array]) -> bool:
-        space, operator, known = self.space, self.operator, len(self)
-        image = operator.apply(v)
-        found = space.fetch([*space.dots(image, *self.vectors, v), *overlaps])
-        if not np.isfinite(found).all():
+    def _multiply(self, v: Array, overlaps: Sequence[Array]) -> None:
+        """``overlaps`` are v's dots with V, itself, g and the mirrors."""
+        space, size = self.space, len(self.vectors) + 1
+        images = [projection.operator.apply(v) for projection in self._projections]
+        dots = [dot for image in images for dot in space.dots(image, *self.vectors, v)]
+        found = space.fetch([*dots, *overlaps]).tolist()
+        if not all(map(math.isfinite, found)):
             raise Halt(Status.NOT_FINITE)
-        column, overlap, (slope, *mirrored) = np.split(found, [known + 1, 2 * known + 2])
-        operator.norm_seen = max(operator.norm_seen, float(np.abs(column).max()))
-        allowed = (self._asymmetry + 1000 * space.eps) * operator.norm_seen
-        defect = abs(float(mirrored[0] - column[-2])) if mirrored else 0.0
-        operator.defect_seen = max(operator.defect_seen, defect)
-        if defect > allowed:
-            raise Halt(Status.NOT_SYMMETRIC)
+        *columns, overlap = [found[j * size : (j + 1) * size] for j in range(len(images) + 1)]
+        slope, *mirrored = found[len(dots) + size :]
         self.vectors.append(v)
-        self.images.append(image)
-        self.gram, self.matrix = _bordered(self.gram, overlap), _bordered(self.matrix, column)
-        self.slopes = np.append(self.slopes, slope)
-        return True
-
-    def ritz(self, unit: float) -> tuple[np.ndarray, np.ndarray]:
-        """The Ritz values in ``unit``, and as columns the weights of unit Ritz vectors."""
-        values, columns, failed = lapack.dsygv(self.matrix / unit, self.gram)
-        if failed:
-            raise Halt(Status.STALLED)
-        return values, columns
+        self.gram = _bordered(self.gram, overlap)
+        self.slopes.append(slope)
+        defects = []
+        for projection, image, column in zip(self._projections, images, columns, strict=True):
+            own = [mirrored.pop(0)] if projection.mirror else []
+            defects.append((projection.operator, projection.append(image, column, own)))
+        for operator, defect in defects:
+            if defect:
+                operator.observe_defect(defect)
+                if defect > (self._asymmetry + 1000 * space.eps) * operator.norm_seen:
+                    detail = "" if operator is self.A.operator else "It is the metric."
+                    raise Halt(Status.NOT_SYMMETRIC, detail)
 
     def combine(self, weights: np.ndarray) -> Array:
         return self.space.combine(weights.tolist(), self.vectors)
 
-    def residual(self, weights: np.ndarray, shift: float, g_norm: float) -> tuple[Array, float]:
-        """(A + shift·I) V·weights + g_norm·g/‖g‖ and its norm, at no product."""
-        vectors = [*self.images, self.g_direction, *(self.vectors if shift else [])]
-        factors = [*weights.tolist(), g_norm, *((shift * weights).tolist() if shift else [])]
+    def norm(self, weights: np.ndarray) -> float:
+        """‖V·weights‖."""
+        return math.sqrt(float(weights @ self.gram @ weights))
+
+    def residual(self, weights: np.ndarray, shift: float, g_weight: float) -> tuple[Array, float]:
+        """(A + shift·M) V·weights + g_weight·g and its norm, at no product."""
+        vectors, factors = [*self.A.images, self.g], [*weights.tolist(), g_weight]
+        if shift:
+            vectors += self.vectors if self.M is None else self.M.images
+            factors += [shift * weight for weight in factors[:-1]]
         residual, size = self.space.combine_dots(factors, vectors)
         return residual, float(size[0])
 
-    def restart(self, columns: np.ndarray) -> None:
-        """Keep only V·columns."""
-        self.vectors = self.space.rotate(columns.T, self.vectors)
-        self.images = self.space.rotate(columns.T, self.images)
-        self.gram, self.matrix = (columns.T @ m @ columns for m in (self.gram, self.matrix))
-        self.slopes = self.slopes @ columns
+    def restart(self, columns: np.ndarray) -> np.ndarray:
+        """Keep only the span of V·columns. Gives the first column's weights in the new basis."""
+        # With VᵀV = RᵀR and R·columns = Q S, the new basis V R⁻¹Q is orthonormal.
+        root, failed = lapack.dpotrf(self.gram)
+        if failed:
+            raise Halt(Status.STALLED)
+        reflected, scales, _, _ = lapack.dgeqrf(root @ columns[:, : len(self)])
+        first = np.zeros(scales.size)
+        first[0] = reflected[0, 0]
+        rotation = lapack.dtrtrs(root, lapack.dorgqr(reflected, scales)[0])[0]
+        self.vectors = self.space.rotate(rotation.T, self.vectors)
+        self.gram = rotation.T @ self.gram @ rotation
+        self.slopes = (self.slopes @ rotation).tolist()
+        for projection in self._projections:
+            projection.images = self.space.rotate(rotation.T, projection.images)
+            projection.matrix = rotation.T @ projection.matrix @ rotation
+        return first
 
     def refresh(self) -> None:
-        """Multiply anew, which clears the rounding that restarts have gathered in A V."""
-        vectors = self.vectors
-        self.vectors, self.images, self.slopes = [], [], self.slopes[:0]
-        self.gram = self.matrix = self.gram[:0, :0]
+        """Multiply anew, which clears the rounding that restarts have gathered in the images."""
+        vectors, self.vectors, self.slopes, self.gram = self.vectors, [], [], self.gram[:0, :0]
+        for projection in self._projections:
+            projection.images, projection.matrix = [], self.gram
         while vectors:
             self.append(vectors.pop(0))
 
 
-def _bordered(matrix: np.ndarray, edge: np.ndarray) -> np.ndarray:
-    grown = np.empty((edge.size, edge.size))
-    grown[:-1, :-1], grown[-1], grown[:, -1] = matrix, edge, edge
+def _bordered(matrix: np.ndarray, edge: list[float]) -> np.ndarray:
+    grown = np.empty((len(edge), len(edge)))
+    grown[:-1, :-1] = matrix
+    grown[-1] = edge
+    grown[:, -1] = grown[-1]
     return grown

@@ -20,22 +20,22 @@ def solve_diagonal(
     ``values`` ascend, and μ is at least ``least``. Values within ``rounding`` of zero count as
     zero where that costs a residual below ``negligible``, so a singular matrix gets the short y.
     """
-    if least == 0 and abs(values[0]) <= rounding:
+    lowest = values.item(0)
+    if least == 0 and abs(lowest) <= rounding:
         null = np.abs(values) <= rounding
         if norm(slopes[null]) <= negligible:
-            values, slopes = np.where(null, 0.0, values), np.where(null, 0.0, slopes)
+            values, slopes, lowest = np.where(null, 0.0, values), np.where(null, 0.0, slopes), 0.0
     # In terms of shift = μ + values[0], a root next to the pole keeps all its digits.
-    lowest = float(values[0])
-    gaps, smallest = values - lowest, max(lowest + least, 0.0)
-    shift = max(smallest, float((np.abs(slopes) - gaps).max()))
+    gaps, downhill, smallest = values - lowest, -slopes, max(lowest + least, 0.0)
+    shift = max(smallest, *(abs(slopes) - gaps).tolist())
     for _ in range(_MOST_STEPS):
         shifted = gaps + (shift or 1e-300)
-        y = -slopes / shifted
+        y = downhill / shifted
         length = norm(y)
         if length <= 1 + 4 * EPS:
             break
         # Newton's method on 1/‖y‖ = 1 rises to the root without passing it.
-        shift += (length - 1) * length * length / float(y @ (y / shifted))
+        shift += (length - 1) * length * length / float(y.dot(y / shifted))
     if shift > smallest or length >= 1:
         return Projected(max(shift - lowest, least), y / length, 1.0), False
     if lowest + least >= 0:

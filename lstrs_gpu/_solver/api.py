@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Unpack
 
-from .._eigen.eigensolvers import choose_eigensolver
-from .._operators import arrays, distributed
 from .._result import Progress, Result
-from .plan import Plan
-from .problem import prepare
-from .run import Run
-from .settings import Settings
+from .._types import (
+    ArrayLike,
+    Communicator,
+    EigensolverLike,
+    OperatorLike,
+    PreconditionerLike,
+    Real,
+    ScalingLike,
+)
+from .solver import Solver
+from .state.settings import Options
 
 
 class Subproblem:
@@ -29,48 +34,34 @@ class Subproblem:
     (True, 1)
     """
 
-    _reused = True
+    def __init__(self, A: OperatorLike, g: ArrayLike, **options: Unpack[Options]) -> None:
+        self._solver = Solver(A, g, options, reused=True)
+        self._problem = self._solver.problem
 
-    def __init__(self, A: Any, g: Any, **options: Any) -> None:
-        self._ranks = distributed.ranks_of(options.get("comm"), g)
-        with self._ranks.together():
-            settings = Settings.from_options(options)
-            eigensolver = choose_eigensolver(settings.eigensolver)
-            self._problem = prepare(A, g, settings, self._ranks)
-            with self._problem.space.activated():
-                self._plan = Plan(self._problem, eigensolver, self._reused)
-
-    def solve(self, radius: float) -> Result:
+    def solve(self, radius: Real) -> Result:
         """Solve for one radius, with the same promise as ``solve``."""
-        problem = self._problem
-        with self._ranks.together(), problem.space.activated():
-            radius = arrays.positive_number("radius", radius)
-            distributed.require_agreement(self._ranks, "radius", radius)
-            return self._plan.solve(Run(problem, radius, problem.operator.products))
-
-
-class _SingleUse(Subproblem):
-    _reused = False
+        return self._solver.solve(radius)
 
 
 def solve(
-    A: Any,
-    g: Any,
-    radius: float,
+    A: OperatorLike,
+    g: ArrayLike,
+    radius: Real,
     *,
-    rtol: float | None = None,
-    eigensolver: Any = "auto",
+    rtol: Real | None = None,
+    eigensolver: EigensolverLike = "auto",
     backend: str | None = None,
-    lower_bound: float | None = None,
+    lower_bound: Real | None = None,
     certify: bool = True,
-    scaling: Any = None,
+    scaling: ScalingLike | None = None,
     equality: bool = False,
     max_matvecs: int | None = None,
-    memory: float | None = None,
+    memory: Real | None = None,
     seed: int = 0,
-    callback: Callable[[Progress], Any] | None = None,
-    comm: Any = None,
-    preconditioner: Any = "auto",
+    callback: Callable[[Progress], object] | None = None,
+    comm: Communicator | None = None,
+    preconditioner: PreconditionerLike | None = "auto",
+    progress: bool = False,
 ) -> Result:
     """Minimise ½xᵀAx + gᵀx subject to ‖x‖ ≤ radius. Success means the global minimum.
 
@@ -106,6 +97,8 @@ def solve(
     preconditioner
         ``"auto"``, ``None``, ``"jacobi"``, ``"multigrid"``, ``"cholesky"``, or a
         ``Preconditioner``. It changes the cost, never the norm or the answer.
+    progress
+        Show how the solve is going, on standard error or in a notebook.
 
     Examples
     --------
@@ -115,9 +108,7 @@ def solve(
     >>> result.status.value, round(result.objective, 6)
     ('hard_case', -1.166667)
     """
-    return _SingleUse(
-        A,
-        g,
+    options = Options(
         rtol=rtol,
         eigensolver=eigensolver,
         backend=backend,
@@ -131,4 +122,6 @@ def solve(
         callback=callback,
         comm=comm,
         preconditioner=preconditioner,
-    ).solve(radius)
+        progress=progress,
+    )
+    return Solver(A, g, options, reused=False).solve(radius)

@@ -13,12 +13,13 @@ from .._eigen.eigensolvers import choose_eigensolver
 from .._eigen.hot_start import hot_start as newton_start
 from .._operators import arrays
 from .._result import SUCCESS_MESSAGES, Halt, Progress, Result, Status
-from . import results
-from .bordered_route import BorderedIteration, first_look
-from .certificate import Certifier
-from .problem import prepare
-from .run import Run
-from .settings import Settings
+from .._types import ArrayLike, EigensolverLike, OperatorLike
+from .certificate.certifier import Certifier
+from .routes.bordered import BorderedIteration
+from .state import results
+from .state.prepare import prepare
+from .state.run import Run
+from .state.settings import Settings
 
 _HOT_START_STEPS = 10
 # In units of ‖A‖.
@@ -26,11 +27,11 @@ _WIDE_GAP = 8
 
 
 def solve_classic(
-    A: Any,
-    g: Any,
+    A: OperatorLike,
+    g: ArrayLike,
     radius: float,
     *,
-    eigensolver: Any = "irlm",
+    eigensolver: EigensolverLike = "irlm",
     eps_radius: float = 1e-4,
     eps_hard: float = 1e-4,
     eps_nu: float = 1e-2,
@@ -45,7 +46,7 @@ def solve_classic(
     memory: float | None = None,
     backend: str | None = None,
     seed: int = 0,
-    callback: Callable[[Progress], Any] | None = None,
+    callback: Callable[[Progress], object] | None = None,
 ) -> Result:
     """Algorithm 4.1 with the paper's tolerances and stopping rules, and no certificate.
 
@@ -96,7 +97,7 @@ def solve_classic(
         raise ValueError("g is zero, which the published method leaves out; use solve")
     problem.workspace.keep_no_basis()
     with problem.space.activated():
-        run = Run(problem, radius, 0)
+        run = Run(problem, radius)
         return _iterate(run, solver, rules, delta_upper, alpha0, hot_start)
 
 
@@ -106,7 +107,7 @@ def _iterate(
     iteration, g_norm = None, run.problem.g_norm
     try:
         if delta_upper is None or run.operator.survey is None:
-            seen = first_look(run, Certifier(run.problem))
+            seen = Certifier(run.problem).rayleigh_quotient(run)
             delta_upper = seen if delta_upper is None else delta_upper
         # A power of two changes no digit, so these are still the paper's iterates.
         unit = math.ldexp(1.0, math.frexp(max(run.operator.norm_seen, g_norm))[1])
@@ -125,8 +126,7 @@ def _iterate(
         # Rule 1 leaves ‖x‖ within ε_Δ of the radius, on either side.
         longest = 1 + rules.eps_radius if outcome.rule is Status.BOUNDARY else 1.0
         point = point or iteration.point(outcome, outcome.rule, False, longest)
-        run.measure(point)
-        if not math.isfinite(point.residual):
+        if not math.isfinite(run.measure(point).residual):
             raise Halt(Status.NOT_FINITE)
     except Halt as halt:
         return results.failure(run, iteration.salvage() if iteration else None, halt)

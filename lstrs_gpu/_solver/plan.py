@@ -1,137 +1,154 @@
-"""Which route goes first, and which takes over when one cannot finish."""
+"""The order in which the routes are tried, and the loop that tries them."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from .._backends.vectors.space import Array
-from .._eigen.eigensolvers import is_ours
+from .._eigen.eigensolvers import choose_eigensolver, is_ours
 from .._preconditioners.inverse import Builder
 from .._preconditioners.pencil import TooLarge
-from .._result import Halt, Result, Status, Unrepeatable
-from . import dense_route, results
-from .bordered_route import BorderedRoute
-from .lanczos_route import LanczosRoute
-from .preconditioning import Outpaced, Preconditioning
-from .problem import Problem
-from .route import Route
-from .run import Point, Run
-from .search_route import SearchRoute
+from .._result import Halt, Result, Status
+from .preconditioning import Preconditioning
+from .promise import Promise
+from .routes import dense
+from .routes.automatic import AutomaticRoute
+from .routes.bordered import BorderedRoute
+from .routes.lanczos import LanczosRoute
+from .routes.route import Route, SetUp
+from .routes.search import SearchRoute, Start
+from .state import results
+from .state.point import Point
+from .state.problem import Problem
+from .state.run import Run
+from .state.task import Steps, Task
 
 T = TypeVar("T")
 
+_ATTEMPTS = 5
+# Each attempt aims this much lower than the last.
+_TIGHTENING = 8.0
 _DEAD_ENDS = (Status.STALLED, Status.MAX_ITERATIONS)
 # After these the work so far is sound, and worth keeping for the next radius.
 _INTERRUPTIONS = (Status.MAX_MATVECS, Status.STOPPED)
 
 
 class Plan:
-    search_route: type[SearchRoute] = SearchRoute
+    promise = Promise()
 
-    def __init__(self, problem: Problem, eigensolver: Any, reused: bool) -> None:
-        self.problem, self.eigensolver, self.reused = problem, eigensolver, reused
-        self.preconditioning = Preconditioning(problem, eigensolver is not None)
-        #: The route to go on with, and the one on which the last solve ended.
-        self.route: Route | None = None
-        self.last: Route | None = None
-        #: The last point of a route that gave up.
-        self._earlier: Point | None = None
-        self._builder = self.preconditioning.named() if self.preconditioning.is_named else None
+    def __init__(self, problem: Problem, reused: bool, inherited: SetUp | None = None) -> None:
+        """A plan that is ``reused`` serves many radii. ``inherited`` served a nearby matrix."""
+        self.problem, self.reused = problem, reused
+        self.eigensolver = choose_eigensolver(problem.settings.eigensolver)
+        self.preconditioning = Preconditioning(problem, self.eigensolver is not None)
+        self._first_builder = self.preconditioning.first(inherited)
+        #: The route to go on with, and those that would follow it.
+        self._route: Route | None = None
+        self._successors: Iterator[Callable[[], Route]] = iter(())
+        #: The last point that was turned down, and the best that an earlier route left.
+        self._refused: Point | None = None
+        self._left: Point | None = None
+        self._left_preconditioned = False
 
-    def inherit(self, other: Plan) -> None:
-        """Start with the preconditioner that served a nearby matrix."""
-        if isinstance(other.route, SearchRoute):
-            self._builder = self.preconditioning.inherited(other.route) or self._builder
-
-    def solve(self, run: Run) -> Result:
-        outcome = self.follow(run, lambda route: route.solve(run))
-        self.last = self.route
-        return self.failure(run, outcome) if isinstance(outcome, Halt) else outcome
-
-    def failure(self, run: Run, outcome: Halt) -> Result:
-        route, earlier, self.route, self._earlier = self.route, self._earlier, None, None
-        assert route is not None
-        point, route.point = route.point or _salvage(route, run) or earlier, None
-        if outcome.status in _INTERRUPTIONS:
-            self.route = route
-        return results.failure(run, point, outcome)
-
-    def follow(self, run: Run, task: Callable[[Route], T]) -> T | Halt:
-        """Do a task on the present route, and on its successors while it reaches dead ends."""
-        # A route that an exception has cut short is never used again.
-        routes, self.route, self.last = [self.route or self._first()], None, None
-        searched, self._earlier = False, None
-        while True:
-            plain = type(routes[0]) is LanczosRoute and self.preconditioning.is_automatic
-            run.referee = self.preconditioning.referee if plain else None
-            try:
-                outcome: T | Halt = task(routes[0])
-            except TooLarge:
-                if self.preconditioning.is_named:
-                    raise
-                outcome = Halt(Status.STALLED)
-            except Halt as halt:
-                outcome = halt.with_traceback(None)
-            dead_end = isinstance(outcome, Halt) and outcome.status in _DEAD_ENDS
-            searched |= isinstance(routes[0], SearchRoute) and routes[0].builder is None
-            # A user's eigensolver that fails is theirs to hear about.
-            theirs = isinstance(routes[0], BorderedRoute) and not is_ours(self.eigensolver)
-            if not dead_end or searched or theirs:
-                self.route = routes[0]
-                return outcome
-            # In a list, so that the old route's vectors are gone before the new one makes its own.
-            make = self._successor(run, routes.pop(), outcome)
-            self.problem.workspace.reset()
-            routes.append(make())
-
-    def _first(self) -> Route:
-        self.problem.workspace.reset()
-        self.problem.operator.norm_seen = self.problem.operator.norm_proved
-        if self._builder is not None:
-            return self._search(self._builder)
-        if dense_route.suits(self.problem):
-            return dense_route.DenseRoute(self.problem)
+    def order(self) -> Iterator[Callable[[], Route]]:
+        """Each route takes over once the one before it has stalled."""
+        problem, preconditioning = self.problem, self.preconditioning
+        if self._first_builder is not None:
+            yield partial(self.search, self._first_builder, Start([]))
+        elif dense.suits(problem):
+            yield partial(dense.DenseRoute, problem)
         # With g = 0 there is no bordered matrix: the probe alone finds the lowest eigenvector.
-        if self.eigensolver is not None and self.problem.g_norm:
-            return BorderedRoute(self.problem, self.eigensolver)
-        return self._lanczos()
+        elif self.eigensolver is not None and problem.g_norm:
+            yield partial(BorderedRoute, problem, self.eigensolver)
+            if not is_ours(self.eigensolver):
+                return  # A user's eigensolver that fails is theirs to hear about.
+        if preconditioning.is_automatic:
+            yield partial(AutomaticRoute, problem, self.plain, self.search, preconditioning.chooser)
+        tried_plain = preconditioning.is_automatic and not self._left_preconditioned
+        if problem.operator.repeatable and not tried_plain:
+            yield self.plain
+        # The search computes nothing twice, so it needs neither exact arithmetic nor repeatability.
+        yield lambda: self.search(None, self._start_from_last_point())
 
-    def _successor(self, run: Run, route: Route, halt: Any) -> Callable[[], Route]:
-        """Lanczos follows any other route, and the plain search follows Lanczos."""
-        if isinstance(halt, Outpaced):
-            assert isinstance(route, LanczosRoute)
-            seeds = route.stored_vectors(run)
-            return partial(self._search, halt.builder, seeds, halt.iterations, halt.multiplier)
-        if isinstance(route, SearchRoute):
-            self._earlier = route.point or _salvage(route, run)
-            return self._lanczos
-        self._earlier = route.point
-        if not isinstance(route, LanczosRoute) and not isinstance(halt, Unrepeatable):
-            return self._lanczos
-        seeds = [] if route.point is None else [route.point.direction]
-        self._earlier = None
-        return partial(self._search, None, [seed for seed in seeds if seed is not None])
-
-    def _lanczos(self) -> Route:
+    def plain(self) -> Route:
+        """The route without a preconditioner."""
         return LanczosRoute(self.problem, self.reused)
 
-    def _search(
-        self,
-        builder: Builder | None,
-        seeds: list[Array] | None = None,
-        iterations: float = math.inf,
-        multiplier: float = -math.inf,
-    ) -> Route:
-        route = self.search_route(self.problem, builder, seeds or [])
-        route.most_iterations, route.known_multiplier = iterations, multiplier
-        return route
+    def search(self, builder: Builder | None, start: Start) -> SearchRoute:
+        return SearchRoute(self.problem, builder, start)
+
+    @property
+    def preconditioner(self) -> SetUp | None:
+        return self._route.preconditioner if self._route else None
+
+    def solve(self, run: Run) -> Result:
+        outcome = self.follow(run, partial(self._attempts, run))
+        return self.failure(run, outcome) if isinstance(outcome, Halt) else outcome
+
+    def _attempts(self, run: Run, route: Route) -> Steps[Result]:
+        for attempt in range(_ATTEMPTS):
+            self._refused = None  # Its vector is work space.
+            self._refused = yield from route.propose(run, attempt, _TIGHTENING**-attempt)
+            if success := (yield from self.promise.judge(run, self._refused, route)):
+                self._refused = None
+                return success
+            route.reconsider(run, self._refused, attempt == _ATTEMPTS - 1)
+        raise Halt(Status.STALLED if run.spare_products > 0 else Status.MAX_MATVECS)
+
+    def follow(self, run: Run, job: Callable[[Route], Steps[T]]) -> T | Halt:
+        """Do a job on the present route, and on its successors while it reaches dead ends."""
+        # A route that an exception has cut short is never used again.
+        route, self._route, self._refused, self._left = self._route, None, None, None
+        if route is None:
+            self.problem.operator.forget_estimates()
+            self._successors = self.order()
+            route = self._started(next(self._successors))
+        while True:
+            outcome = self._outcome(Task(run, job(route)))
+            if not (isinstance(outcome, Halt) and outcome.status in _DEAD_ENDS):
+                break
+            self._left_preconditioned = route.preconditioner is not None
+            if (successor := next(self._successors, None)) is None:
+                break
+            self._left = self._refused or _unless_halted(route.hand_over, run) or self._left
+            # The old route's vectors go before the new one makes its own.
+            self._refused = route = None
+            route = self._started(successor)
+        self._route = route
+        return outcome
+
+    def failure(self, run: Run, halt: Halt) -> Result:
+        """The result of a job that ``follow`` has ended with a halt."""
+        route, self._route = self._route, None
+        assert route is not None
+        point = self._refused or _unless_halted(route.salvage, run) or self._left
+        self._refused = self._left = None
+        if halt.status in _INTERRUPTIONS:
+            self._route = route
+        return results.failure(run, point, halt)
+
+    def _outcome(self, task: Task[T]) -> T | Halt:
+        try:
+            return task.finish()
+        except TooLarge:
+            if self.preconditioning.is_named:
+                raise
+            return Halt(Status.STALLED)
+        except Halt as halt:
+            return halt.with_traceback(None)
+
+    def _started(self, make: Callable[[], Route]) -> Route:
+        self.problem.workspace.reset()
+        return make()
+
+    def _start_from_last_point(self) -> Start:
+        point, self._left = self._left, None
+        return Start([] if point is None or point.direction is None else [point.direction])
 
 
-def _salvage(route: Route, run: Run) -> Point | None:
+def _unless_halted(find: Callable[[Run], Point | None], run: Run) -> Point | None:
     try:
-        return route.salvage(run)
+        return find(run)
     except Halt:
         return None

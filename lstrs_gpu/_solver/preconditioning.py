@@ -2,33 +2,24 @@
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from functools import partial
 
 from .._preconditioners.choice import Chooser, built_in
 from .._preconditioners.inverse import Builder, Inherited
 from .._preconditioners.own import Own, Preconditioner
 from .._preconditioners.pencil import Pencil
-from .._result import Halt, Status
-from .problem import Problem
-from .search_route import LARGEST, OTHER_VECTORS, SearchRoute
+from .routes.route import SetUp
+from .routes.search import LARGEST, OTHER_VECTORS
+from .state.problem import Problem
 
-# No preconditioner could repay its set-up within this many steps of Lanczos.
-_FIRST_LOOK = 24
 # The search space with which a named preconditioner must at least fit.
 _SMALL_SEARCH = 4
-
-
-class Outpaced(Halt):
-    """A preconditioner should finish sooner than Lanczos will."""
-
-    def __init__(self, builder: Builder, iterations: float, multiplier: float) -> None:
-        super().__init__(Status.STALLED)
-        self.builder, self.iterations, self.multiplier = builder, iterations, multiplier
 
 
 class Preconditioning:
     def __init__(self, problem: Problem, other_eigensolver: bool) -> None:
         self.problem, self.choice = problem, problem.settings.preconditioner
+        self._chooser: Chooser | None = None
         scaling, explicit = problem.scaling, problem.operator.entries is not None
         multipliable = scaling is None or scaling.is_explicit
         self.is_named = self.choice not in (None, "auto")
@@ -46,25 +37,20 @@ class Preconditioning:
                 "for a function or an operator, pass a Preconditioner"
             )
 
-    def named(self, name: str | None = None) -> Builder:
+    def first(self, inherited: SetUp | None) -> Builder | None:
+        """The one to start with: what served a nearby matrix, or else the one that is named."""
+        if inherited is not None and (self.is_named or self.is_automatic):
+            return Inherited(*inherited, partial(self._named, inherited.builder.name))
+        return self._named(self.choice) if self.is_named else None
+
+    def chooser(self) -> Chooser:
+        self._chooser = self._chooser or Chooser(self._pencil(LARGEST))
+        return self._chooser
+
+    def _named(self, name: str) -> Builder:
         if isinstance(self.choice, Preconditioner):
             return Own(self.choice, self.problem.space, self.problem.scaling)
-        return built_in(name or self.choice, self._pencil(_SMALL_SEARCH))
-
-    def inherited(self, earlier: SearchRoute) -> Builder | None:
-        """What the search on a nearby matrix ended with."""
-        builder, inverse = earlier.builder, earlier.inverse
-        if builder is None or inverse is None or not (self.is_named or self.is_automatic):
-            return None
-        return Inherited(builder, inverse, partial(self.named, builder.name))
-
-    def referee(self, steps: int, remaining: float, multiplier: float) -> None:
-        if steps >= _FIRST_LOOK and (found := self._chooser.choose(steps, remaining, multiplier)):
-            raise Outpaced(*found, multiplier)
-
-    @cached_property
-    def _chooser(self) -> Chooser:
-        return Chooser(self._pencil(LARGEST))
+        return built_in(name, self._pencil(_SMALL_SEARCH))
 
     def _pencil(self, search: int) -> Pencil:
         problem, entries = self.problem, self.problem.operator.entries

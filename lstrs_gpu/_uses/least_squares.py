@@ -2,84 +2,28 @@
 
 from __future__ import annotations
 
-import dataclasses
-import math
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import Unpack, cast
 
 from .._eigen.eigensolvers import choose_eigensolver
-from .._eigen.golub_kahan import Bidiagonal
-from .._eigen.tridiagonal import norm
 from .._operators import arrays, distributed
-from .._result import Result
-from .._solver import promise
-from .._solver.fitting_plan import FittingPlan
-from .._solver.fitting_problem import FittingProblem, prepare_fit
-from .._solver.fitting_route import FittingRoute
-from .._solver.run import Run
-from .._solver.settings import Settings
+from .._solver.fitting.plan import FittingPlan
+from .._solver.fitting.prepare import prepare_fit
+from .._solver.fitting.result import LCurve, LeastSquaresResult
+from .._solver.state.run import Run, reporting
+from .._solver.state.settings import Options, Settings
+from .._types import ArrayLike, MatrixLike, Real
 
-_CURVE_ACCURACY = 1e-2
-
-
-class LCurve(NamedTuple):
-    """‖x‖ (or ‖Cx‖) and ‖Kx − b‖ of the Tikhonov solutions, by falling multiplier.
-
-    >>> import numpy as np
-    >>> from lstrs_gpu import least_squares
-    >>> curve = least_squares(np.diag([1.0, 0.1, 0.01]), np.ones(3), 20.0).l_curve()
-    >>> bool(np.all(np.diff(curve.norms) > 0))
-    True
-    """
-
-    multipliers: np.ndarray
-    norms: np.ndarray
-    misfits: np.ndarray
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class LeastSquaresResult(Result):
-    """A ``Result`` whose ``objective`` is ½·``misfit``², with ``misfit`` = ‖Kx − b‖.
-
-    >>> from lstrs_gpu import least_squares
-    >>> round(least_squares([[1.0], [1.0]], [2.0, 2.0], radius=1.0).misfit ** 2, 9)
-    2.0
-    """
-
-    misfit: float = math.nan
-    #: B in the given unit of KᵀK, and ‖b‖.
-    _projection: tuple[Bidiagonal, float, float] | None = field(default=None)
-
-    def l_curve(self, points: int = 100) -> LCurve:
-        """The L-curve from this solve's basis, at no product.
-
-        It reaches as far as the basis gives x to 1%: at least to this solution. Solve with a
-        larger radius to see more of it.
-        """
-        if self._projection is None:
-            raise ValueError("this result has no L-curve: it was not made from a basis")
-        matrix, unit, b_norm = self._projection
-        own = self.multiplier / unit
-        rows = []
-        for multiplier in np.geomspace(10, max(own / 1e4, 1e-16), points).tolist():
-            y, misfit = matrix.fit(multiplier)
-            error = matrix.betas[-1] * abs(y[-1]) / multiplier
-            if multiplier < own and error > _CURVE_ACCURACY * norm(y):
-                break
-            rows.append((multiplier * unit, norm(y) * b_norm / math.sqrt(unit), misfit * b_norm))
-        return LCurve(*np.array(rows).reshape(-1, 3).T)
+__all__ = ["LCurve", "LeastSquaresResult", "least_squares"]
 
 
 def least_squares(
-    K: Any,
-    b: Any,
-    radius: float | None = None,
+    K: MatrixLike,
+    b: ArrayLike,
+    radius: Real | None = None,
     *,
-    noise: float | None = None,
-    x0: Any = None,
-    **options: Any,
+    noise: Real | None = None,
+    x0: ArrayLike | None = None,
+    **options: Unpack[Options],
 ) -> LeastSquaresResult:
     """Minimise ‖Kx − b‖ subject to ‖x‖ ≤ radius, from products with K and Kᵀ.
 
@@ -109,20 +53,9 @@ def least_squares(
             if settings.equality or eigensolver is not None:
                 raise ValueError("noise goes with neither equality nor another eigensolver")
         distributed.require_agreement(ranks, "radius, noise and x0", (radius, noise, x0 is None))
-        problem = prepare_fit(K, b, x0, settings, ranks)
-        with problem.space.activated():
-            return _fit(problem, eigensolver, radius, noise)
-
-
-def _fit(
-    problem: FittingProblem, eigensolver: Any, radius: float | None, noise: float | None
-) -> LeastSquaresResult:
-    problem.noise, projection = noise, None
-    run = Run(problem, radius or problem.b_norm / (problem.first_entry or 1.0) or 1.0, 0)
-    if (result := promise.zero_fits(run)) is None:
-        plan = FittingPlan(problem, eigensolver, reused=False)
-        result = plan.solve(run)
-        if isinstance(plan.last, FittingRoute) and (matrix := plan.last.bidiagonal(run)):
-            projection = (matrix, run.unit, problem.b_norm)
-    fields = {item.name: getattr(result, item.name) for item in dataclasses.fields(result)}
-    return LeastSquaresResult(**fields, misfit=problem.misfit, _projection=projection)
+        problem = prepare_fit(K, b, x0, noise, settings, ranks)
+        # With noise the radius follows x, and starts from the size that K and b suggest.
+        first = radius or problem.b_norm / (problem.first_entry or 1.0) or 1.0
+        with problem.space.activated(), reporting(settings, ranks) as display:
+            run = Run(problem, float(first), display, spent=problem.operator.products)
+            return cast(LeastSquaresResult, FittingPlan(problem).solve(run))

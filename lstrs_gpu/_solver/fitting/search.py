@@ -1,4 +1,4 @@
-"""The routes that least squares takes."""
+"""The preconditioned search, for a fit."""
 
 from __future__ import annotations
 
@@ -6,17 +6,15 @@ import math
 
 import numpy as np
 
-from .._backends.vectors.space import Array
-from .._eigen.hot_start import Projected
-from .._eigen.tridiagonal import norm
-from .._preconditioners.inverse import Builder
-from .._result import Halt, Status
-from .fitting_problem import FittingProblem
-from .fitting_route import DiscrepancyRoute, FittingRoute, fitting_target
-from .plan import Plan
-from .route import Route
-from .run import Point, Run
-from .search_route import SearchRoute
+from ..._eigen.hot_start import Projected
+from ..._eigen.tridiagonal import norm
+from ..._preconditioners.inverse import Builder
+from ..._result import Halt, Status
+from ..routes.search import SearchRoute, Start
+from ..state.point import Point
+from ..state.run import Run
+from .golub_kahan import fitting_target
+from .problem import FittingProblem, misfit_of
 
 
 class FittingSearch(SearchRoute):
@@ -24,8 +22,8 @@ class FittingSearch(SearchRoute):
 
     problem: FittingProblem
 
-    def __init__(self, problem: FittingProblem, builder: Builder | None, seeds: list[Array]):
-        super().__init__(problem, builder, seeds)
+    def __init__(self, problem: FittingProblem, builder: Builder | None, start: Start) -> None:
+        super().__init__(problem, builder, start)
         self._misfit_unit = problem.b_norm or 1.0
         #: In that unit, misfit² is the base plus the model's part.
         self._base, self._model = problem.b_norm / self._misfit_unit, 0.0
@@ -71,23 +69,13 @@ class FittingSearch(SearchRoute):
         multiplier, length = projected.multiplier * run.unit, projected.length
         misfit = self._misfit_unit * math.sqrt(max(self._base + self._model, 0.0))
         wanted = min(
-            fitting_target(run, misfit, multiplier),
+            fitting_target(run, self.problem.b_norm, misfit, multiplier),
             math.sqrt(run.rtol) * abs(multiplier) or math.inf,
         )
         return min(super()._target(run, projected), wanted + run.rounding(1) * length)
 
     def reconsider(self, run: Run, point: Point, last: bool) -> None:
         noise = self.problem.noise
-        if noise and point.misfit > noise and point.multiplier <= run.rounding(2):
+        if noise and misfit_of(point) > noise and point.multiplier <= run.rounding(2):
             raise Halt(Status.STALLED)
-        self._base = (point.misfit / self._misfit_unit) ** 2 - self._model
-
-
-class FittingPlan(Plan):
-    problem: FittingProblem
-    search_route = FittingSearch
-
-    def _lanczos(self) -> Route:
-        if self.problem.noise is None:
-            return FittingRoute(self.problem, reused=False)
-        return DiscrepancyRoute(self.problem)
+        self._base = (misfit_of(point) / self._misfit_unit) ** 2 - self._model

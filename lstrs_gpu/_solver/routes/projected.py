@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._alpha.iteration import AlphaIteration
-from .._alpha.stopping import Rules
-from .._eigen.hot_start import Projected, shifted_solution
-from .._eigen.projection import ProjectedSource
-from .._eigen.tridiagonal import EPS, Tridiagonal, norm
-from .._result import Status
-from .run import Run
+from ..._alpha.iteration import AlphaIteration
+from ..._alpha.stopping import Rules
+from ..._eigen.hot_start import Projected, shifted_solution
+from ..._eigen.projection import ProjectedSource
+from ..._eigen.tridiagonal import EPS, Tridiagonal, norm
+from ..._result import Status
+from ..state.run import Run
 
 
 def normalised_rules(run: Run, unit: float, residual: float, accuracy: float, eps: float) -> Rules:
@@ -38,8 +38,7 @@ def refine(run: Run, matrix: Tridiagonal, start: Projected, residual: float) -> 
     source = ProjectedSource(matrix, gamma)
     iteration = AlphaIteration(source, gamma, 1.0, float(matrix.alphas.min()), rules)
     outcome = iteration.run(start.alpha(gamma) if start.length < 10 else -start.multiplier)
-    run.iterations += iteration.iterations
-    run.eigensolves += iteration.eigensolves
+    run.count(iteration.iterations, iteration.eigensolves)
     if outcome.rule is Status.INTERIOR:
         point = start if start.interior else shifted_solution(matrix.factor_near(0.0), 0.0, gamma)
         if point.length > 1:

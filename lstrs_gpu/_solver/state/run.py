@@ -4,11 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import AbstractContextManager
 
-from .._backends.vectors.space import Array
-from .._result import Halt, Progress, Status
+from ..._backends.system.ranks import Ranks
+from ..._backends.vectors.space import Array
+from ..._progress import progress_display
+from ..._result import Halt, Progress, Status
+from .point import Measurement, Point
 from .problem import Problem
+from .settings import Settings
+
+Display = Callable[[Progress], None]
 
 # In ε‖A‖. It is far below what the promise allows.
 _FLOOR_AIMED = 8
@@ -16,26 +22,18 @@ _FLOOR_AIMED = 8
 _POWER_STEPS, _ENOUGH = 4, 1 / 3
 
 
-@dataclass
-class Point:
-    """x = radius·length·direction, with a unit direction or none for x = 0."""
-
-    direction: Array | None
-    length: float
-    multiplier: float
-    status: Status
-    #: These three come from a real product, in ``Run.measure``.
-    objective: float = math.nan
-    residual: float = math.nan
-    misfit: float = math.nan
-    #: In least squares, a lower bound on the misfit in the ball, where a bidiagonal gives one.
-    least_misfit: float = math.nan
+def reporting(settings: Settings, ranks: Ranks) -> AbstractContextManager[Display]:
+    """The display that ``progress`` asks for, on the first rank."""
+    return progress_display(settings.progress and ranks.rank == 0)
 
 
 class Run:
     """Lengths are in radii here, so that ‖g‖/Δ, μ and residuals all have the units of A."""
 
-    def __init__(self, problem: Problem, radius: float, spent_before: int) -> None:
+    def __init__(
+        self, problem: Problem, radius: float, display: Display | None = None, spent: int = 0
+    ) -> None:
+        """``spent`` are products that have gone into this solve already."""
         self.problem, self.space, self.operator = problem, problem.space, problem.operator
         self.rtol = problem.rtol
         self.set_radius(radius)
@@ -45,9 +43,8 @@ class Run:
         #: The preconditioner that ran last, and how often any was applied.
         self.preconditioner: str | None = None
         self.preconditioner_calls = 0
-        #: Hears the steps that Lanczos has taken, how many more it expects, and μ.
-        self.referee: Callable[[int, float, float], None] | None = None
-        self._spent_before = spent_before
+        self._display = display
+        self._spent_before = self.operator.products - spent
         self._proved_when_seen = -1.0
 
     def set_radius(self, radius: float) -> None:
@@ -73,9 +70,19 @@ class Run:
         """A power of two near the size of the problem's numbers."""
         return math.ldexp(1.0, min(math.frexp(max(self.operator.norm_seen, self.gamma))[1], 1023))
 
+    def count(self, iterations: int = 0, eigensolves: int = 0) -> None:
+        self.iterations += iterations
+        self.eigensolves += eigensolves
+
+    def count_application(self, preconditioner: str, calls: int = 1) -> None:
+        self.preconditioner = preconditioner
+        self.preconditioner_calls += calls
+
     def note(self, phase: str, multiplier: float, **fields: float) -> None:
         record = Progress(phase, self.matvecs, multiplier, **fields)
         self.history.append(record)
+        if self._display is not None:
+            self._display(record)
         if not self.problem.has_callback:
             return
         stop = False
@@ -103,23 +110,19 @@ class Run:
         reference = self.reference(multiplier)
         return residual / reference if reference else residual / self.unit
 
-    def measure(self, point: Point) -> None:
-        """Fill in the objective, the residual and the misfit."""
-        problem = self.problem
+    def measure(self, point: Point) -> Measurement:
+        """Take a real product at the point, and note in it what that shows."""
         if point.direction is None:
-            point.objective, point.residual = problem.objective_at_zero(), self.gamma
-            point.misfit = problem.b_norm or 0.0
-            return
+            point.measured = self.problem.measure_zero(self.radius)
+            return point.measured
         if self.spare_products < 0:
             raise Halt(Status.MAX_MATVECS)
         norm = self.radius * point.length
         if not (point.length > 1e-305 and norm > 1e-305):
             raise self.out_of_range(norm)
         unit = max(self.operator.norm_seen, abs(point.multiplier), self.gamma / point.length) or 1.0
-        point.residual, point.objective, point.misfit = problem.measure(
-            point.direction, norm, point.multiplier, unit
-        )
-        point.residual *= unit * point.length
+        point.measured = self.problem.measure(point, self.radius, unit)
+        return point.measured
 
     def out_of_range(self, norm: float) -> ValueError:
         return ValueError(

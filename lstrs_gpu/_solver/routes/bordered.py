@@ -6,19 +6,21 @@ import dataclasses
 import math
 from typing import Any
 
-from .._alpha.interpolation import Iterate
-from .._alpha.iteration import AlphaIteration
-from .._alpha.stopping import Outcome, Rules
-from .._eigen.bordered_source import BorderedSource
-from .._eigen.eigensolvers import is_ours, make_source
-from .._operators.bordered import Bordered
-from .._result import Halt, Status
-from .certificate import Certifier
+from ..._alpha.interpolation import Iterate
+from ..._alpha.iteration import AlphaIteration
+from ..._alpha.stopping import Outcome, Rules
+from ..._eigen.bordered_source import BorderedSource
+from ..._eigen.eigensolvers import is_ours, make_source
+from ..._operators.bordered import Bordered
+from ..._result import Halt, Status
+from ..certificate.proof import Claim
+from ..state.point import Point
+from ..state.problem import Problem
+from ..state.run import Run
+from ..state.task import Steps, Task
 from .cg import interior_point
-from .problem import Problem
 from .projected import normalised_rules
 from .route import Route
-from .run import Point, Run
 
 # Restarts cannot always part two eigenvalues that nearly cross. Past this many products, and this
 # many more for each unknown, Lanczos from g would long have finished, and takes over.
@@ -82,8 +84,7 @@ class BorderedIteration:
         try:
             return iteration.run(self.alpha, observe)
         finally:
-            run.iterations += iteration.iterations
-            run.eigensolves += iteration.eigensolves
+            run.count(iteration.iterations, iteration.eigensolves)
 
     def point(self, outcome: Outcome, status: Status, stretch: bool, longest: float = 1.0) -> Point:
         """The outcome's x, stretched to the boundary or only kept within ``longest`` radii."""
@@ -98,22 +99,6 @@ class BorderedIteration:
         return self.point(outcome, outcome.rule, equality) if outcome else None
 
 
-def first_look(run: Run, certifier: Certifier) -> float:
-    """An upper bound on A's lowest eigenvalue (§4.3).
-
-    For an operator that is only code, two steps of the probe give it, show the size of A,
-    and test its symmetry.
-    """
-    if run.operator.survey is not None:
-        if not run.operator.norm_seen:
-            run.prove_norm()
-        return run.operator.survey.smallest_diagonal
-    probe = certifier.probe
-    while probe.steps < 2 and not probe.exhausted:
-        probe.extend(2 - probe.steps, run.spare_products)
-    return probe.matrix(run.unit).lowest_value() * run.unit
-
-
 class BorderedRoute(Route):
     def __init__(self, problem: Problem, eigensolver: Any) -> None:
         super().__init__(problem)
@@ -121,10 +106,11 @@ class BorderedRoute(Route):
         self.eigensolver = eigensolver
         self._iteration: BorderedIteration | None = None
 
-    def propose(self, run: Run, attempt: int, strictness: float) -> Point:
+    def propose(self, run: Run, attempt: int, strictness: float) -> Steps[Point]:
+        yield from ()  # The eigensolvers cannot be paused.
         if not attempt or self._iteration is None:
             self._iteration = None
-            self._delta_upper = first_look(run, self.certifier)
+            self._delta_upper = self.certifier.rayleigh_quotient(run)
             self._iteration = BorderedIteration(run, self.eigensolver, 1.0, run.unit)
             # Half of the products are left for the route that would take over.
             allowance = _LEAST_ALLOWANCE + _SWEEPS_ALLOWED * self.space.size
@@ -141,7 +127,7 @@ class BorderedRoute(Route):
             outrun = halt.status is Status.MAX_MATVECS and run.spare_products > 0
             raise Halt(Status.STALLED) if outrun and self._is_capped else halt from None
         if iteration.source.exact_lowest is not None:
-            self.certifier.accept(iteration.source.exact_lowest * iteration.unit, "exact")
+            self.certifier.accept_factorisation(iteration.source.exact_lowest * iteration.unit)
         mixed = outcome.rule is not Status.BOUNDARY and _has_hidden_part(outcome)
         return point or iteration.point(
             outcome, Status.HARD_CASE if mixed else Status.BOUNDARY, True
@@ -149,13 +135,17 @@ class BorderedRoute(Route):
 
     def reconsider(self, run: Run, point: Point, last: bool) -> None:
         """Show the eigensolver a lower eigenvector, if the probe finds one."""
-        lowest = self.problem.settings.certify and self.certifier.settle(run, point.multiplier)
+        if not self.problem.settings.certify:
+            return
+        lowest = Task(
+            run, self.certifier.settle(run, Claim(point.multiplier, point.length))
+        ).finish()
         if lowest and self._iteration:
-            if self.certifier.eigenvector_cost(lowest) > run.spare_products:
+            if self.certifier.probe.eigenvector_cost(lowest) > run.spare_products:
                 raise Halt(Status.MAX_MATVECS)
             if last:
                 raise Halt(Status.EIGENSOLVER_FAILED, "It keeps missing the lowest eigenvalue.")
-            self._iteration.source.hint = self.certifier.eigenvector(lowest)
+            self._iteration.source.hint = self.certifier.probe.eigenvector(lowest)
             self._delta_upper = min(self._delta_upper, lowest.value)
 
     def salvage(self, run: Run) -> Point | None:

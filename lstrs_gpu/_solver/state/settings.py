@@ -3,15 +3,41 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypedDict
 
-from .._operators import arrays, complex_data
-from .._preconditioners.choice import checked_preconditioner
-from .._preconditioners.own import Preconditioner
-from .._result import Progress
+from ..._operators import arrays, complex_data
+from ..._preconditioners.choice import checked_preconditioner
+from ..._preconditioners.own import Preconditioner
+from ..._result import Progress
+from ..._types import (
+    Communicator,
+    EigensolverLike,
+    PreconditionerLike,
+    Real,
+    ScalingLike,
+)
+
+
+class Options(TypedDict, total=False):
+    """The keywords of ``solve``, for the functions that pass them on."""
+
+    rtol: Real | None
+    eigensolver: EigensolverLike
+    backend: str | None
+    lower_bound: Real | None
+    certify: bool
+    scaling: ScalingLike | None
+    equality: bool
+    max_matvecs: int | None
+    memory: Real | None
+    seed: int
+    callback: Callable[[Progress], object] | None
+    comm: Communicator | None
+    preconditioner: PreconditionerLike | None
+    progress: bool
 
 
 @dataclass(frozen=True)
@@ -29,6 +55,9 @@ class Settings:
     callback: Callable[[Progress], Any] | None = None
     comm: Any = None
     preconditioner: Any = "auto"
+    progress: bool = False
+    #: Not an option: the solutions are only steps of a minimisation, which claim nothing.
+    inexact: bool = False
 
     def __post_init__(self) -> None:
         checks: dict[str, Callable[[str, Any], Any]] = {
@@ -42,16 +71,16 @@ class Settings:
                 object.__setattr__(self, name, check(name, value))
         object.__setattr__(self, "seed", arrays.whole_number("seed", self.seed, 0))
         object.__setattr__(self, "preconditioner", checked_preconditioner(self.preconditioner))
-        for name in ("certify", "equality"):
+        for name in ("certify", "equality", "progress"):
             if getattr(self, name) not in (True, False):
                 raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}")
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be callable, not {type(self.callback).__name__}")
 
     @classmethod
-    def from_options(cls, options: dict[str, Any]) -> Settings:
-        if unknown := sorted(options.keys() - cls.__dataclass_fields__.keys()):
-            known = ", ".join(cls.__dataclass_fields__)
+    def from_options(cls, options: Mapping[str, Any]) -> Settings:
+        if unknown := sorted(options.keys() - Options.__annotations__.keys()):
+            known = ", ".join(Options.__annotations__)
             raise TypeError(f"unknown option {unknown[0]!r}; the options are {known}")
         return cls(**options)
 

@@ -7,16 +7,19 @@ from functools import partial
 
 import numpy as np
 
-from .._eigen.golub_kahan import Bidiagonal, GolubKahan, OrthogonalGolubKahan
-from .._eigen.hot_start import Projected, hot_start, shifted_solution
-from .._eigen.lanczos import LanczosBasis
-from .._eigen.tridiagonal import EPS, norm
-from .._result import Halt, Status
-from .certificate import Lowest
-from .fitting_problem import FittingProblem
-from .lanczos_route import LanczosRoute
+from ..._eigen.golub_kahan import Bidiagonal, GolubKahan, OrthogonalGolubKahan
+from ..._eigen.hot_start import Projected, hot_start, shifted_solution
+from ..._eigen.lanczos import LanczosBasis
+from ..._eigen.tridiagonal import EPS, norm
+from ..._result import Halt, Status
+from ..certificate.lanczos_probe import RitzPair
+from ..routes.lanczos import LanczosRoute
+from ..state.point import Point
+from ..state.run import Run
+from ..state.task import Steps
+from .problem import BidiagonalPoint, FittingProblem, misfit_of
 from .promise import least_misfit
-from .run import Point, Run
+from .result import Projection
 
 # Singular values below this many ε‖K‖ count as zero. The promise allows ten.
 _CUTOFF = 6
@@ -36,10 +39,9 @@ def _relative_allowance(run: Run, misfit: float) -> float:
     return max(math.sqrt(run.rtol) - hidden, 0.0)
 
 
-def fitting_target(run: Run, misfit: float, multiplier: float) -> float:
+def fitting_target(run: Run, b_norm: float, misfit: float, multiplier: float) -> float:
     """The normal residual, in radii, that proves a point of this misfit to keep point 4."""
-    b_norm, eps = run.problem.b_norm, run.space.eps
-    assert b_norm is not None
+    eps = run.space.eps
     least = misfit - _SHARE * (run.rtol + 20 * eps) * b_norm
     least /= 1 + _SHARE * _relative_allowance(run, misfit)
     if least <= 0:
@@ -83,13 +85,19 @@ class FittingRoute(LanczosRoute):
         assert isinstance(self.basis.recurrence, GolubKahan)
         return self.basis.recurrence.matrix(unit)
 
-    def bidiagonal(self, run: Run) -> Bidiagonal | None:
-        return self._matrix(run.unit) if self.basis and self.basis.steps else None
+    def propose(self, run: Run, attempt: int, strictness: float) -> Steps[Point]:
+        return self._with_basis(run, (yield from super().propose(run, attempt, strictness)))
 
-    def propose(self, run: Run, attempt: int, strictness: float) -> Point:
-        point = super().propose(run, attempt, strictness)
-        point.least_misfit = self.least if self.basis else self.problem.b_norm
-        return point
+    def salvage(self, run: Run) -> Point | None:
+        point = super().salvage(run)
+        return point and self._with_basis(run, point)
+
+    def _with_basis(self, run: Run, point: Point) -> BidiagonalPoint:
+        b_norm, projection = self.problem.b_norm, None
+        if self.basis and self.basis.steps:
+            projection = Projection(self._matrix(run.unit), run.unit, b_norm)
+        least = self.least if self.basis else b_norm
+        return BidiagonalPoint(**vars(point), least_misfit=least, projection=projection)
 
     def _project(self, run: Run, strictness: float, exact: bool) -> Projected:
         unit, tolerance = run.unit, max(1e-3 * run.rtol, 4 * EPS)
@@ -111,7 +119,8 @@ class FittingRoute(LanczosRoute):
             target = min(target, math.sqrt(run.rtol) * multiplier + run.rounding(self._roundings))
         elif self.problem.settings.equality:
             return target
-        return min(target, fitting_target(run, self._misfit(run, projected), multiplier))
+        misfit = self._misfit(run, projected)
+        return min(target, fitting_target(run, self.problem.b_norm, misfit, multiplier))
 
     def _check(self, run: Run, strictness: float, exact: bool) -> tuple[Projected, float]:
         projected, gap = super()._check(run, strictness, exact)
@@ -239,7 +248,7 @@ class DiscrepancyRoute(FittingRoute):
         return min(target, excess * math.sqrt(_null_level(run)) / 2)
 
     def _assemble(
-        self, run: Run, projected: Projected | None, multiplier: float, lowest: Lowest | None
+        self, run: Run, projected: Projected | None, multiplier: float, lowest: RitzPair | None
     ) -> Point:
         if projected is None or self.basis is None:
             raise Halt(Status.INFEASIBLE, "Kᵀb is zero.")
@@ -249,10 +258,11 @@ class DiscrepancyRoute(FittingRoute):
         return run.point(x, 1.0, multiplier, Status.BOUNDARY if multiplier else Status.INTERIOR)
 
     def reconsider(self, run: Run, point: Point, last: bool) -> None:
+        misfit = misfit_of(point)
         size = math.sqrt(run.operator.norm_seen) * run.radius + self.problem.b_norm
         within_rounding = not point.multiplier or self._noise < 20 * self.space.eps * size
-        if point.misfit > self._noise and (self._is_infeasible or (last and within_rounding)):
-            raise Halt(Status.INFEASIBLE, f"The least misfit is {point.misfit:.6g}.")
+        if misfit > self._noise and (self._is_infeasible or (last and within_rounding)):
+            raise Halt(Status.INFEASIBLE, f"The least misfit is {misfit:.6g}.")
         # Lost orthogonality shifts the true misfit a little from the projected one.
-        self._drift = (point.misfit - self._expected) / self.problem.b_norm
+        self._drift = (misfit - self._expected) / self.problem.b_norm
         super().reconsider(run, point, last)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 
-from .._result import Halt, Status
-from .run import Point, Run
+from ..._result import Halt, Status
+from ..state.point import Point
+from ..state.run import Run
 
 
 def interior_point(run: Run, strictness: float = 1.0) -> tuple[Point, bool]:

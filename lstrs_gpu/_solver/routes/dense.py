@@ -5,17 +5,19 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import eigh_tridiagonal, lapack
 
-from .._eigen.hot_start import Projected, hot_start
-from .._eigen.spectral import solve_diagonal
-from .._eigen.tridiagonal import EPS, Tridiagonal, norm
-from .._result import Halt, Status
-from .problem import Problem
+from ..._eigen.hot_start import Projected, hot_start
+from ..._eigen.spectral import solve_diagonal
+from ..._eigen.tridiagonal import EPS, Tridiagonal, norm
+from ..._result import Halt, Status
+from ..state.point import Point
+from ..state.problem import Problem
+from ..state.run import Run
+from ..state.task import Steps
 from .route import Route
-from .run import Point, Run
 
 _LARGEST = 256
-# A rough solve takes only a few steps of Lanczos, which are the cheaper beyond this size.
-_LARGEST_ROUGH = 64
+# An inexact step takes only a few steps of Lanczos, which are the cheaper beyond this size.
+_LARGEST_INEXACT = 64
 # Up to this size, eigenvectors cost less than the calls that would spare them.
 _LARGEST_SPECTRAL = 24
 
@@ -25,7 +27,7 @@ def suits(problem: Problem) -> bool:
     entries, settings, space = problem.operator.entries, problem.settings, problem.space
     free = settings.eigensolver == "auto" and settings.max_matvecs is settings.memory is None
     dense = entries is not None and entries.is_dense and problem.scaling is None
-    largest = _LARGEST_ROUGH if problem.is_rough else _LARGEST
+    largest = _LARGEST_INEXACT if problem.settings.inexact else _LARGEST
     return free and dense and space.on_host and space.size <= largest
 
 
@@ -52,9 +54,10 @@ class DenseRoute(Route):
             and (factor.diagonal() ** 2 > 1e3 * self.space.eps * self._matrix.diagonal()).all()
         ):
             self._newton = lapack.dpotrs(factor, self._g, lower=1)[0]
-            self.certifier.accept(0.0, "exact")
+            self.certifier.accept_factorisation(0.0)
 
-    def propose(self, run: Run, attempt: int, strictness: float) -> Point:
+    def propose(self, run: Run, attempt: int, strictness: float) -> Steps[Point]:
+        yield from ()  # There is nowhere to pause.
         gamma, free = run.gamma / self._unit, not self.problem.settings.equality
         if attempt > 1 or (run.gamma and not 1e-290 < gamma < 1e290):
             raise Halt(Status.STALLED)
@@ -70,9 +73,6 @@ class DenseRoute(Route):
         )
         x = self.space.adopt(self._in_own_basis(point.direction))
         return run.point(x, point.length, point.multiplier * self._unit, status)
-
-    def salvage(self, run: Run) -> Point | None:
-        return None
 
     def _reduce(self) -> Tridiagonal:
         """Householder's reduction of [[0, gᵀ], [g, A]] is Lanczos from g, run to the end."""
@@ -100,7 +100,7 @@ class DenseRoute(Route):
         clear = matrix.factor(point.multiplier - 1e3 * self.space.eps) is not None
         if not (clear and (point.interior or abs(point.length - 1) <= tolerance)):
             return None
-        self._show(run, -point.multiplier, matrix)
+        self._accept_bound(run, -point.multiplier, matrix)
         length = point.length if point.interior else 1.0
         return point._replace(direction=point.direction * self._reduced[3], length=length)
 
@@ -117,17 +117,17 @@ class DenseRoute(Route):
             self._spectrum = values, vectors, slopes
         values, vectors, slopes = self._spectrum
         size = max(-float(values[0]), float(values[-1]))
-        run.operator.norm_seen = max(run.operator.norm_seen, size * self._unit)
+        run.operator.observe_norm(size * self._unit)
         negligible = 0.1 * run.target(0.0, 0.0) / self._unit
         least, rounding = self.problem.least_multiplier, 4 * self.space.eps * size
         point, hard = solve_diagonal(values, gamma * slopes, least, rounding, negligible)
-        self._show(run, float(values[0]), None)
+        self._accept_bound(run, float(values[0]), None)
         hard = hard or (not point.interior and values[0] + point.multiplier <= 1e3 * EPS * size)
         return point._replace(direction=vectors @ point.direction), hard
 
-    def _show(self, run: Run, bound: float, matrix: Tridiagonal | None) -> None:
+    def _accept_bound(self, run: Run, bound: float, matrix: Tridiagonal | None) -> None:
         """``bound`` is the lowest eigenvalue, or with ``matrix`` only lies below it."""
-        self.certifier.accept(bound * self._unit, "exact")
+        self.certifier.accept_factorisation(bound * self._unit)
         if self.problem.stated_bound is not None:
             lowest = bound if matrix is None else matrix.lowest_value()
             self.certifier.require_above_stated(run, lowest * self._unit)

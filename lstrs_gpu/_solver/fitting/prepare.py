@@ -1,4 +1,4 @@
-"""Least squares as a trust-region problem."""
+"""From the user's K and b to a checked least-squares problem on a backend."""
 
 from __future__ import annotations
 
@@ -6,73 +6,21 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from .._backends.system.ranks import Ranks
-from .._backends.vectors.space import Array
-from .._backends.vectors.workspace import layout_room
-from .._operators import adapters, arrays, complex_data, distributed, rectangular, sparse
-from .._operators.rectangular import NormalOperator
-from .._operators.scaling import Scaling, make_scaling
-from .._operators.stencil import Stencil
-from .._result import Result
-from .problem import Problem, restorer
-from .settings import Settings
+from ..._backends.system.ranks import Ranks
+from ..._backends.vectors.space import Array
+from ..._backends.vectors.workspace import layout_room
+from ..._operators import adapters, arrays, complex_data, distributed, rectangular, sparse
+from ..._operators.rectangular import NormalOperator
+from ..._operators.scaling import make_scaling
+from ..._operators.stencil import Stencil
+from ..state.prepare import restorer
+from ..state.settings import Settings
+from .problem import FittingProblem
 
 
-class FittingProblem(Problem):
-    """A = KᵀK and g = −Kᵀb, with the objective ½‖Kx − b‖²."""
-
-    operator: NormalOperator
-    b_norm: float
-    #: ‖Kx − b‖ of the last result.
-    misfit = math.nan
-
-    def __init__(
-        self,
-        operator: NormalOperator,
-        b: Array,
-        settings: Settings,
-        restore: Callable[[Array], Any],
-        scaling: Scaling | None,
-    ) -> None:
-        range_ = operator.pair.range
-        self.b_norm = range_.norm(b)
-        arrays.require_finite("b", self.b_norm, range_)
-        #: u₁ = −b/‖b‖, so that v₁ is the direction of g.
-        self.left = range_.scale(range_.divide(range_.copy(b), self.b_norm), -1.0)
-        g = operator.space.copy(operator.adjoint(self.left))
-        arrays.require_finite("the product with K", operator.space.norm(g), range_)
-        super().__init__(operator, g, settings, restore, scaling)
-        self.first_entry, self.g_norm = self.g_norm, self.g_norm * self.b_norm
-        if self.first_entry and not 1e-145 < self.first_entry < 1e150:
-            raise ValueError(
-                f"K is of size {self.first_entry:.0e}, whose square is beyond the range of "
-                "floats; rescale the problem"
-            )
-        if self.first_entry and not 1e-300 < self.g_norm < 1e300:
-            raise ValueError("Kᵀb is beyond the range of floats; rescale the problem")
-
-    def measure(
-        self, direction: Array, norm: float, multiplier: float, unit: float
-    ) -> tuple[float, float, float]:
-        operator, range_, root = self.operator, self.operator.pair.range, math.sqrt(unit)
-        # Kx − b in units of its larger term, so that neither weight overflows.
-        terms, larger = (operator.forward(direction), self.left), max(root * norm, self.b_norm)
-        residual, found = range_.combine_dots((norm / larger, self.b_norm / larger), terms)
-        size = float(found[0])
-        gradient = operator.adjoint(range_.divide(residual, size))
-        weights = (size * (larger / root / norm / root), multiplier / unit)
-        found, misfit = self.space.combine_dots(weights, (gradient, direction))[1], size * larger
-        return float(found[0]), misfit * misfit / 2, misfit
-
-    def report(self, misfit: float, **fields: Any) -> Result:
-        self.misfit = misfit
-        return Result(**fields)
-
-    def objective_at_zero(self) -> float:
-        return self.b_norm * self.b_norm / 2
-
-
-def prepare_fit(K: Any, b: Any, x0: Any, settings: Settings, ranks: Ranks) -> FittingProblem:
+def prepare_fit(
+    K: Any, b: Any, x0: Any, noise: float | None, settings: Settings, ranks: Ranks
+) -> FittingProblem:
     local_b, wrap = distributed.local_part(b)
     if distributed.is_pylops_operator(K):
         if local_b is b:
@@ -91,7 +39,7 @@ def prepare_fit(K: Any, b: Any, x0: Any, settings: Settings, ranks: Ranks) -> Fi
     is_complex = any(map(complex_data.is_complex, (K, b, x0)))
     distributed.require_agreement(ranks, "whether the data is complex", is_complex)
     if not is_complex:
-        return _prepare_real(K, b, x0, shape, settings, ranks, wrap)
+        return _prepare_real(K, b, x0, noise, shape, settings, ranks, wrap)
     rectangular.require_operator(K)
     if ranks.count == 1 and K.shape[0] != math.prod(b.shape):
         raise ValueError(f"b has {math.prod(b.shape)} entries, but K has shape {tuple(K.shape)}")
@@ -103,10 +51,17 @@ def prepare_fit(K: Any, b: Any, x0: Any, settings: Settings, ranks: Ranks) -> Fi
     if paired:
         x0, settings = None if x0 is None else complex_data.as_real(x0), settings.on_pairs(shape)
         problem = _prepare_real(
-            K, b, x0, (-1,), settings, ranks, lambda x: wrap(complex_data.as_complex(x, shape))
+            K,
+            b,
+            x0,
+            noise,
+            (-1,),
+            settings,
+            ranks,
+            lambda x: wrap(complex_data.as_complex(x, shape)),
         )
     else:
-        problem = _prepare_real(K, b, x0, shape, settings, ranks, wrap)
+        problem = _prepare_real(K, b, x0, noise, shape, settings, ranks, wrap)
     problem.operator.products += spent
     return problem
 
@@ -115,6 +70,7 @@ def _prepare_real(
     K: Any,
     b: Array,
     x0: Array | None,
+    noise: float | None,
     shape: tuple[int, ...],
     settings: Settings,
     ranks: Ranks,
@@ -140,7 +96,9 @@ def _prepare_real(
             operator.require_true_adjoint(settings.seed)
         restore, vector = restorer(pair.domain, b, shape), arrays.flat(range_, b)
         if x0 is None:
-            return FittingProblem(operator, vector, settings, lambda x: wrap(restore(x)), scaling)
+            return FittingProblem(
+                operator, vector, noise, settings, lambda x: wrap(restore(x)), scaling
+            )
         domain = pair.domain
         if math.prod(x0.shape) != domain.n:
             raise ValueError(f"x0 has shape {tuple(x0.shape)}, but K has {domain.n} columns")
@@ -149,5 +107,5 @@ def _prepare_real(
         vector = range_.combine((1.0, -1.0), (vector, pair.forward(centre)))
         operator.products += 1
         return FittingProblem(
-            operator, vector, settings, lambda x: wrap(restore(x + centre)), scaling
+            operator, vector, noise, settings, lambda x: wrap(restore(x + centre)), scaling
         )

@@ -4,25 +4,28 @@ from __future__ import annotations
 
 import math
 
-from .._alpha.stopping import step_to_sphere
-from .._backends.vectors.space import Array
-from .._eigen.hot_start import Projected, hot_start, shifted_solution
-from .._eigen.lanczos import LanczosBasis
-from .._eigen.pacing import Pacer
-from .._eigen.tridiagonal import EPS, Tridiagonal, norm
-from .._result import Halt, Status
-from .certificate import Lowest, log_ratio
-from .problem import Problem
+from ..._alpha.stopping import step_to_sphere
+from ..._backends.vectors.space import Array
+from ..._eigen.hot_start import Projected, hot_start, shifted_solution
+from ..._eigen.lanczos import LanczosBasis
+from ..._eigen.pacing import Pacer
+from ..._eigen.tridiagonal import EPS, Tridiagonal, norm
+from ..._result import Halt, Status
+from ..certificate.lanczos_probe import RitzPair
+from ..certificate.proof import Claim
+from ..state.point import Point
+from ..state.problem import Problem
+from ..state.run import Run
+from ..state.task import Convergence, Steps, log_ratio
 from .projected import refine
 from .route import Route
-from .run import Point, Run
 
 # How near ‖y‖ must be to 1 for the hot start alone to serve as an estimate of the residual.
 _ROUGH = 1e-3
 # The share of the residual that the projected problem may use up.
 _PROJECTED_SHARE = 0.05
-# Up to this size, a look at the projected problem costs more than a product is likely to.
-_LARGEST_HURRIED = 4096
+# Up to this size, a check of the projected problem costs more than a product is likely to.
+_LARGEST_CHEAP = 4096
 
 
 class LanczosRoute(Route):
@@ -35,15 +38,17 @@ class LanczosRoute(Route):
         space, direction = self.space, self.problem.g_direction
         return self.problem.new_basis(lambda: space.copy(direction), reused)
 
-    def propose(self, run: Run, attempt: int, strictness: float) -> Point:
+    def propose(self, run: Run, attempt: int, strictness: float) -> Steps[Point]:
         if not attempt:
-            self.certifier.lowest, self._guess = None, -math.inf
+            self.certifier.forget_lowest()
+            self._guess = -math.inf
         elif attempt == 2 and self.basis and run.spare_products > 2 * self.space.size:
             self.basis.reorthogonalise()
-        projected, lowest = self._converge(run, strictness), None
+        projected, lowest = (yield from self._converge(run, strictness)), None
         multiplier = projected.multiplier * run.unit if projected else run.problem.least_multiplier
         if self.problem.settings.certify or projected is None:
-            lowest = self.certifier.settle(run, multiplier, self._replay_cost, strictness)
+            claim = Claim(multiplier, projected.length if projected else 1.0)
+            lowest = yield from self.certifier.settle(run, claim, self._replay_cost, strictness)
         return self._assemble(run, projected, multiplier, lowest)
 
     def reconsider(self, run: Run, point: Point, last: bool) -> None:
@@ -54,29 +59,28 @@ class LanczosRoute(Route):
     def _replay_cost(self) -> int:
         return self.basis.replay_cost if self.basis else 0
 
-    def _converge(self, run: Run, strictness: float) -> Projected | None:
+    def _converge(self, run: Run, strictness: float) -> Steps[Projected | None]:
         """Grow the basis until the projected solution's residual β·|yₖ| is small."""
-        hurried = self.problem.is_rough and self.space.size <= _LARGEST_HURRIED
-        basis, pacer, gap = self.basis, Pacer(run.operator, hurried), math.inf
+        cheap = self.problem.settings.inexact and self.space.size <= _LARGEST_CHEAP
+        basis, pacer, gap = self.basis, Pacer(run.operator, cheap), math.inf
         if basis is None:
             return None
         while True:
             watch = None
             if basis.steps:
                 projected, gap = self._check(run, strictness, exact=False)
-                if gap <= 0 and not self.problem.is_rough:
+                if gap <= 0 and not self.problem.settings.inexact:
                     projected, gap = self._check(run, strictness, exact=True)
                 if gap <= 0 or basis.exhausted:
                     self.certifier.require_stated_bound(run, basis)
                     if basis.spans_everything:
                         lowest = basis.matrix(run.unit).lowest_value()
-                        self.certifier.accept(lowest * run.unit, "exact")
+                        self.certifier.accept_factorisation(lowest * run.unit)
                     return self._shortest(run, projected, strictness)
                 # μ only rises with the steps, so the residual at this μ errs on the high side.
-                watch = basis.watch(projected.multiplier * run.unit, gap, run.unit)
-                if run.referee:
-                    remaining = pacer.forecast(basis.steps, gap)
-                    run.referee(basis.steps, remaining, projected.multiplier * run.unit)
+                multiplier = projected.multiplier * run.unit
+                watch = basis.watch(multiplier, gap, run.unit)
+                yield Convergence("lanczos", basis.steps, gap, multiplier, projected.length)
             count = pacer.batch(basis.steps, gap, watch is not None)
             basis.extend(count, run.spare_products, watch)
 
@@ -122,7 +126,7 @@ class LanczosRoute(Route):
         guess = max(self._guess / unit, gamma - float(matrix.alphas[0]))
         tolerance = max(1e-3 * run.rtol, 4 * EPS) if exact else _ROUGH
         point = hot_start(matrix, gamma, self.problem.least_multiplier, guess, tolerance)
-        confirm = exact and not self.problem.is_rough
+        confirm = exact and not self.problem.settings.inexact
         if confirm or not (point.interior or abs(point.length - 1) <= _ROUGH):
             allowed = _PROJECTED_SHARE * strictness * run.target(point.multiplier * unit, 1.0)
             point = refine(run, matrix, point, allowed)
@@ -130,7 +134,7 @@ class LanczosRoute(Route):
         return point
 
     def _assemble(
-        self, run: Run, projected: Projected | None, multiplier: float, lowest: Lowest | None
+        self, run: Run, projected: Projected | None, multiplier: float, lowest: RitzPair | None
     ) -> Point:
         if lowest is not None:
             return self._assemble_hard(run, lowest)
@@ -168,13 +172,13 @@ class LanczosRoute(Route):
         x = space.axpy(multiplier * rate, d, x)
         return run.point(x, min(space.norm(x), 1.0), 0.0, Status.INTERIOR)
 
-    def _assemble_hard(self, run: Run, lowest: Lowest) -> Point:
+    def _assemble_hard(self, run: Run, lowest: RitzPair) -> Point:
         """x = p + τz at μ = −θ (Lemma 3.4).
 
         The basis already holds p: raising the shift only lowers the residual of its solution.
         """
         space, multiplier = self.space, -lowest.value
-        z = self.certifier.eigenvector(lowest)
+        z = self.certifier.probe.eigenvector(lowest)
         if self.basis is None or not self.basis.steps:
             return Point(space.copy(z), 1.0, multiplier, Status.HARD_CASE)
         factor = self._matrix(run.unit).factor_near(multiplier / run.unit)
@@ -184,15 +188,15 @@ class LanczosRoute(Route):
         tau = step_to_sphere(1 - p_p, p_z, 1.0) or 0.0
         return run.point(space.axpy(tau, z, p), 1.0, multiplier, Status.HARD_CASE)
 
-    def stored_vectors(self, run: Run) -> list[Array]:
+    def directions(self, run: Run) -> list[Array]:
         """x and the lowest Ritz vector so far, as far as they cost no product."""
         vectors, lowest = [], self.certifier.lowest
         if self.basis and self.basis.steps and not self._replay_cost:
             matrix = self._matrix(run.unit)
             vectors.append(self.basis.combine(self._project(run, 1.0, exact=False).direction))
             vectors.append(self.basis.combine(matrix.eigenpairs(1)[1][:, 0]))
-        if lowest and not self.certifier.eigenvector_cost(lowest):
-            vectors.append(self.space.copy(self.certifier.eigenvector(lowest)))
+        if lowest and not self.certifier.probe.eigenvector_cost(lowest):
+            vectors.append(self.space.copy(self.certifier.probe.eigenvector(lowest)))
         return vectors
 
     def salvage(self, run: Run) -> Point | None:
@@ -201,7 +205,7 @@ class LanczosRoute(Route):
         spare = run.spare_products - self._replay_cost
         if spare < 0:
             return None
-        if lowest is not None and self.certifier.eigenvector_cost(lowest) <= spare:
+        if lowest is not None and self.certifier.probe.eigenvector_cost(lowest) <= spare:
             return self._assemble_hard(run, lowest)
         if self.basis is None or not self.basis.steps:
             return None

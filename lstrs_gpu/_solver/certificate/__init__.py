@@ -1,0 +1,1 @@
+"""Proofs that A + μI is semidefinite. docs/method.md derives them."""

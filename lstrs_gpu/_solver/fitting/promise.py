@@ -1,0 +1,64 @@
+"""What the promise adds for least squares: point 4, and the band below ``noise``."""
+
+from __future__ import annotations
+
+import math
+
+from ..._result import Result, Status
+from ..promise import Promise
+from ..state import results
+from ..state.point import Measurement, Point
+from ..state.run import Run
+from .problem import BidiagonalPoint, Fit, FittingProblem, misfit_of
+
+# The promise allows 100. Half is kept back for the check's own rounding.
+_ROUNDINGS_OF_MISFIT = 50
+
+
+class FittingPromise(Promise):
+    def __init__(self, problem: FittingProblem) -> None:
+        self.problem = problem
+
+    def zero_fits(self, run: Run) -> Result | None:
+        """With noise ≥ ‖b‖, x = 0 is the exact answer: the limit of the solutions as μ grows."""
+        b_norm, noise = self.problem.b_norm, self.problem.noise
+        if noise is None or noise < b_norm:
+            return None
+        zero = Point(None, 0.0, math.inf, Status.INTERIOR, Fit(b_norm * b_norm / 2, 0, 0, b_norm))
+        message = "x = 0 fits to within the noise."
+        return results.result(run, zero, True, zero.status, message, "bound")
+
+    def size_of_g(self, run: Run, point: Point) -> float:
+        """‖K‖‖b‖."""
+        size = math.sqrt(run.operator.norm_proved) * (self.problem.b_norm / run.radius)
+        return max(size, run.gamma)
+
+    def is_accurate(self, run: Run, point: Point, measured: Measurement) -> bool:
+        return super().is_accurate(run, point, measured) and self._fits(run, point, measured)
+
+    def _fits(self, run: Run, point: Point, measured: Measurement) -> bool:
+        """misfit ≤ (1 + √rtol)·least + rtol·‖b‖ + rounding."""
+        problem, eps, misfit = self.problem, run.space.eps, misfit_of(point)
+        if problem.settings.equality and point.multiplier <= 0:
+            return True
+        K_norm = math.sqrt(run.operator.norm_proved)
+        size = K_norm * run.radius * point.length + problem.b_norm
+        rounding, noise = _ROUNDINGS_OF_MISFIT * eps * size, problem.noise
+        if noise is not None and not noise * (1 - run.rtol) - rounding <= misfit <= noise:
+            return False
+        if isinstance(point, BidiagonalPoint):
+            least = point.least_misfit
+        else:
+            # With no bidiagonal to ask, the measured residual serves, plus what rounding may hide.
+            residual = measured.residual + eps * K_norm * size / run.radius
+            least = least_misfit(misfit, residual, point.multiplier, run.radius)
+        return misfit <= (1 + math.sqrt(run.rtol)) * least + run.rtol * problem.b_norm + rounding
+
+
+def least_misfit(misfit: float, residual: float, multiplier: float, radius: float) -> float:
+    """A lower bound on the misfit in the ball, from a point's normal residual, in radii.
+
+    ½·misfit² is within min(2Δ‖r‖, ‖r‖²/2μ) of its minimum.
+    """
+    excess = min(2 * math.sqrt(residual), residual / math.sqrt(multiplier or 5e-324)) * radius
+    return misfit * math.sqrt(1 - (excess / misfit) ** 2) if excess < misfit else 0.0

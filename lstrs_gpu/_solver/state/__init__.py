@@ -1,0 +1,1 @@
+"""The state of a solve: its options, its problem, one run at one radius, and the result."""

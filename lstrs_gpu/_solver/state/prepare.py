@@ -1,0 +1,78 @@
+"""From the user's A and g to a checked problem on a backend."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from ..._backends import libraries
+from ..._backends.backend import Backend
+from ..._backends.system.ranks import Ranks
+from ..._backends.vectors.space import Array
+from ..._backends.vectors.workspace import layout_room
+from ..._operators import adapters, arrays, complex_data, distributed
+from ..._operators.explicit import NotSymmetricError
+from ..._operators.scaling import bind_scaled, make_scaling, scaled_operator
+from .problem import Problem
+from .settings import Settings
+
+
+def restorer(space: Backend, model: Array, shape: tuple[int, ...]) -> Callable[[Array], Any]:
+    """Gives a vector ``shape``, and the library and device of ``model``."""
+    return lambda x: libraries.move_like(
+        x if len(shape) == 1 else space.xp.reshape(x, shape), model
+    )
+
+
+def prepare(A: Any, g: Any, settings: Settings, ranks: Ranks) -> Problem:
+    A, g, wrap = distributed.unwrap(A, g)
+    A, g = adapters.as_matrix("A", A, allow_complex=True), arrays.numeric_array("g", g)
+    shape = tuple(g.shape)
+    if ranks.count == 1:
+        adapters.require_matching(A, shape)
+    is_complex = complex_data.is_complex(A) or complex_data.is_complex(g)
+    distributed.require_agreement(ranks, "whether the data is complex", is_complex)
+    if not is_complex:
+        return _prepare_real(A, g, settings, ranks, wrap)
+    A, g, settings = (
+        complex_data.realified("A", A),
+        complex_data.as_real(g),
+        settings.on_pairs(shape),
+    )
+    try:
+        return _prepare_real(
+            A, g, settings, ranks, lambda x: wrap(complex_data.as_complex(x, shape))
+        )
+    except NotSymmetricError:
+        raise ValueError(
+            "A is not Hermitian. A complex symmetric matrix is not, and its objective would not "
+            "be real. To make it Hermitian, use (A + A.conj().T) / 2"
+        ) from None
+
+
+def _prepare_real(
+    A: Any, g: Array, settings: Settings, ranks: Ranks, wrap: Callable[[Array], Any]
+) -> Problem:
+    shape = tuple(g.shape)
+    if ranks.count > 1:
+        agreed = (settings.shared, str(g.dtype))
+        distributed.require_agreement(ranks, "the options and g's type", agreed)
+    space = adapters.space_for(
+        A, "g", g, math.prod(shape), settings.backend, ranks, settings.pins_data
+    )
+    with space.activated():
+        room = layout_room(space, settings.memory)
+        vector, scaling = arrays.flat(space, g), make_scaling(settings.scaling, space, shape)
+        if ranks.count > 1:
+            operator = distributed.bind(A, shape, space, room)
+            operator = operator if scaling is None else scaled_operator(operator, scaling)
+        elif scaling is None:
+            operator = adapters.bind(A, space, room)
+        else:
+            operator = bind_scaled(A, scaling, space, room)
+        if scaling is not None:
+            arrays.require_finite("g", space.norm(vector), space)
+            vector = scaling.solve_transpose(vector)
+        restore = restorer(space, g, shape)
+        return Problem(operator, vector, settings, lambda x: wrap(restore(x)), scaling)

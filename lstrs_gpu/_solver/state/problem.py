@@ -1,0 +1,80 @@
+"""A checked problem on its backend, with g reduced to a direction and a length."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, cast
+
+from ..._backends.backend import Backend
+from ..._backends.matrices.operator import Operator
+from ..._backends.vectors.space import Array
+from ..._backends.vectors.workspace import Workspace
+from ..._eigen.lanczos import LanczosBasis
+from ..._operators import arrays
+from ..._operators.scaling import Scaling
+from ..._result import Result
+from .point import Measurement, Point
+from .risk import FIRST_DRAW, RiskBudget
+from .settings import Settings
+
+# A Hessian whose mirrored products differ by more than this share of its norm is wrong.
+GROSS_ASYMMETRY = 0.1
+
+
+class Problem:
+    """All that depends on A and g but not on the radius."""
+
+    def __init__(
+        self,
+        operator: Operator,
+        g: Array,
+        settings: Settings,
+        restore: Callable[[Array], Any],
+        scaling: Scaling | None = None,
+    ) -> None:
+        """``restore`` turns a flat vector into what the user expects as x."""
+        self.operator, self.settings, self.scaling = operator, settings, scaling
+        self.space = space = cast(Backend, operator.space)
+        self._restore = restore
+        self.rtol = settings.rtol or (1e-4 if space.itemsize == 4 or space.saw_float32 else 1e-8)
+        #: The asymmetry that passes as noise: a loose rtol admits finite-difference products.
+        self.asymmetry = GROSS_ASYMMETRY if settings.inexact else min(self.rtol, 1e-6)
+        self.least_multiplier = -math.inf if settings.equality else 0.0
+        self.workspace = Workspace(space, settings.memory, operator.held_bytes)
+        self.has_callback = space.ranks.largest(settings.callback is not None) > 0
+        self.g_norm = space.norm(g)
+        arrays.require_finite("g", self.g_norm, space)
+        self.g_direction = space.divide(space.copy(g), self.g_norm)
+        #: Every Lanczos probe starts from one vector. Any other probe draws a new one.
+        self.lanczos_draw, self.risk = FIRST_DRAW, RiskBudget()
+        #: The user's bound on the eigenvalues, if it carries over to this operator.
+        self.stated_bound = settings.lower_bound
+        if scaling is not None and self.stated_bound is not None:
+            self.stated_bound = scaling.carry_bound(self.stated_bound)
+
+    def new_basis(self, start: Callable[[], Array], reused: bool = False) -> LanczosBasis:
+        return LanczosBasis(self.operator, start, self.workspace, self.asymmetry, reused)
+
+    def measure(self, point: Point, radius: float, unit: float) -> Measurement:
+        """By a real product. ``unit`` is about the size of the residual's terms, over ‖x‖."""
+        space, direction, norm = self.space, point.direction, radius * point.length
+        product = self.operator.apply(direction)
+        found = space.dots(direction, product, self.g_direction)
+        # r/(‖x‖·unit) = (A d + g/‖x‖ + μ d)/unit, for x = ‖x‖ d.
+        weights = (1 / unit, self.g_norm / norm / unit, point.multiplier / unit)
+        if not 1 / unit < space.huge:
+            product, weights = space.scale(product, unit**-0.5), (unit**-0.5, *weights[1:])
+        _, size = space.combine_dots(weights, (product, self.g_direction, direction), out=product)
+        curvature, slope, residual = space.fetch([*found, *size]).tolist()
+        objective = norm * (norm * curvature / 2 + self.g_norm * slope)
+        return Measurement(objective, residual * (unit * point.length), point.length)
+
+    def measure_zero(self, radius: float) -> Measurement:
+        return Measurement(0.0, self.g_norm / radius, 0.0)
+
+    def result(self, point: Point, **fields: Any) -> Result:
+        return Result(**fields)
+
+    def to_user(self, x: Array) -> Any:
+        return self._restore(x if self.scaling is None else self.scaling.solve(x))
