@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 from typing import Any
 
-import numpy as np
-
 from .._backends.backend import Backend
 from .._backends.matrices.stencil_form import Box, StencilForm
 from .._backends.matrices.survey import Survey
@@ -95,7 +93,9 @@ class Couplings:
         xp = self.space.xp
         others, sizes = self.row_sums(xp.abs), xp.abs(self.diagonal)
         found = [xp.min(self.diagonal - others), xp.max(sizes + others), xp.max(sizes)]
-        return Survey(*self.space.fetch([*found, xp.min(self.diagonal)]).tolist())
+        found += [xp.min(self.diagonal), xp.min(sizes + others)]
+        bound, row_sum, largest, diagonal, least = self.space.fetch(found).tolist()
+        return Survey(bound, row_sum, largest, diagonal, smallest_row_sum=least)
 
     def conductances(self) -> tuple[list[Array], Array]:
         """The faces and the mass of the nearest-neighbour operator that is most like this one."""
@@ -119,12 +119,7 @@ class Couplings:
             faces.append(face)
         return faces, mass
 
-    def moments(self) -> list[tuple[Shift, float, float]]:
-        """Each shift, with the sum of its values and of their sizes."""
-        xp = self.space.xp
-        return [(s, float(xp.sum(v)), float(xp.sum(xp.abs(v)))) for s, v in self.values.items()]
-
-
-def second_moments(shifts: Any, weights: Any) -> np.ndarray:
-    """For each axis, the conductance −Σ weight·step² that these forward taps amount to."""
-    return -np.asarray(weights) @ np.asarray(shifts) ** 2
+    def means(self) -> list[tuple[Shift, float]]:
+        """Each shift, with the mean of its values."""
+        xp, n = self.space.xp, math.prod(self.grid)
+        return [(shift, float(xp.sum(values)) / n) for shift, values in self.values.items()]

@@ -1,4 +1,4 @@
-"""A ``Stencil`` as the backends and the multigrid see it, and the bounds on its eigenvalues."""
+"""A ``Stencil`` as the backends see it, and the bounds on its eigenvalues."""
 
 from __future__ import annotations
 
@@ -12,9 +12,8 @@ from .._backends.backend import Backend
 from .._backends.matrices.operator import Operator
 from .._backends.matrices.stencil_form import StencilForm
 from .._backends.matrices.survey import Entries, Survey
-from .._backends.multigrid.grid import Grid
-from .couplings import second_moments
-from .stencil import Stencil
+from .stencil import Stencil, coefficients_of
+from .stencil_grids import StencilGrids
 
 _SYMBOL_SAMPLES = 1 << 15
 
@@ -23,11 +22,13 @@ def describe(operator: Operator, stencil: Stencil, form: StencilForm, first: int
     """Tell an operator what else is known of it. It has the planes from ``first`` on."""
     space, survey = operator.space, operator.survey
     assert survey is not None and isinstance(space, Backend)
-    if stencil._varying is None:
+    coefficients = coefficients_of(stencil)
+    if coefficients.varying is None:
         operator.sharper_bound = partial(symbol_bound, form, survey)
     own = slice(first, first + space.n // math.prod(form.grid[1:]))
     points = slice(*(end * math.prod(form.grid[1:]) for end in (own.start, own.stop)))
     arrays = len(form.couplings) + (form.diagonal is not None)
+    grids = StencilGrids(coefficients, form, space, own)
     operator.entries = Entries(
         count=form.n * (1 + len(form.taps) + 2 * len(form.couplings)),
         streamed=form.n * (arrays + len(form.taps) // 8),
@@ -36,63 +37,15 @@ def describe(operator: Operator, stencil: Stencil, form: StencilForm, first: int
         diagonal=lambda: (
             space.zeros() + form.centre + (0 if form.diagonal is None else form.diagonal)
         ),
-        stencil=Shape(stencil),
-        grid=partial(_grid, stencil, form, space, own),
+        stencil=grids,
+        grid=grids.finest,
     )
-
-
-class Shape:
-    """What the choice of a preconditioner needs to know of a stencil."""
-
-    def __init__(self, stencil: Stencil) -> None:
-        self._stencil, self.grid = stencil, stencil.grid
-
-    @property
-    def is_elliptic(self) -> bool:
-        """Whether its lowest eigenvectors are smooth, and it acts on them as diffusion does."""
-        stencil = self._stencil
-        if stencil._varying is None:
-            taps = [(shift, weight, abs(weight)) for shift, weight in stencil._taps()]
-        else:
-            taps = stencil._varying.moments()
-        if not taps:
-            return False
-        shifts, weights, sizes = zip(*taps, strict=True)
-        return bool((4 * second_moments(shifts, weights) >= -second_moments(shifts, sizes)).all())
-
-
-def _grid(stencil: Stencil, form: StencilForm, space: Backend, own: slice, scale: float) -> Grid:
-    periodic = tuple(boundary == "periodic" for boundary in form.boundaries)
-    shape, parts = (
-        (own.stop - own.start, *form.grid[1:]),
-        [slice(own.start, own.stop + 1), own, own],
-    )
-    if stencil._varying is not None:
-        faces, mass = stencil._varying.conductances()
-        faces = [space.adopt(f[part, ...] * scale) for f, part in zip(faces, parts, strict=False)]
-        return Grid(tuple(faces), space.adopt(mass[own, ...] * scale), periodic)
-    shifts, weights = (
-        zip(*form.taps, strict=True) if form.taps else (np.zeros((1, len(shape))), [0])
-    )
-    faces = []
-    for axis, conductance in enumerate(np.abs(second_moments(shifts, weights)) / 2):
-        profile = np.full(form.grid[axis] + 1, conductance * scale)
-        if form.boundaries[axis] == "neumann" or (periodic[axis] and form.grid[axis] == 1):
-            profile[[0, -1]] = 0.0
-        profile = profile[parts[0]] if axis == 0 else profile
-        face = space.zeros(*(m + (a == axis) for a, m in enumerate(shape)))
-        face += space.adopt(profile.reshape(-1, *(1,) * (len(shape) - axis - 1)))
-        faces.append(face)
-    mass = space.zeros(*shape) + (form.centre + sum(weights)) * scale
-    if form.diagonal is not None:
-        mass += space.xp.reshape(form.diagonal, shape) * scale
-    return Grid(tuple(faces), mass, periodic)
 
 
 def survey_stencil(stencil: Stencil, form: StencilForm, space: Backend) -> Survey:
     """``form`` is that of the whole grid, with this rank's part of the arrays."""
-    if stencil._survey is not None:
-        return stencil._survey
+    if (survey := coefficients_of(stencil).survey) is not None:
+        return survey
     low = high = 0.0
     if form.diagonal is not None:
         xp, ranks = space.xp, space.ranks
@@ -100,7 +53,8 @@ def survey_stencil(stencil: Stencil, form: StencilForm, space: Backend) -> Surve
         high = ranks.largest(float(xp.max(form.diagonal)) if space.n else -math.inf)
     low, high = low + form.centre, high + form.centre
     others = sum(abs(weight) for _, weight in form.taps)
-    survey = Survey(low - others, max(abs(low), abs(high)) + others, 0.0, low)
+    largest, least = max(abs(low), abs(high)) + others, form.least_row_sum(low, high)
+    survey = Survey(low - others, largest, 0.0, low, smallest_row_sum=least)
     if set(form.boundaries) == {"dirichlet"}:
         return dataclasses.replace(survey, largest_entry=max(abs(low), abs(high)))
     # Taps that fold back onto the diagonal change it by at most their sum.

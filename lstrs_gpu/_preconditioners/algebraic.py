@@ -1,82 +1,123 @@
-"""Algebraic multigrid: PyAMG chooses the levels, and our kernels run the cycle."""
+"""Algebraic multigrid: the levels are made on the host, and our kernels run the cycle."""
 
 from __future__ import annotations
 
-import dataclasses
-import warnings
 from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from .._backends import libraries
+from .._backends.backend import Backend
 from .._backends.multigrid.levels import MatrixLevel
-from . import costs
-from .cycle import cycle, dense_inverse
+from .._backends.vectors.space import Array, Product
+from . import aggregation, costs, slow_modes
+from .aggregation import Hierarchy, Scaled
+from .cycle import cycle, v_cycle
 from .inverse import Builder, Inverse
-from .pencil import Pencil, RowSums, row_sums
+from .nodes import Nodes, find_nodes
+from .pencil import Pencil, TooLarge, row_sums
+from .probing import with_short_indices
 
-_COARSEST = 150
-# The levels and their transfers, on the host and on the device, for each entry of A.
-_BYTES_PER_ENTRY = 130
-# In a matrix like a Laplacian, positive entries off the diagonal are at most this share.
-_POSITIVE_SHARE = 0.05
-
-
-def is_like_a_laplacian(rows: RowSums) -> bool:
-    """Whether its couplings are negative, and in most rows about cancel the diagonal."""
-    diagonal, others, positive = rows
-    usual = (positive <= _POSITIVE_SHARE * others) & (diagonal >= 0.9 * others)
-    return bool(others.any() and usual.mean() > 0.95)
+# For each entry of A: the levels and their transfers on the device, and their set-up on the host.
+_DEVICE_BYTES, _HOST_BYTES = 45, 130
+# The entries that a cycle usually reads, for each of A's.
+_USUAL_READS = 8
+_LEARNING_STEPS = 8
+_STREAM = 1 << 11
 
 
 class Algebraic(Builder):
     name = "multigrid"
 
     def __init__(self, pencil: Pencil) -> None:
-        self.pencil, space, entries = pencil, pencil.space, pencil.entries
-        size = _BYTES_PER_ENTRY * (pencil.matrix.nnz + space.n)
+        self.pencil, space = pencil, pencil.space
+        n, count = space.size / space.ranks.count, pencil.entries.count / space.ranks.count
+        if 4 * count >= 2**31:
+            raise TooLarge("for the preconditioner, A is too large for PyAMG's 32-bit indices")
+        pencil.require_room("'multigrid'", _HOST_BYTES * (count + n), on_host=True)
+        size = (_HOST_BYTES if space.on_host else _DEVICE_BYTES) * (count + n)
         pencil.require_room("'multigrid'", size)
         self.vectors = pencil.in_vectors(size)
-        count = int(space.ranks.total(pencil.matrix.nnz)[0])
-        entries = dataclasses.replace(entries, count=count, streamed=count)
-        self.setup_cost = 5e6 + costs.host_passes(entries, 110)
-        self.apply_cost = costs.sweeps(space, 70, 35) + 12 * costs.product(space, entries)
+        self.setup_cost = costs.algebraic_set_up(n, count)
+        self.apply_cost = costs.algebraic_cycle(space, _USUAL_READS * count)
+        self._nodes: Nodes | None = None
+        #: The slow modes that have been learned, which serve every shift.
+        self._learned: np.ndarray | None = None
+        self._cycles = 0
 
     def set_up(self, multiplier: float, margin: float) -> Inverse:
-        space = self.pencil.space.alone(self.pencil.space.n)
+        pencil, ranks = self.pencil, self.pencil.space.ranks
+        space, matrix, self._cycles = pencil.space.alone(pencil.space.n), pencil.at(multiplier), 0
         if not space.n:
-            return Inverse(self.pencil.in_ball(space.copy), multiplier)
-        levels, hierarchy = [], _hierarchy(self.pencil.at(multiplier), space.eps)
-        for level in hierarchy[:-1]:
-            coarse = space.alone(level.P.shape[1])
-            levels.append(MatrixLevel(space, coarse, level.A, level.P))
-            space = coarse
-        if space.n <= 4 * _COARSEST:
-            bottom = dense_inverse(space, hierarchy[-1].A.toarray())
+            apply: Product = space.copy
+        elif aggregation.is_like_a_laplacian(row_sums(matrix)):
+            # Turn what makes the matrix indefinite into its absolute value.
+            lift = 2 * np.maximum(-matrix.sum(axis=1), 0)
+            lift += 100 * space.eps * (np.abs(matrix.diagonal()) + space.eps**2)
+            apply = _cycle_on(space, aggregation.classical(pencil.at(multiplier, lift)))
         else:
-            # Coarsening stops early only where the diagonal is all that is left.
-            weights = space.adopt(1 / abs(hierarchy[-1].A).sum(axis=1))
-            bottom = weights.__mul__
-        return Inverse(self.pencil.in_ball(partial(cycle, levels, bottom)), multiplier)
+            apply = self._aggregated(space, matrix)
+        return Inverse(pencil.in_ball(apply), multiplier, cycles=int(ranks.largest(self._cycles)))
+
+    def _aggregated(self, space: Backend, matrix: Any) -> Product:
+        self._nodes = nodes = self._nodes or find_nodes(matrix)
+        embedding, matrix = nodes.embedding(space.n), with_short_indices(matrix)
+        if nodes.slots is not None:
+            matrix = embedding @ matrix @ embedding.T
+        finest = aggregation.scaled(matrix.tobsr((nodes.size,) * 2), space.eps)
+        inner = space.alone(matrix.shape[0])
+        modes = np.tile(np.eye(nodes.size), (nodes.total, 1)) * embedding.sum(axis=1)[:, None]
+        del matrix
+        if self._learned is None:
+            self._learned = self._learn(inner, finest, modes)
+        hierarchy = aggregation.smoothed_aggregation(
+            finest, np.hstack([modes, self._learned]), space.eps
+        )
+        solve = _cycle_on(inner, hierarchy)
+        # A⁻¹ = S (SᵀA S)⁻¹ Sᵀ
+        scaling = embedding.T @ aggregation.block_diagonal(finest.blocks).tocsr()
+        up, down = (
+            where.product(scipy.sparse.csr_array(m, dtype=space.precision))
+            for where, m in ((space, scaling), (inner, scaling.T))
+        )
+        return lambda v: up(solve(down(v)))
+
+    def _learn(self, space: Backend, finest: Scaled, constants: np.ndarray) -> np.ndarray:
+        """As many modes as a solid has rotations, with a cycle that knows only the constants."""
+        size = constants.shape[1]
+        count = min(size * (size - 1) // 2, 3)
+        # At least half of the products that may be taken are left to the solve.
+        steps = int(min(_LEARNING_STEPS, self.spare_products / (2 * count or 1)))
+        if not count or steps < 2 or space.n <= 4 * aggregation.COARSEST:
+            return constants[:, :0]
+        solve = _cycle_on(space, aggregation.smoothed_aggregation(finest, constants, space.eps))
+        generator = np.random.default_rng(space.seed_sequence(self.pencil.seed, _STREAM))
+
+        def cycles(columns: np.ndarray) -> np.ndarray:
+            self._cycles += count
+            solved = [libraries.to_host(solve(space.adopt(v))) for v in columns.T]
+            return np.stack(solved, axis=1, dtype=np.float64)
+
+        start = generator.standard_normal((space.n, count))
+        found = slow_modes.lowest_modes(finest.matrix.__matmul__, cycles, start, steps)
+        return finest.to_unscaled(found)
 
 
-def _hierarchy(matrix: Any, eps: float) -> list[Any]:
-    import pyamg
+def _cycle_on(space: Backend, hierarchy: Hierarchy) -> Product:
+    levels, coarsest = [], hierarchy.matrices[-1]
+    for matrix, interpolation in zip(hierarchy.matrices, hierarchy.interpolations, strict=False):
+        coarse = space.alone(interpolation.shape[1])
+        levels.append(MatrixLevel(space, coarse, matrix, interpolation))
+        space = coarse
+    if space.n <= 4 * aggregation.COARSEST:
+        return v_cycle(space, levels, coarsest.toarray())
+    # Coarsening stops early only where the diagonal is all that is left.
+    sums = abs(coarsest).sum(axis=1)
+    weights = space.adopt(1 / np.where(sums > 0, sums, 1.0))
 
-    classical, diagonal = is_like_a_laplacian(row_sums(matrix)), matrix.diagonal()
-    # Turn what makes the matrix indefinite into its absolute value.
-    deficit = -matrix.sum(axis=1) if classical else -diagonal
-    lift = 2 * np.maximum(deficit, 0) + 100 * eps * (np.abs(diagonal) + eps)
-    matrix = scipy.sparse.csr_array(matrix + scipy.sparse.diags_array(lift))
-    matrix.indices, matrix.indptr = (a.astype(np.int32) for a in (matrix.indices, matrix.indptr))
-    options = {"max_coarse": _COARSEST, "max_levels": 30, "presmoother": None, "postsmoother": None}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        if classical:
-            return pyamg.ruge_stuben_solver(matrix, **options).levels
-        # Local weights, because the default estimates an eigenvalue from an unseeded vector.
-        smooth = ("jacobi", {"weighting": "local"})
-        return pyamg.smoothed_aggregation_solver(
-            matrix, smooth=smooth, improve_candidates=None, **options
-        ).levels
+    def bottom(b: Array) -> Array:
+        return weights * b
+
+    return partial(cycle, levels, bottom)

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from .._backends import libraries
-from . import cholesky, costs
-from .algebraic import Algebraic, is_like_a_laplacian
+from . import cholmod, costs
+from .aggregation import is_like_a_laplacian
+from .algebraic import Algebraic
 from .cholesky import Cholesky
 from .geometric import Geometric
 from .inverse import Builder
@@ -43,9 +44,17 @@ def checked_preconditioner(given: Any) -> Any:
 
 
 def built_in(name: str, pencil: Pencil) -> Builder:
+    if not pencil.has_entries:
+        if name != "jacobi":
+            raise TypeError(
+                f"preconditioner {name!r} needs the entries of a matrix or a Stencil; for a "
+                "function or an operator, pass 'jacobi' or a Preconditioner"
+            )
+        return Jacobi(pencil)
     if name == "multigrid" and pencil.entries.grid is not None:
-        if pencil.scaling is not None and pencil.scaling.diagonal is None:
-            raise ValueError("a Stencil's 'multigrid' goes only with a diagonal scaling")
+        if not pencil.entries.stencil.is_like_diffusion:
+            with contextlib.suppress(TooLarge):
+                return _with_cost(Algebraic(pencil), pencil)
         return _with_cost(Geometric(pencil), pencil)
     return _with_cost(_FOR_MATRICES[name](pencil), pencil)
 
@@ -86,7 +95,7 @@ class Chooser:
             look = costs.host_passes(entries, 6) + least / 2
             self._looks.append((look, 2 * look + least / 2, partial(self._look_at_fill, False)))
         if alone and entries.grid is None and not entries.is_dense:
-            look = costs.ordering(entries)
+            look = costs.ordering(space.n, entries.count, cholmod.is_installed())
             self._looks.append((look, 3 * look + least, partial(self._look_at_fill, True)))
 
     def choose(
@@ -128,7 +137,7 @@ class Chooser:
     def _look_at_stencil(self, multiplier: float, steps: float) -> None:
         pencil = self.pencil
         usable = pencil.scaling is None or pencil.scaling.diagonal is not None
-        if usable and pencil.entries.stencil.is_elliptic:
+        if usable and pencil.entries.stencil.is_like_diffusion:
             self._offer("multigrid")
 
     def _look_at_diagonal(self, multiplier: float, steps: float) -> None:
@@ -173,4 +182,4 @@ class Chooser:
 
     def _look_at_fill(self, thorough: bool, multiplier: float, steps: float) -> None:
         builder = _with_cost(Cholesky(self.pencil, thorough), self.pencil)
-        self._offers.append(_Offer(builder, cholesky.ITERATIONS))
+        self._offers.append(_Offer(builder, costs.FACTOR_ITERATIONS))

@@ -1,4 +1,4 @@
-"""A Cholesky factor of A + sI, with s raised until there is one. It lives on the host."""
+"""A Cholesky factor of A + sM, with s raised until there is one. It lives on the host."""
 
 from __future__ import annotations
 
@@ -8,18 +8,18 @@ import numpy as np
 
 from .._backends import libraries
 from .._backends.vectors.space import Array
-from . import costs, factors
+from . import cholmod, costs, factors
 from .inverse import Builder, Inverse
-from .pencil import Pencil
+from .pencil import Pencil, TooLarge, row_sums
 
-#: Iterations that a search and its certificate usually take.
-ITERATIONS = 16
 # From this share of nonzeros on, LAPACK is the faster.
 _DENSE_SHARE = 0.1
-# In ε‖A‖: what keeps a semidefinite matrix clear of rounding, and what rounding may then hide.
+# In ε times a row's size: what keeps a semidefinite matrix clear of rounding, and what rounding
+# may then hide.
 _CLEARANCE, _HIDDEN = 20, 50
-# After a failure the margin is this many times larger, and at least this share of ‖A‖.
-_GROWTH, _LEAST_MARGIN = 16, 1e-7
+# After a failure the margin grows at least so many times, and is at least this share of a row.
+_GROWTH, _LEAST_MARGIN = 8, 1e-7
+_MOST_FAILURES = 6
 
 
 class Cholesky(Builder):
@@ -27,54 +27,89 @@ class Cholesky(Builder):
 
     def __init__(self, pencil: Pencil, thorough: bool = True) -> None:
         """Only a ``thorough`` one looks for a sparse ordering, which takes far longer."""
-        self.pencil, space = pencil, pencil.space
-        self._layout = layout = _best_layout(pencil, thorough)
-        pencil.require_room("the factor of 'cholesky'", layout.size)
-        self.vectors = pencil.in_vectors(layout.size)
-        self.setup_cost, self.apply_cost = map(
-            space.ranks.largest, (layout.setup_cost, layout.solve_cost)
-        )
-        self._failed = -math.inf
+        self.pencil, ranks = pencil, pencil.space.ranks
+        with ranks.together():
+            self._layout = layout = _best_layout(pencil, thorough)
+        pencil.require_room("the factor of 'cholesky'", layout.size, on_host=True)
+        self.vectors = pencil.in_vectors(layout.size, on_host=True)
+        self.setup_cost = ranks.largest(layout.setup_cost)
+        self.apply_cost = ranks.largest(layout.solve_cost) + costs.round_trip(pencil.space)
+        #: The highest shift that has failed, and the lowest that has not.
+        self._failed, self._factored = -math.inf, math.inf
 
     def set_up(self, multiplier: float, margin: float) -> Inverse:
         pencil, space = self.pencil, self.pencil.space
-        # The size of A in the multiplier's units, row by row at its smallest.
-        survey, metric = pencil.entries.survey, float(pencil.metric.diagonal().max(initial=1e-300))
-        size = (survey.largest_entry * pencil.scale or 1e-3) / metric
-        margin = max(margin, _CLEARANCE * space.eps * size)
-        while multiplier + margin <= self._failed or not (
-            solve := self._factor(multiplier + margin)
-        ):
-            self._failed = max(self._failed, multiplier + margin)
-            margin = max(_GROWTH * margin, _LEAST_MARGIN * size)
+        with space.ranks.together():
+            solve, shift, slack = self._first_definite(multiplier, margin)
 
         def apply(v: Array) -> Array:
             return space.adopt(solve(libraries.to_host(v).astype(np.float64, copy=False)))
 
-        inverse = Inverse(pencil.in_ball(apply), multiplier)
-        if space.ranks.count > 1 or pencil.scaling is not None:
-            return inverse._replace(shift=space.ranks.largest(multiplier + margin))
-        shift = multiplier + margin
-        return inverse._replace(shift=shift, lower_bound=-shift - _HIDDEN * space.eps * size)
+        if space.ranks.count > 1 or not pencil.is_euclidean:
+            return Inverse(pencil.in_ball(apply), space.ranks.largest(shift))
+        return Inverse(apply, shift, lower_bound=-shift - slack / pencil.scale)
 
-    def _factor(self, shift: float) -> factors.Solve | None:
-        matrix = self.pencil.at(shift)
-        return self._layout.factor(matrix) if (matrix.diagonal() > 0).all() else None
+    def _first_definite(
+        self, multiplier: float, margin: float
+    ) -> tuple[factors.Solve, float, float]:
+        """A solve, its shift s, and a t for which A + sM + tI is thereby proved semidefinite."""
+        pencil, eps = self.pencil, self.pencil.space.eps
+        diagonal, metric = pencil.host_diagonals()
+        # A row with nothing on its diagonal is taken to be as small as the smallest other one.
+        sizes = np.abs(diagonal) + abs(multiplier) * metric
+        sizes[sizes == 0] = sizes[sizes > 0].min() if sizes.any() else 1e-3 * eps
+        weighted = metric > 0
+        typical = float(np.median(sizes[weighted] / metric[weighted])) if weighted.any() else 1.0
+        # No shift that leaves a negative entry on the diagonal is worth a try.
+        least = float((-diagonal[weighted] / metric[weighted]).max(initial=-math.inf))
+        margin, failures = max(margin, 2 * (least - multiplier)), 0
+        while failures < _MOST_FAILURES:
+            shift = multiplier + margin
+            if shift > self._failed or shift >= self._factored:
+                rows = sizes + margin * metric
+                if solve := self._factor(shift, _CLEARANCE * eps * rows):
+                    self._factored = min(self._factored, shift)
+                    return solve, shift, (_CLEARANCE + _HIDDEN) * eps * float(rows.max(initial=0))
+                self._failed, failures = max(self._failed, shift), failures + 1
+            # A third of the way, in logarithms, to a margin as large as a row. A failure costs
+            # nearly a whole factor, whereas a margin that is too wide is soon corrected.
+            margin = max(margin, self._failed - multiplier, _LEAST_MARGIN * typical)
+            margin *= max(_GROWTH, (typical / margin) ** (1 / 3))
+            if multiplier + margin > self._factored > self._failed:
+                margin = np.nextafter(self._factored - multiplier, math.inf)
+        # M is too near to singular to help. A dominant diagonal can fail only for lack of room.
+        sums = row_sums(pencil.at(multiplier))
+        lift = np.maximum(1.01 * sums.others - sums.diagonal, 0) + _CLEARANCE * eps * sizes
+        if solve := self._factor(multiplier, lift):
+            return solve, multiplier, math.inf
+        raise TooLarge("for the preconditioner, the factor of 'cholesky' is too large")
+
+    def _factor(self, shift: float, lift: np.ndarray) -> factors.Solve | None:
+        try:
+            return self._layout.factor(self.pencil.at(shift, lift))
+        except MemoryError:
+            raise TooLarge(
+                "for the preconditioner, the factor of 'cholesky' is too large for the host's "
+                "memory; choose another"
+            ) from None
 
 
 def _best_layout(pencil: Pencil, thorough: bool) -> factors.Layout:
-    n, pattern = pencil.space.n, pencil.matrix
-    if pencil.scaling is not None:
-        pattern = abs(pattern) + abs(pencil.metric)
+    n, pattern = pencil.space.n, pencil.pattern
     if pattern.nnz >= _DENSE_SHARE * n * n or not n:
         return factors.Dense(n)
+    # Every rank must ask for room equally often, so under MPI the cost alone decides.
+    room = pencil.host_room if pencil.space.ranks.count == 1 else float
 
     def cost(layout: factors.Layout) -> tuple[float, float]:
-        return layout.size - pencil.room(
-            layout.size
-        ), layout.setup_cost + ITERATIONS * layout.solve_cost
+        work = layout.setup_cost + costs.FACTOR_ITERATIONS * layout.solve_cost
+        return layout.size - room(layout.size), work
 
     band = factors.Band(pattern)
-    if not thorough or cost(band) <= (0, costs.ordering(pencil.entries)):
+    if not thorough or cost(band) <= (0, costs.ordering(n, pattern.nnz, cholmod.is_installed())):
         return band
-    return min(band, factors.Sparse(pattern), key=cost)
+    try:
+        sparse = cholmod.Supernodal(pattern) if cholmod.is_installed() else factors.SuperLU(pattern)
+    except (MemoryError, TooLarge):
+        return band
+    return min(band, sparse, key=cost)

@@ -8,11 +8,13 @@ bottom, the cycle is symmetric and positive definite whatever the matrix is.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
+from .._backends.backend import Backend
 from .._backends.multigrid.levels import Level
-from .._backends.vectors.space import Array, Product, Space
+from .._backends.vectors.space import Array, Product
 
 # The reciprocal roots of Chebyshev's polynomial of degree 2 on [1/4, 1].
 _WEIGHTS = (1.1234, 2.7791)
@@ -30,11 +32,10 @@ def cycle(levels: Sequence[Level], bottom: Product, b: Array) -> Array:
     return x
 
 
-def dense_inverse(space: Space, matrix: np.ndarray) -> Product:
-    """The inverse of |matrix|, which is positive definite."""
+def v_cycle(space: Backend, levels: Sequence[Level], matrix: np.ndarray) -> Product:
+    """The cycle on ``levels``. Beneath them, on ``space``, it inverts the definite |matrix|."""
     sizes = np.sqrt(np.abs(matrix).sum(axis=1))
     sizes[sizes == 0] = 1.0  # Aggregation leaves an empty unknown where nothing is coupled.
     values, vectors = np.linalg.eigh(matrix / sizes / sizes[:, None])
     half = vectors / sizes[:, None] / np.sqrt(np.maximum(np.abs(values), 100 * space.eps))
-    inverse = space.adopt(half @ half.T)
-    return lambda b: space.xp.sum(inverse * b, axis=1)
+    return partial(cycle, *space.coarse_solver(levels, half @ half.T, _WEIGHTS))

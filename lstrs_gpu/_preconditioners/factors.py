@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -10,12 +11,19 @@ import numpy as np
 import scipy.sparse
 from scipy.linalg import lapack
 
+from .._backends import elimination
+from .._backends.matrices import csr
 from . import costs
+from .pencil import TooLarge
+from .probing import with_short_indices
 
 Solve = Callable[[np.ndarray], np.ndarray]
 
 # SuperLU holds L and U, and copies both to show the pivots.
 _BYTES_PER_ENTRY = 48
+# SuperLU counts in 32 bits, and starts with room for 30 times the matrix's entries.
+_MOST_ENTRIES, _MOST_FILL = 2**31 // 30, 2**30
+_PANEL = 8
 
 
 class Layout(ABC):
@@ -26,7 +34,10 @@ class Layout(ABC):
 
     @abstractmethod
     def factor(self, matrix: Any) -> Solve | None:
-        """None if the matrix is not positive definite."""
+        """None if the matrix, which has the layout's pattern, is not positive definite.
+
+        It may overwrite the last factor, and raises MemoryError for lack of room.
+        """
 
 
 class Dense(Layout):
@@ -71,28 +82,68 @@ class Band(Layout):
         return None if failed else lambda v: lapack.dpbtrs(factor, v[order], lower=1)[0][places]
 
 
-class Sparse(Layout):
-    def __init__(self, pattern: Any) -> None:
-        from . import fill
+class SuperLU(Layout):
+    """Elimination on the diagonal, with all pivots positive, is Cholesky's."""
 
-        pattern = abs(pattern) + scipy.sparse.eye_array(pattern.shape[0], format="csr")
-        self._order = order = fill.minimum_degree(pattern)
-        counts = fill.column_counts(pattern[order][:, order]).astype(float)
+    def __init__(self, pattern: Any) -> None:
+        _require_short_indices(pattern.nnz, _MOST_ENTRIES)
+        self._order = _minimum_degree(pattern)
+        counts = elimination.column_counts(pattern, self._order).astype(float)
+        _require_short_indices(counts.sum(), _MOST_FILL)
         self.size = _BYTES_PER_ENTRY * (counts.sum() + pattern.nnz)
-        self.setup_cost, self.solve_cost = costs.sparse_factor(counts), costs.sparse_solve(counts)
+        self.setup_cost = costs.superlu_factor(counts, pattern.nnz)
+        self.solve_cost = costs.superlu_solve(counts)
 
     def factor(self, matrix: Any) -> Solve | None:
-        """Elimination on the diagonal, with all pivots positive, is Cholesky's."""
         from scipy.sparse.linalg import splu
 
-        from .fill import SYMMETRIC
-
         order = self._order
+        # The transpose of a symmetric CSR matrix is the same matrix as CSC.
+        permuted = with_short_indices(matrix[order][:, order]).T
         try:
-            factors = splu(matrix[order][:, order].tocsc(), "NATURAL", **SYMMETRIC)
-        except RuntimeError:
-            return None
+            factors = splu(permuted, "NATURAL", **_superlu_options(order.size))
+        except (RuntimeError, SystemError) as error:
+            if "singular" in str(error):
+                return None
+            raise MemoryError from error
         if not ((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all()):
             return None
         back = np.argsort(order)
         return lambda v: factors.solve(v[order])[back]
+
+
+def _require_short_indices(count: float, most: float) -> None:
+    if count > most:
+        raise TooLarge(
+            "for the preconditioner, the factor of 'cholesky' is too large for SuperLU's 32-bit "
+            "indices; install the extra 'cholmod', or choose another"
+        )
+
+
+def _superlu_options(n: int) -> dict[str, Any]:
+    """Relaxed supernodes assume an unsymmetric tree, and fill a symmetric factor with zeros."""
+    # The work space is 8·(panel + 3)·n bytes, counted in 32 bits.
+    panel = min(_PANEL, (2**31 - 1) // (8 * max(n, 1)) - 3)
+    _require_short_indices(1, panel)
+    options = {"SymmetricMode": True}
+    return {"diag_pivot_thresh": 0.0, "relax": 1, "panel_size": panel, "options": options}
+
+
+def _minimum_degree(matrix: Any) -> np.ndarray:
+    """SuperLU's ordering, from an incomplete factorisation that keeps nothing."""
+    from scipy.sparse.linalg import spilu
+
+    n, degrees = matrix.shape[0], np.diff(matrix.indptr)
+    # Very long rows would make the ordering take n² steps, and belong at the end anyway.
+    full = degrees > min(10 * math.sqrt(n), max(10 * degrees.mean(), 100))
+    rest, pattern = np.flatnonzero(~full), csr.with_values(matrix, np.ones(matrix.nnz))
+    if full.any():
+        pattern = pattern[rest][:, rest]
+    if rest.size:
+        dominant = with_short_indices(pattern + n * scipy.sparse.eye_array(rest.size, format="csr"))
+        limits = {"drop_tol": 1e300, "fill_factor": 1, "permc_spec": "MMD_AT_PLUS_A"}
+        try:
+            rest = rest[np.argsort(spilu(dominant.T, **limits, **_superlu_options(n)).perm_c)]
+        except (RuntimeError, SystemError) as error:
+            raise MemoryError from error
+    return np.concatenate([rest, np.flatnonzero(full)])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,15 +15,18 @@ from .._backends.multigrid.grid import Grid, along, pair_sums
 from .._backends.multigrid.levels import HaloLevel, Level
 from .._backends.vectors.space import Array, Product
 from . import costs
-from .cycle import cycle, dense_inverse
+from .cycle import cycle, v_cycle
 from .inverse import Builder, Inverse
+from .lattices import Lattices
 from .pencil import Pencil
+from .probing import spread_sample
 
 _COARSEST = 256
 # Under MPI, a level of at most this many cells is copied to every rank.
 _LARGEST_SHARED = 4096
 # An axis is coarsened if its couplings are at least this share of the strongest axis's.
 _STRONG = 0.45
+_SAMPLED_FACES = 8192
 
 
 class _Stage(NamedTuple):
@@ -41,29 +44,47 @@ class Geometric(Builder):
 
     def __init__(self, pencil: Pencil) -> None:
         self.pencil, space = pencil, pencil.space
-        assert pencil.entries.stencil is not None
-        dimensions = len(pencil.entries.stencil.grid)
+        self._lattices = lattices = Lattices(space, pencil.entries.stencil)
+        dimensions, count = len(lattices.shape), len(lattices.firsts)
         # Faces, two masses and three vectors on each level; all levels are at most twice the first.
-        self.vectors = 2 * (dimensions + 4)
+        self.vectors = 2 * (dimensions + 4) + 2 * (not lattices.is_plain)
+        self.vectors += 0 if pencil.has_diagonal_metric else 2 * dimensions + 1
         pencil.require_room("'multigrid'", self.vectors * space.vector_bytes)
-        self.setup_cost = 5e6 + costs.sweeps(space, 100, 30)
-        self.apply_cost = 1e6 + costs.sweeps(space, 30, 25 + 8 * dimensions)
-        self._hierarchy: _Hierarchy | None = None
+        self.setup_cost = costs.geometric_set_up(space, count)
+        self.apply_cost = costs.geometric_cycle(space, dimensions, count)
+        self._hierarchies: list[_Hierarchy] = []
+
+    @cached_property
+    def _grids(self) -> list[tuple[Grid, Grid]]:
+        """For each lattice, those of A and of M. A diagonal M has no faces."""
+        pencil, lattices = self.pencil, self._lattices
+        if pencil.has_diagonal_metric:
+            diagonal = pencil.metric_diagonal()
+            masses = [diagonal] * len(lattices.firsts)
+            if not pencil.is_euclidean:
+                masses = lattices.fields(diagonal)
+            metrics = [Grid((), mass, ()) for mass in masses]
+        else:
+            metrics = lattices.probed_grids(pencil.metric_product)
+        return list(zip(lattices.grids(pencil.scale), metrics, strict=True))
 
     def set_up(self, multiplier: float, margin: float) -> Inverse:
-        pencil, space = self.pencil, self.pencil.space
-        if self._hierarchy is None:
-            assert pencil.entries.grid is not None
-            grid = pencil.entries.grid(pencil.scale)
-            edges = [np.arange(extent + 1.0) for extent in pencil.entries.stencil.grid]
-            self._hierarchy, self._mass = _Hierarchy(space, grid, edges), grid.mass
-        metric: Any = pencil.scale
-        if pencil.scaling is not None:
-            metric = space.xp.reshape(space.adopt(pencil.metric.diagonal()), self._mass.shape)
-        # The absolute value keeps the cycle definite, so it needs no margin.
-        mass = space.xp.abs(self._mass + multiplier * metric)
-        mass += self._hierarchy.least_mass
-        return Inverse(pencil.in_ball(self._hierarchy.inverse(mass)), multiplier)
+        lattices, xp, cycles = self._lattices, self.pencil.space.xp, []
+        if not self.pencil.has_diagonal_metric:
+            self._hierarchies = []
+        # Absolute values keep the cycle definite, so it needs no margin.
+        for number, (grid, metric) in enumerate(self._grids):
+            if number == len(self._hierarchies):
+                if metric.faces:
+                    pairs = zip(grid.faces, metric.faces, strict=True)
+                    faces = tuple(xp.abs(own + multiplier * other) for own, other in pairs)
+                    grid = dataclasses.replace(grid, faces=faces)
+                edges = [np.arange(extent + 1.0) for extent in lattices.whole_shape]
+                self._hierarchies.append(_Hierarchy(lattices.space, grid, edges))
+            mass = xp.abs(grid.mass + multiplier * metric.mass)
+            mass += self._hierarchies[number].least_mass
+            cycles.append(self._hierarchies[number].inverse(mass))
+        return Inverse(self.pencil.in_ball(lattices.joined(cycles)), multiplier)
 
 
 class _Hierarchy:
@@ -74,7 +95,7 @@ class _Hierarchy:
         largest = _LARGEST_SHARED if ranks.count > 1 else _COARSEST
         while True:
             planes = np.cumsum([0, *ranks.gather(grid.shape[0])])
-            strengths = _strengths(space, grid, edges)
+            strengths = _strengths(space, grid)
             if not self.stages:
                 # Far below the lowest eigenvalue that is not zero; it keeps B definite.
                 lowest = [s / e[-1] ** 2 for s, e in zip(strengths, edges, strict=True) if s > 0]
@@ -110,7 +131,7 @@ class _Hierarchy:
             mass = pair_sums(mass, paired)
         if self.shared is None:
             matrix = dataclasses.replace(self.grid, mass=mass).dense()
-            return partial(cycle, levels, dense_inverse(self.space, matrix))
+            return v_cycle(self.space, levels, matrix)
         whole, rank = self.shared.inverse(self._gathered(mass)), self.space.ranks.rank
         first, last = (self.planes[rank : rank + 2] * math.prod(self.grid.shape[1:])).tolist()
         return partial(
@@ -118,11 +139,16 @@ class _Hierarchy:
         )
 
 
-def _strengths(space: Backend, grid: Grid, edges: list[np.ndarray]) -> list[float]:
-    """The mean conductance of each axis's faces."""
-    sums = space.ranks.total(*[float(space.xp.sum(face)) for face in grid.faces])
-    sizes = [edge.size for edge in edges]
-    return [total / space.size * (m - 1) / m for total, m in zip(sums, sizes, strict=True)]
+def _strengths(space: Backend, grid: Grid) -> list[float]:
+    """The typical conductance of each axis's faces: a geometric mean, which a few cannot sway."""
+    xp, strengths = space.xp, []
+    for face in (xp.reshape(face, (-1,)) for face in grid.faces):
+        sample = xp.take(face, space.indices(spread_sample(face.shape[0], _SAMPLED_FACES)))
+        host = libraries.to_host(sample).astype(np.float64)
+        logarithms = np.log(host[host > 0])
+        total, count = space.ranks.total(float(logarithms.sum()), logarithms.size)
+        strengths.append(math.exp(total / count) if count else 0.0)
+    return strengths
 
 
 def _coarsened(

@@ -1,4 +1,4 @@
-"""What every preconditioner offers: for a shift, a map that is roughly (A + shift·I)⁻¹."""
+"""What every preconditioner offers: for a shift, a map that is roughly (A + shift·M)⁻¹."""
 
 from __future__ import annotations
 
@@ -19,6 +19,8 @@ class Inverse(NamedTuple):
     lower_bound: float = -math.inf
     #: Whether it was made for another matrix.
     stale: bool = False
+    #: The cycles that its set-up spent on learning. Each came with a product with the matrix.
+    cycles: int = 0
 
 
 class Builder(ABC):
@@ -28,6 +30,9 @@ class Builder(ABC):
     #: The counted work to make an inverse and to apply it, and the first in iterations.
     setup_cost = apply_cost = 0.0
     cost = 1.0
+    #: The products with the operator that the next set-up needs, and those that it may take.
+    setup_products = 0
+    spare_products = math.inf
     #: The work space that an inverse holds, in vectors.
     vectors = 1
     #: An inverse for a nearby matrix, to start with.
@@ -35,7 +40,7 @@ class Builder(ABC):
 
     @abstractmethod
     def set_up(self, multiplier: float, margin: float) -> Inverse:
-        """``margin`` guesses how far A + multiplier·I may be from semidefinite."""
+        """``margin`` guesses how far A + multiplier·M may be from semidefinite."""
 
 
 class Inherited(Builder):

@@ -1,7 +1,11 @@
-"""Jacobi's preconditioner, 1/|diagonal + μ|."""
+"""Jacobi's preconditioner, 1/|diagonal of A + μM|. It stays on the device."""
 
 from __future__ import annotations
 
+from functools import cached_property
+
+from .._backends.vectors.space import Array
+from . import costs, probing
 from .inverse import Builder, Inverse
 from .pencil import Pencil
 
@@ -11,14 +15,24 @@ class Jacobi(Builder):
 
     def __init__(self, pencil: Pencil) -> None:
         self.pencil, space = pencil, pencil.space
-        self._diagonal = space.adopt(pencil.entries.diagonal()) * pencil.scale
-        self._metric = pencil.scale
-        if pencil.scaling is not None:
-            self._metric = space.adopt(pencil.metric.diagonal())
-        self.vectors = 2 + (pencil.scaling is not None)
+        self.vectors = 2 + (not pencil.is_euclidean)
+        self.setup_cost, self.apply_cost = costs.sweeps(space, 10, 25), costs.sweeps(space, 1, 3)
+        self.setup_products = 0 if pencil.has_entries else probing.DIAGONAL_PRODUCTS
+
+    @cached_property
+    def _diagonals(self) -> tuple[Array, Array | float]:
+        self.setup_products = 0
+        return self.pencil.diagonal(), self.pencil.metric_diagonal()
+
+    def sizes(self, multiplier: float) -> Array:
+        """The positive numbers to divide by."""
+        space, xp = self.pencil.space, self.pencil.space.xp
+        diagonal, metric = self._diagonals
+        sizes = xp.abs(diagonal + multiplier * metric) + space.eps * xp.abs(diagonal)
+        # A zero on the diagonal says nothing about its row.
+        mean = space.ranks.total(float(xp.sum(sizes)))[0] / space.size
+        return xp.where(sizes > 0, sizes + space.eps**2, space.zeros() + (mean or 1.0))
 
     def set_up(self, multiplier: float, margin: float) -> Inverse:
-        space = self.pencil.space
-        sizes = space.xp.abs(self._diagonal + (multiplier + margin) * self._metric)
-        weights = 1 / (sizes + space.eps)
+        weights = 1 / self.sizes(multiplier + margin)
         return Inverse(self.pencil.in_ball(lambda v: weights * v), multiplier)

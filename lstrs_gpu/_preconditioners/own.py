@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import copy
+import re
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from .._backends import libraries
 from .._backends.backend import Backend
-from .._backends.vectors.space import Product
+from .._backends.vectors.space import Array, Product
 from .._operators import adapters, opaque, sparse
 from .._operators.scaling import Scaling
 from .._operators.stencil import Stencil
 from .inverse import Builder, Inverse, steady
+
+_ABOUT_TYPES = re.compile("type|float|double", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +51,14 @@ class Preconditioner:
 
     @property
     def _is_code(self) -> bool:
-        given = self.inverse
-        listed = isinstance(given, Stencil | list | tuple)
-        return not (listed or sparse.is_sparse(given) or adapters.is_dense(given))
+        return is_code(self)
+
+
+def is_code(preconditioner: Preconditioner) -> bool:
+    """Whether applying it runs the user's code, which ties the solve to the user's arrays."""
+    given = preconditioner.inverse
+    listed = isinstance(given, Stencil | list | tuple)
+    return not (listed or sparse.is_sparse(given) or adapters.is_dense(given))
 
 
 class Own(Builder):
@@ -78,8 +88,45 @@ class Own(Builder):
         elif adapters.is_dense(given):
             apply = space.adopt(given).__matmul__
         else:
-            function = getattr(given, "solve", None) or opaque.product_function(name, given)
-            apply = opaque.guarded(name, function, space, space)
+            function = _in_its_precision(_function_of(name, given), given, space)
+            # On a copy of the space: a rough inverse in float32 says nothing of A's precision.
+            apply = opaque.guarded(name, function, space, copy.copy(space))
         if scaling is None:
             return steady(space, apply)
         return steady(space, lambda v: scaling.multiply(apply(scaling.transpose(v))))
+
+
+def _function_of(name: str, given: Any) -> Callable[[Array], Any]:
+    """A ``LinearOperator`` is SciPy's ``M``, even with a ``solve``. Any other ``solve`` is used."""
+    from scipy.sparse.linalg import LinearOperator
+
+    if callable(getattr(given, "solve", None)) and not isinstance(given, LinearOperator):
+        return given.solve
+    return opaque.product_function(name, given)
+
+
+def _in_its_precision(
+    function: Callable[[Array], Any], given: Any, space: Backend
+) -> Callable[[Array], Any]:
+    """Code that works in float32, and says so or refuses float64, is given float32."""
+    if space.itemsize == 4:
+        return function
+    is_single = True if "float32" in str(getattr(given, "dtype", "")) else None
+
+    def narrowed(v: Array) -> Any:
+        xp = libraries.namespace_of(v)
+        return function(xp.astype(v, xp.float32))
+
+    def apply(v: Array) -> Any:
+        nonlocal is_single
+        if is_single is not None:
+            return narrowed(v) if is_single else function(v)
+        try:
+            result, is_single = function(v), False
+        except (TypeError, ValueError, RuntimeError) as error:
+            if not _ABOUT_TYPES.search(str(error)):
+                raise
+            result, is_single = narrowed(v), True
+        return result
+
+    return apply

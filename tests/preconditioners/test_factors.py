@@ -5,13 +5,14 @@ from scipy.sparse.linalg import eigsh
 
 from bench.stiff_problems import diffusion
 from lstrs_gpu import solve
-from lstrs_gpu._preconditioners import factors
+from lstrs_gpu._preconditioners import cholmod, factors
 from tests.support.judge import assert_promise
 
 LAYOUTS = {
     "dense": lambda matrix: factors.Dense(matrix.shape[0]),
     "band": factors.Band,
-    "sparse": factors.Sparse,
+    "superlu": factors.SuperLU,
+    "cholmod": cholmod.Supernodal,
 }
 
 
@@ -30,7 +31,7 @@ def test_a_layout_factors_just_the_definite_matrices(layout, seed):
     matrix = shuffled_band(rng, n, 1 + seed)
     lowest, v = np.linalg.eigvalsh(matrix.toarray())[0], rng.normal(size=n)
     above, below = (matrix + (gap - lowest) * scipy.sparse.eye_array(n) for gap in (1e-3, -1e-3))
-    chosen = LAYOUTS[layout](matrix)
+    chosen = LAYOUTS[layout](above.tocsr())
     assert chosen.factor(below.tocsr()) is None
     np.testing.assert_allclose(above @ chosen.factor(above.tocsr())(v), v, atol=1e-9)
 

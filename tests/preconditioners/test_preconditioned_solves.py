@@ -9,8 +9,9 @@ from scipy.sparse.linalg import LinearOperator, splu
 from bench.inverse_problems import svd_solution
 from bench.stiff_problems import diffusion, phase_field
 from lstrs_gpu import Preconditioner, Stencil, Subproblem, least_squares, minimize, solve
+from lstrs_gpu._backends.elimination import column_counts
 from lstrs_gpu._backends.libraries import to_host
-from lstrs_gpu._preconditioners import cholesky, fill
+from lstrs_gpu._preconditioners import cholesky
 from tests.support import problems
 from tests.support.judge import assert_promise, dense, spectral_solution
 
@@ -107,7 +108,6 @@ def test_nan_is_named_at_first_and_survived_later():
         ({"preconditioner": "jacobi", "eigensolver": "irlm"}, ValueError, "eigensolver"),
         ({"preconditioner": "jacobi", "A": A.matvec}, TypeError, "needs the entries"),
         ({"preconditioner": "jacobi", "scaling": factors(EYE)}, ValueError, "scaling must be"),
-        ({"preconditioner": "multigrid", "scaling": MATRIX + 9 * EYE}, ValueError, "diagonal"),
         ({"preconditioner": "cholesky", "memory": 40 * G.nbytes}, ValueError, "memory leaves"),
     ],
 )
@@ -123,7 +123,7 @@ def test_with_a_scaling(name, diagonal):
     inverse = np.linalg.inv(C)
     expected = spectral_solution(inverse.T @ dense(A) @ inverse, inverse.T @ G, 50.0)[0]
     scaling = np.diag(C) if diagonal else scipy.sparse.csr_array(C)
-    result = solve(A if diagonal else MATRIX, G, 50.0, scaling=scaling, preconditioner=name)
+    result = solve(A, G, 50.0, scaling=scaling, preconditioner=name)
     assert (result.success, result.objective) == (True, pytest.approx(expected, rel=1e-8))
 
 
@@ -195,7 +195,6 @@ def test_the_work_space_of_the_manual(name, vectors):
 @pytest.mark.parametrize("seed", range(8))
 def test_the_fill_is_counted_exactly(seed):
     matrix = abs(problems.ragged_matrix(150, seed)) + 1e3 * scipy.sparse.eye_array(150)
-    order = fill.minimum_degree(matrix) if seed % 2 else np.arange(150)
-    matrix = matrix[order][:, order]
-    expected = np.count_nonzero(np.linalg.cholesky(matrix.toarray()), axis=0)
-    assert np.array_equal(fill.column_counts(matrix), expected)
+    order = np.random.default_rng(seed).permutation(150) if seed % 2 else np.arange(150)
+    expected = np.count_nonzero(np.linalg.cholesky(matrix[order][:, order].toarray()), axis=0)
+    assert np.array_equal(column_counts(matrix, order), expected)

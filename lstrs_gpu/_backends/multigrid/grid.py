@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .. import libraries
-from ..vectors.space import Array
+from ..vectors.space import Array, Space
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,14 @@ class Grid:
     def without_wrap(self) -> Grid:
         """For a slab, whose first axis leads to other ranks."""
         return dataclasses.replace(self, periodic=(False, *self.periodic[1:]))
+
+    def transposed(self, space: Space, order: tuple[int, ...]) -> Grid:
+        """With its axes in this order."""
+        if order == tuple(range(len(order))):
+            return self
+        arrays = (*(self.faces[axis] for axis in order), self.mass)
+        *faces, mass = (space.adopt(space.xp.permute_dims(array, order)) for array in arrays)
+        return Grid(tuple(faces), mass, tuple(self.periodic[axis] for axis in order))
 
     def dense(self) -> np.ndarray:
         cells = np.arange(math.prod(self.shape)).reshape(self.shape)

@@ -1,0 +1,107 @@
+"""CHOLMOD's supernodal Cholesky factor, through cvxopt. Both are GPL, and so only an extra."""
+
+from __future__ import annotations
+
+import functools
+import importlib.util
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from .. import _extras
+from .._backends import elimination
+from . import costs
+from .factors import Layout, Solve
+
+# Supernodes store some zeros. The matrix is held here, in cvxopt, and twice in CHOLMOD.
+_BYTES_PER_FILL, _BYTES_PER_ENTRY, _BYTES_PER_ROW = 12, 48, 200
+# Take our ordering alone, and make LLᵀ. The simplicial LDLᵀ would accept an indefinite matrix.
+_OPTIONS = {"nmethods": 1, "supernodal": 2}
+_lock = threading.Lock()
+
+
+@functools.cache
+def is_installed() -> bool:
+    try:
+        return importlib.util.find_spec("cvxopt") is not None and bool(_module("cholmod"))
+    except ImportError:
+        return False
+
+
+def _module(name: str) -> Any:
+    return _extras.require(f"cvxopt.{name}", "cholmod", "CHOLMOD")
+
+
+@functools.cache
+def _own_blas() -> Any:
+    """The BLAS that cvxopt's wheel brings along. No other library's threads are touched."""
+    from threadpoolctl import ThreadpoolController
+
+    pools = ThreadpoolController()
+    paths = [pool["filepath"] for pool in pools.info() if "cvxopt" in pool["filepath"]]
+    return pools.select(filepath=paths)
+
+
+@contextmanager
+def _cholmod() -> Iterator[Any]:
+    """The module, with our options for the while. cvxopt reads them from a global at each call.
+
+    Most supernodes are small, so more threads would only spin against those of our kernels.
+    """
+    module = _module("cholmod")
+    with _lock, _own_blas().limit(limits=1):
+        theirs, module.options = module.options, dict(_OPTIONS)
+        try:
+            yield module
+        except ValueError as error:
+            # cvxopt's word for every failure of CHOLMOD, of which only "too large" can happen.
+            raise MemoryError from error
+        finally:
+            module.options = theirs
+
+
+class Supernodal(Layout):
+    def __init__(self, pattern: Any) -> None:
+        base, n, lengths = _module("base"), pattern.shape[0], np.diff(pattern.indptr)
+        rows = np.repeat(np.arange(n, dtype=pattern.indices.dtype), lengths)
+        # By symmetry, the rows of a CSR triangle are the sorted columns of its mirror image.
+        # cvxopt takes a time that goes with the squares of the columns' lengths.
+        upper = np.flatnonzero(pattern.indices >= rows)
+        right = np.bincount(rows[upper], minlength=n).astype(float)
+        left = lengths + 1 - right
+        self._triangle = "L" if right @ right <= left @ left else "U"
+        self._kept = upper if self._triangle == "L" else np.flatnonzero(pattern.indices <= rows)
+        places = (base.matrix(a[self._kept].astype(np.int64)) for a in (pattern.indices, rows))
+        self._matrix = base.spmatrix(1.0, *places, (n, n))
+        self._order = _module("amd").order(self._matrix, uplo=self._triangle)
+        counts = elimination.column_counts(pattern, np.asarray(self._order).ravel()).astype(float)
+        self.size = _BYTES_PER_FILL * counts.sum() + _BYTES_PER_ENTRY * pattern.nnz
+        self.size += _BYTES_PER_ROW * n
+        self.setup_cost = costs.cholmod_factor(counts, pattern.nnz)
+        self.solve_cost = costs.cholmod_solve(counts)
+        self._factor: Any = None
+
+    def factor(self, matrix: Any) -> Solve | None:
+        base = _module("base")
+        self._matrix.V = base.matrix(matrix.data[self._kept])
+        with _cholmod() as cholmod:
+            # The analysis serves every shift.
+            if self._factor is None:
+                self._factor = cholmod.symbolic(self._matrix, p=self._order, uplo=self._triangle)
+            try:
+                cholmod.numeric(self._matrix, self._factor)
+            except ArithmeticError:
+                return None
+        return functools.partial(_solve, self._factor)
+
+
+def _solve(factor: Any, v: np.ndarray) -> np.ndarray:
+    solution = _module("base").matrix(0.0, (v.size, 1))
+    view = np.asarray(solution).reshape(-1)
+    view[:] = v
+    with _cholmod() as cholmod:
+        cholmod.solve(factor, solution)
+    return view
