@@ -22,12 +22,14 @@ class RitzPairs(NamedTuple):
     columns: np.ndarray
 
 
-def ritz_pairs(
-    basis: SearchSpace, unit: float, metric_unit: float = 1.0, multiplier: float = 0.0
-) -> RitzPairs:
-    """Of A/unit, against M/metric_unit if there is an M. ``multiplier`` is the μ/unit expected."""
-    if basis.M is not None:
-        return _against_metric(basis, basis.M, unit, metric_unit, abs(multiplier))
+def ritz_pairs(basis: SearchSpace, unit: float, multiplier: float) -> RitzPairs:
+    """Of A/unit, against M if there is one. ``multiplier`` is about the μ/unit to be expected."""
+    if basis.M is None:
+        return euclidean_pairs(basis, unit)
+    return _against_metric(basis, basis.M, unit, abs(multiplier))
+
+
+def euclidean_pairs(basis: SearchSpace, unit: float) -> RitzPairs:
     values, columns, failed = lapack.dsygv(basis.A.matrix / unit, basis.gram)
     if failed:
         raise Halt(Status.STALLED)
@@ -35,7 +37,7 @@ def ritz_pairs(
 
 
 def _against_metric(
-    basis: SearchSpace, metric: Projection, unit: float, metric_unit: float, multiplier: float
+    basis: SearchSpace, metric: Projection, unit: float, multiplier: float
 ) -> RitzPairs:
     """N = VᵀM V may be singular, so it is diagonalised against a definite B = H + σN.
 
@@ -43,12 +45,12 @@ def _against_metric(
     """
     H, N, gram, eps = (
         basis.A.matrix / unit,
-        metric.matrix / metric_unit,
+        metric.matrix,
         basis.gram,
         basis.space.eps,
     )
-    metric_size = metric.operator.norm_seen / metric_unit
-    _require_semidefinite(N, gram, 1000 * eps * metric_size, metric_unit)
+    metric_size = metric.operator.norm_seen
+    _require_semidefinite(N, gram, 1000 * eps * metric_size)
     h_size, n_size = float(np.abs(H).max()), max(float(np.abs(N).max()), eps * metric_size)
     shift = (h_size or 1.0) / (n_size or 1.0) + 2 * multiplier
     ridge = 4 * eps * (h_size + shift * n_size)
@@ -74,9 +76,6 @@ def _against_metric(
     return RitzPairs(np.sort(values), columns[:, order] / np.sqrt(squares[order]))
 
 
-def _require_semidefinite(N: np.ndarray, gram: np.ndarray, rounding: float, unit: float) -> None:
+def _require_semidefinite(N: np.ndarray, gram: np.ndarray, rounding: float) -> None:
     if rounding and lapack.dpotrf(N + rounding * gram)[1]:
-        lowest = float(lapack.dsygv(N, gram, jobz="N")[0][0]) * unit
-        raise ValueError(
-            f"metric is not positive definite: it has an eigenvalue at or below {lowest:.3g}"
-        )
+        raise ValueError("metric is not positive definite: vᵀM v is negative for some v")

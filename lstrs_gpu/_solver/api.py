@@ -61,6 +61,7 @@ def solve(
     callback: Callable[[Progress], object] | None = None,
     comm: Communicator | None = None,
     preconditioner: PreconditionerLike | None = "auto",
+    metric: OperatorLike | None = None,
     progress: bool = False,
 ) -> Result:
     """Minimise ½xᵀAx + gᵀx subject to ‖x‖ ≤ radius. Success means the global minimum.
@@ -83,7 +84,8 @@ def solve(
     certify
         ``False`` skips the proof that x is global, and may miss the hard case.
     scaling
-        C in ‖Cx‖ ≤ radius: a vector, a matrix, or an object that solves with C and Cᵀ.
+        C in ‖Cx‖ ≤ radius: a vector, a matrix or operator with full column rank, or an object
+        that solves with C and Cᵀ.
     equality
         Require ‖x‖ = radius. The multiplier may then be negative.
     max_matvecs, memory
@@ -97,6 +99,8 @@ def solve(
     preconditioner
         ``"auto"``, ``None``, ``"jacobi"``, ``"multigrid"``, ``"cholesky"``, or a
         ``Preconditioner``. It changes the cost, never the norm or the answer.
+    metric
+        M in xᴴMx ≤ radius²: positive definite, and anything that A may be.
     progress
         Show how the solve is going, on standard error or in a notebook.
 
@@ -122,6 +126,7 @@ def solve(
         callback=callback,
         comm=comm,
         preconditioner=preconditioner,
+        metric=metric,
         progress=progress,
     )
     return Solver(A, g, options, reused=False).solve(radius)

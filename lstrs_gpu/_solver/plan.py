@@ -41,6 +41,11 @@ class Plan:
         """A plan that is ``reused`` serves many radii. ``inherited`` served a nearby matrix."""
         self.problem, self.reused = problem, reused
         self.eigensolver = choose_eigensolver(problem.settings.eigensolver)
+        if problem.metric and self.eigensolver is not None:
+            raise ValueError(
+                "a metric, or a scaling that is used by its products, goes only with eigensolver "
+                "'auto' or 'lanczos'"
+            )
         self.preconditioning = Preconditioning(problem, self.eigensolver is not None)
         self._first_builder = self.preconditioning.first(inherited)
         #: The route to go on with, and those that would follow it.
@@ -72,7 +77,10 @@ class Plan:
         yield lambda: self.search(None, self._start_from_last_point())
 
     def plain(self) -> Route:
-        """The route without a preconditioner."""
+        """The route without a preconditioner. Lanczos would need the inverse of a metric."""
+        return self.search(None, Start([])) if self.problem.metric else self.lanczos()
+
+    def lanczos(self) -> Route:
         return LanczosRoute(self.problem, self.reused)
 
     def search(self, builder: Builder | None, start: Start) -> SearchRoute:

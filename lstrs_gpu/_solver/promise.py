@@ -41,9 +41,10 @@ class Promise:
             run.prove_norm()
         if not (self.is_accurate(run, point, measured) and _is_complementary(run, point, measured)):
             return None
+        self.require_bounded(run, point, measured)
         how: Certificate = "none"
         if run.problem.settings.certify:
-            if (proof := (yield from route.certify(run, Claim(point.multiplier)))) is None:
+            if (proof := (yield from route.certify(run, _claim(run, point)))) is None:
                 return None
             how = proof.how
         message = f"{SUCCESS_MESSAGES[point.status]} {_EVIDENCE[how]}"
@@ -55,13 +56,34 @@ class Promise:
         allowed += _ROUNDINGS_OF_G * run.space.eps * self.size_of_g(run, point)
         return measured.residual <= allowed + floor(run, Claim(point.multiplier)) * point.length
 
+    def require_bounded(self, run: Run, point: Point, measured: Measurement) -> None:
+        """Along a null vector of the metric, x can grow until the floor excuses any residual."""
+        if (metric := run.problem.metric) is None:
+            return
+        if measured.region_norm < point.length * math.sqrt(16 * run.space.eps * metric.norm_seen):
+            raise ValueError(
+                f"the metric is singular to the precision of {run.space.precision.__name__}, so "
+                "the region does not bound x; only least_squares takes a null space"
+            )
+
     def size_of_g(self, run: Run, point: Point) -> float:
         """What the rounding in g goes by."""
         return run.reference(point.multiplier)
 
 
+def _claim(run: Run, point: Point) -> Claim:
+    slope = 0.0
+    if run.problem.metric and point.direction is not None:
+        slope = abs(run.space.dot(run.problem.g_direction, point.direction)) * run.gamma
+    return Claim(point.multiplier, point.length, slope * point.length)
+
+
 def _is_complementary(run: Run, point: Point, measured: Measurement) -> bool:
     """Point 2: ‖x‖ ≤ Δ, and μ(Δ − ‖x‖) = 0."""
+    norm, rounding, inward = measured.region_norm, 0.0, 0.0
+    if run.problem.metric:
+        rounding = 4 * run.space.eps * max(point.length * point.length, 1.0)
+        inward = 0.5 * run.rtol + rounding
     if point.multiplier == 0 and not run.problem.settings.equality:
-        return measured.region_norm <= 1
-    return measured.region_norm == 1 and point.multiplier >= run.problem.least_multiplier
+        return norm <= 1 + rounding
+    return 1 - inward <= norm <= 1 + rounding and point.multiplier >= run.problem.least_multiplier

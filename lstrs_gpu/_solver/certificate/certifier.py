@@ -12,7 +12,7 @@ from ..state.run import Run
 from ..state.task import Convergence, Steps, log_ratio
 from . import cg_probe
 from .lanczos_probe import LanczosProbe, RitzPair
-from .proof import FLOOR, Claim, Proof, certified_shift
+from .proof import FLOOR, Claim, Proof, certified_shift, floor
 
 # The share of the residual that the eigenvector of a hard case may use up.
 _EIGENVECTOR_SHARE = 0.4
@@ -57,7 +57,8 @@ class Certifier:
 
     def accept_factorisation(self, lower_bound: float) -> None:
         """A bound on the eigenvalues, from a factorisation of the whole matrix."""
-        self._accept(Proof(lower_bound, "exact"))
+        if self.problem.metric is None:
+            self._accept(Proof(lower_bound, "exact"))
 
     def _accept(self, proof: Proof) -> None:
         self._accepted = max(self._accepted, proof, key=lambda known: known.lower_bound)
@@ -65,10 +66,11 @@ class Certifier:
     def proof(self, run: Run, claim: Claim) -> Proof | None:
         """What already proves the claim, if anything does. It takes no product."""
         shift, probe = certified_shift(run, claim), self._probe
-        if self._bound + shift < 0 and self._sharper_bound is not None:
+        raised = self._least_rise(run, claim, shift)
+        if self._bound + raised < 0 and self._sharper_bound is not None:
             self._bound, self._sharper_bound = max(self._bound, self._sharper_bound()), None
-        if self._bound + shift >= 0:
-            bound, how = Proof(self._bound, "bound")
+        if self._bound + raised >= 0:
+            bound, how = Proof(-shift if self.problem.metric else self._bound, "bound")
         elif self._accepted.lower_bound + shift >= 0:
             bound, how = self._accepted
         elif probe is not None and probe.gap(probe.log_risk(run, shift)) <= 0:
@@ -76,6 +78,16 @@ class Certifier:
         else:
             return None
         return Proof(bound - run.rounding(_BOUND_ROUNDING), how)
+
+    def _least_rise(self, run: Run, claim: Claim, shift: float) -> float:
+        """By how much the certified shift surely raises each eigenvalue of A."""
+        problem, metric = self.problem, self.problem.metric
+        if metric is None:
+            return shift
+        # Who vouches for A's eigenvalues, or poses a fit, is believed about the metric too.
+        trusted = problem.stated_bound is not None or problem.operator.known_bound >= 0
+        lowest = max(metric.known_bound, 0.0) if trusted else metric.known_bound
+        return (shift and shift * (lowest if shift > 0 else metric.upper_bound)) + floor(run, claim)
 
     def sharpen_floor(self, run: Run, multiplier: float, reserve: int = 0) -> None:
         """Prove more of ‖A‖, where rounding and not rtol sets the tolerance."""
@@ -110,7 +122,7 @@ class Certifier:
                 watch = basis.watch(shift, gap, run.unit)
             if basis.steps:
                 run.note("probe", tried.multiplier, residual=math.exp(min(log_risk, 0.0)))
-            yield Convergence("probe", basis.steps, gap, *tried)
+            yield Convergence("probe", basis.steps, gap, tried.multiplier, tried.length)
             was_orthogonal = basis.orthogonal
             count = pacer.batch(basis.steps, gap, watch is not None)
             basis.extend(count, run.spare_products - reserve, watch)
@@ -128,6 +140,8 @@ class Certifier:
         # A little short, so that the proof survives a change of μ by rounding.
         shift = 0.1 * claim.multiplier + 0.9 * certified_shift(run, claim)
         shifted = cg_probe.Shifted(run.operator, shift)
+        if metric := self.problem.metric:
+            shifted = cg_probe.Shifted(run.operator, floor(run, claim) / 5, metric, shift)
         lower = yield from cg_probe.probe(run, claim, shifted, precondition, most_steps)
         if lower is None:
             self._accept(Proof(-shift, "probe"))

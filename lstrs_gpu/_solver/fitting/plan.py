@@ -25,7 +25,7 @@ class FittingPlan(Plan):
     def solve(self, run: Run) -> Result:
         return self.promise.zero_fits(run) or super().solve(run)
 
-    def plain(self) -> Route:
+    def lanczos(self) -> Route:
         if self.problem.noise is None:
             return FittingRoute(self.problem, reused=False)
         return DiscrepancyRoute(self.problem)

@@ -11,9 +11,9 @@ from ..._backends.vectors.space import Array
 from ..._backends.vectors.workspace import layout_room
 from ..._operators import adapters, arrays, complex_data, distributed, rectangular, sparse
 from ..._operators.rectangular import NormalOperator
-from ..._operators.scaling import make_scaling
 from ..._operators.stencil import Stencil
 from ..state.prepare import restorer
+from ..state.region import bind_region
 from ..state.settings import Settings
 from .problem import FittingProblem
 
@@ -36,7 +36,7 @@ def prepare_fit(
     if not (shaped or isinstance(K, Stencil)):
         adapters.require_vector("b", tuple(b.shape))
     shape = tuple(b.shape) if isinstance(K, Stencil) else tuple(K.dims) if shaped else (-1,)
-    is_complex = any(map(complex_data.is_complex, (K, b, x0)))
+    is_complex = any(map(complex_data.is_complex, (K, b, x0))) or settings.is_complex
     distributed.require_agreement(ranks, "whether the data is complex", is_complex)
     if not is_complex:
         return _prepare_real(K, b, x0, noise, shape, settings, ranks, wrap)
@@ -86,7 +86,8 @@ def _prepare_real(
     with range_.activated():
         pair = rectangular.bind(K, tuple(b.shape), range_, layout_room(range_, settings.memory))
         shape = (pair.domain.n,) if shape == (-1,) else shape
-        scaling = make_scaling(settings.scaling, pair.domain, shape)
+        region = bind_region(settings, pair.domain, shape, layout_room(range_, settings.memory))
+        scaling = region.scaling
         operator = NormalOperator(pair if scaling is None else pair.scaled(scaling))
         if (settings.max_matvecs or math.inf) < (least := 3 + (x0 is not None)):
             raise ValueError(f"max_matvecs must be at least {least} for this least squares")
@@ -97,7 +98,7 @@ def _prepare_real(
         restore, vector = restorer(pair.domain, b, shape), arrays.flat(range_, b)
         if x0 is None:
             return FittingProblem(
-                operator, vector, noise, settings, lambda x: wrap(restore(x)), scaling
+                operator, vector, noise, settings, lambda x: wrap(restore(x)), region
             )
         domain = pair.domain
         if math.prod(x0.shape) != domain.n:
@@ -107,5 +108,5 @@ def _prepare_real(
         vector = range_.combine((1.0, -1.0), (vector, pair.forward(centre)))
         operator.products += 1
         return FittingProblem(
-            operator, vector, noise, settings, lambda x: wrap(restore(x + centre)), scaling
+            operator, vector, noise, settings, lambda x: wrap(restore(x + centre)), region
         )

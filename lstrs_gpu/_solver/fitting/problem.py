@@ -10,9 +10,9 @@ from typing import Any
 from ..._backends.vectors.space import Array
 from ..._operators import arrays
 from ..._operators.rectangular import NormalOperator
-from ..._operators.scaling import Scaling
 from ..state.point import Measurement, Point
 from ..state.problem import Problem
+from ..state.region import Region
 from ..state.settings import Settings
 from .result import LeastSquaresResult, Projection
 
@@ -48,7 +48,7 @@ class FittingProblem(Problem):
         noise: float | None,
         settings: Settings,
         restore: Callable[[Array], Any],
-        scaling: Scaling | None,
+        region: Region,
     ) -> None:
         range_ = operator.pair.range
         self.b_norm, self.noise = range_.norm(b), noise
@@ -57,7 +57,7 @@ class FittingProblem(Problem):
         self.left = range_.scale(range_.divide(range_.copy(b), self.b_norm), -1.0)
         g = operator.space.copy(operator.adjoint(self.left))
         arrays.require_finite("the product with K", operator.space.norm(g), range_)
-        super().__init__(operator, g, settings, restore, scaling)
+        super().__init__(operator, g, settings, restore, region)
         self.first_entry, self.g_norm = self.g_norm, self.g_norm * self.b_norm
         if self.first_entry and not 1e-145 < self.first_entry < 1e150:
             raise ValueError(
@@ -74,12 +74,16 @@ class FittingProblem(Problem):
         terms, larger = (operator.forward(direction), self.left), max(root * norm, self.b_norm)
         residual, found = range_.combine_dots((norm / larger, self.b_norm / larger), terms)
         size = float(found[0])
-        # r/(‖x‖·unit) = (Kᵀ(Kx − b)/‖x‖ + μ d)/unit
+        # r/(‖x‖·unit) = (Kᵀ(Kx − b)/‖x‖ + μ M d)/unit
+        image = self.metric.apply(direction) if self.metric else direction
         gradient = operator.adjoint(range_.divide(residual, size))
         weights = (size * (larger / root / norm / root), point.multiplier / unit)
-        found, misfit = self.space.combine_dots(weights, (gradient, direction))[1], size * larger
+        found, misfit = self.space.combine_dots(weights, (gradient, image))[1], size * larger
         residual = float(found[0]) * (unit * point.length)
-        return Fit(misfit * misfit / 2, residual, point.length, misfit)
+        square = self.space.dot(direction, image) if self.metric else 1.0
+        return Fit(
+            misfit * misfit / 2, residual, point.length * math.sqrt(max(square, 0.0)), misfit
+        )
 
     def measure_zero(self, radius: float) -> Fit:
         return Fit(self.b_norm * self.b_norm / 2, self.g_norm / radius, 0.0, self.b_norm)

@@ -28,6 +28,9 @@ class FittingPromise(Promise):
         message = "x = 0 fits to within the noise."
         return results.result(run, zero, True, zero.status, message, "bound")
 
+    def require_bounded(self, run: Run, point: Point, measured: Measurement) -> None:
+        """No misfit is below zero, whatever the metric's null space."""
+
     def size_of_g(self, run: Run, point: Point) -> float:
         """‖K‖‖b‖."""
         size = math.sqrt(run.operator.norm_proved) * (self.problem.b_norm / run.radius)

@@ -26,7 +26,7 @@ def suits(problem: Problem) -> bool:
     """Not where the user has asked for Lanczos, or limited its products or its memory."""
     entries, settings, space = problem.operator.entries, problem.settings, problem.space
     free = settings.eigensolver == "auto" and settings.max_matvecs is settings.memory is None
-    dense = entries is not None and entries.is_dense and problem.scaling is None
+    dense = entries is not None and entries.is_dense and not (problem.scaling or problem.metric)
     largest = _LARGEST_INEXACT if problem.settings.inexact else _LARGEST
     return free and dense and space.on_host and space.size <= largest
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._backends.vectors.space import Array
 from ..._eigen.hot_start import Projected
-from ..._eigen.ritz import RitzPairs, ritz_pairs
+from ..._eigen.ritz import RitzPairs, euclidean_pairs, ritz_pairs
 from ..._eigen.search_space import SearchSpace
 from ..._eigen.spectral import solve_diagonal
 from ..._preconditioners.inverse import Builder
@@ -30,11 +30,11 @@ from .shifted_inverse import ShiftedInverse
 LARGEST = 12
 #: Vectors beside those: g, x, the residual, its preconditioned form, and two for the probe.
 OTHER_VECTORS = 6
-_SMALLEST, _RITZ_KEPT = 3, 3
+_SMALLEST, _RITZ_KEPT, _LARGEST_WHOLE = 3, 3, 100
 # Iterations without the residual halving after which a search has stalled. CG may rest for
 # up to n more, and with a preconditioner is given at most the second count for that.
 _PATIENCE, _LONGEST_REST = 60, 1000
-_START_STREAM = 7
+_START_STREAM, _CORRECTIONS = 7, 3
 
 
 class Start(NamedTuple):
@@ -51,18 +51,32 @@ class SearchRoute(Route):
         self.inverse = (
             ShiftedInverse(builder, self.certifier, start.multiplier) if builder else None
         )
-        self.basis = SearchSpace(problem.operator, problem.g_direction, problem.asymmetry)
-        self._size = self._reserve(2, builder.vectors if builder else 0)
+        self.basis = self._new_basis()
+        self._reserve(2 if self.basis.M is None else 3, builder.vectors if builder else 0)
+        self._multiplier = max(start.multiplier, 0.0)
         #: The weights of the last two solutions, and the Ritz pairs of the last.
         self._solutions: list[np.ndarray] = []
         self._pairs = RitzPairs(np.empty(0), np.empty((0, 0)))
 
-    def _reserve(self, copies: int, held: int) -> int:
-        """Book work space for ``copies`` vectors for each direction. Gives how many directions."""
+    def _new_basis(self) -> SearchSpace:
+        problem = self.problem
+        return SearchSpace(problem.operator, problem.g_direction, problem.asymmetry, problem.metric)
+
+    def _reserve(self, copies: int, held: int) -> None:
+        """Book work space for as many directions as fit, each with ``copies`` vectors."""
         workspace, fixed = self.problem.workspace, OTHER_VECTORS + held
-        size = max((workspace.room_for(copies * LARGEST + fixed) - fixed) // copies, _SMALLEST)
-        workspace.take(max(copies * size + fixed - 12, 0))
-        return size
+        # With a metric no Lanczos run follows, so a short problem is given a whole basis.
+        whole = self.basis.M is not None and self.space.size <= _LARGEST_WHOLE
+        wanted = max(self.space.size + 1, LARGEST) if whole else LARGEST
+        self._size = max((workspace.room_for(copies * wanted + fixed) - fixed) // copies, _SMALLEST)
+        self._booked = max(copies * self._size + fixed - 12, 0)
+        workspace.take(self._booked)
+
+    def release(self) -> None:
+        """Give back its work space. It cannot go on afterwards."""
+        self.certifier.drop_probe()
+        self.problem.workspace.take(-self._booked)
+        self.basis, self.inverse, self._booked = self._new_basis(), None, 0
 
     @property
     def preconditioner(self) -> SetUp | None:
@@ -122,9 +136,10 @@ class SearchRoute(Route):
         while True:
             projected, hard = self._project(run, strictness)
             multiplier, length = projected.multiplier * run.unit, projected.length
+            self._multiplier, norm = multiplier, self._norm(projected)
             self._solutions = [*self._solutions[-1:], projected.direction]
-            # r = A V y + μ V y + g, relative to the last one so that its squares stay in range.
-            scale = residuals[-1] if residuals else max(run.unit * length, run.gamma) or 1.0
+            # r = A V y + μ M V y + g, relative to the last one so that its squares stay in range.
+            scale = residuals[-1] if residuals else max(run.unit * norm, run.gamma) or 1.0
             vector, size = self.basis.residual(
                 projected.direction * (length / scale), multiplier, run.gamma / scale
             )
@@ -137,11 +152,11 @@ class SearchRoute(Route):
                 best, best_at = residual, len(residuals)
             idle, steps = len(residuals) - best_at, run.iterations - first
             stalled = idle > 2 * LARGEST and idle > self._patience(run, best, best_at)
-            if residual <= target or (stalled and residual <= run.rounding(100) * length):
+            if residual <= target or (stalled and residual <= run.rounding(100, multiplier) * norm):
                 return projected, hard
             if stalled or (inverse and steps > most):
                 raise Halt(Status.STALLED)
-            yield Convergence("search", steps, log_ratio(residual, target), multiplier, length)
+            yield Convergence("search", steps, log_ratio(residual, target), multiplier, norm)
             if inverse:
                 inverse.follow(run, multiplier, self._pairs.values, residuals, target)
             # Where the preconditioner adds nothing new, the residual itself does.
@@ -182,14 +197,31 @@ class SearchRoute(Route):
         self._pairs = RitzPairs(pairs.values, pairs.columns[:0])
 
     def _ritz_pairs(self, run: Run) -> RitzPairs:
-        return ritz_pairs(self.basis, run.unit)
+        return ritz_pairs(self.basis, run.unit, self._multiplier / run.unit)
 
     def _project(self, run: Run, strictness: float) -> tuple[Projected, bool]:
         """The solution within the search space, with the weights of V as its direction."""
         self._pairs = values, columns = self._ritz_pairs(run)
-        point, hard = self._solve_small(run, values, np.dot(self.basis.slopes, columns), strictness)
+        slopes, metric, stretch = np.dot(self.basis.slopes, columns), self.basis.M, 1.0
         run.count(eigensolves=1)
-        return Projected(point.multiplier, columns.dot(point.direction), *point[2:]), hard
+        for _ in range(_CORRECTIONS):
+            point, hard = self._solve_small(run, values, slopes * stretch, strictness)
+            weights = columns.dot(point.direction) / stretch
+            if metric is None:
+                break
+            # The Ritz vectors are orthogonal in M only to ε‖M‖. Correct the radius for that.
+            norm = point.length * math.sqrt(max(float(weights @ metric.matrix @ weights), 0.0))
+            settled = norm <= 1 if point.interior else abs(norm - 1) <= run.rtol / 100
+            if settled or not 1 / 2 < norm < 2:
+                break
+            stretch *= norm
+        return Projected(point.multiplier, weights, point.length, point.interior), hard
+
+    def _norm(self, projected: Projected) -> float:
+        """The Euclidean length of a projected solution."""
+        return projected.length * (
+            1.0 if self.basis.M is None else self.basis.norm(projected.direction)
+        )
 
     def _solve_small(
         self, run: Run, values: np.ndarray, slopes: np.ndarray, strictness: float
@@ -200,16 +232,17 @@ class SearchRoute(Route):
         return solve_diagonal(values, run.gamma / unit * slopes, least, rounding, negligible)
 
     def _target(self, run: Run, projected: Projected) -> float:
-        return run.target(projected.multiplier * run.unit, projected.length)
+        return run.target(projected.multiplier * run.unit, self._norm(projected))
 
     def _claim(self, run: Run, projected: Projected) -> Claim:
-        return Claim(projected.multiplier * run.unit, projected.length)
+        slope = run.gamma * projected.length * abs(float(projected.direction @ self.basis.slopes))
+        return Claim(projected.multiplier * run.unit, self._norm(projected), slope)
 
     def _refute(self, run: Run, claim: Claim) -> Steps[Array | None]:
         """None once the claim is proved; otherwise a direction of lower curvature."""
         certifier, inverse = self.certifier, self.inverse
         if len(self.basis) and self.problem.stated_bound is not None:
-            lowest = float(ritz_pairs(self.basis, run.unit).values[0]) * run.unit
+            lowest = float(euclidean_pairs(self.basis, run.unit).values[0]) * run.unit
             certifier.require_above_stated(run, lowest)
         certifier.sharpen_floor(run, claim.multiplier)
         if certifier.proof(run, claim):
@@ -221,7 +254,7 @@ class SearchRoute(Route):
                 return (yield from self._probe_by_cg(run, claim, preconditioned=True))
             except NotDefinite:
                 inverse.distrust()
-        if run.operator.repeatable:
+        if run.operator.repeatable and self.problem.metric is None:
             try:
                 lowest_pair = yield from certifier.settle(run, claim)
                 if lowest_pair is None:

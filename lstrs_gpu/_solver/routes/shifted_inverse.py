@@ -17,6 +17,8 @@ class ShiftedInverse:
     def __init__(self, builder: Builder, certifier: Certifier, known_multiplier: float) -> None:
         """``known_multiplier`` is one that an earlier route has reached, for the first set-up."""
         self._builder, self._certifier, self._least = builder, certifier, known_multiplier
+        #: Builders take the user's μ.
+        self._metric_unit = certifier.problem.metric_unit
         self._inverse: Inverse | None = builder.inherited
         self._iterations = 0
         self._is_trusted = builder.definite
@@ -65,12 +67,15 @@ class ShiftedInverse:
     def _has_drifted(self, run: Run, multiplier: float, values: np.ndarray) -> bool:
         assert self._inverse is not None
         # One low eigenvalue does no harm, since its Ritz vector is kept.
-        shift, second = self._inverse.shift, values.item(min(1, values.size - 1)) * run.unit
+        shift = self._inverse.shift * self._metric_unit
+        second = values.item(min(1, values.size - 1)) * run.unit
         matters = max((second + min(shift, multiplier)) / 2, run.rounding(1000))
         return self._inverse.stale or abs(multiplier - shift) > matters
 
     def _renew(self, multiplier: float, margin: float) -> None:
         self._inverse, self._iterations = None, 0  # The old one's memory goes first.
         multiplier, self._least = max(multiplier, self._least), -math.inf
-        self._inverse = self._builder.set_up(multiplier, margin)
+        self._inverse = self._builder.set_up(
+            multiplier / self._metric_unit, margin / self._metric_unit
+        )
         self._certifier.accept_factorisation(self._inverse.lower_bound)

@@ -13,8 +13,9 @@ from ..._backends.vectors.space import Array
 from ..._backends.vectors.workspace import layout_room
 from ..._operators import adapters, arrays, complex_data, distributed
 from ..._operators.explicit import NotSymmetricError
-from ..._operators.scaling import bind_scaled, make_scaling, scaled_operator
+from ..._operators.scaling import bind_scaled, scaled_operator
 from .problem import Problem
+from .region import bind_region
 from .settings import Settings
 
 
@@ -31,7 +32,7 @@ def prepare(A: Any, g: Any, settings: Settings, ranks: Ranks) -> Problem:
     shape = tuple(g.shape)
     if ranks.count == 1:
         adapters.require_matching(A, shape)
-    is_complex = complex_data.is_complex(A) or complex_data.is_complex(g)
+    is_complex = complex_data.is_complex(A) or complex_data.is_complex(g) or settings.is_complex
     distributed.require_agreement(ranks, "whether the data is complex", is_complex)
     if not is_complex:
         return _prepare_real(A, g, settings, ranks, wrap)
@@ -63,7 +64,8 @@ def _prepare_real(
     )
     with space.activated():
         room = layout_room(space, settings.memory)
-        vector, scaling = arrays.flat(space, g), make_scaling(settings.scaling, space, shape)
+        vector, region = arrays.flat(space, g), bind_region(settings, space, shape, room)
+        scaling = region.scaling
         if ranks.count > 1:
             operator = distributed.bind(A, shape, space, room)
             operator = operator if scaling is None else scaled_operator(operator, scaling)
@@ -73,6 +75,6 @@ def _prepare_real(
             operator = bind_scaled(A, scaling, space, room)
         if scaling is not None:
             arrays.require_finite("g", space.norm(vector), space)
-            vector = scaling.solve_transpose(vector)
+            vector = scaling.transformed("g", vector, space)
         restore = restorer(space, g, shape)
-        return Problem(operator, vector, settings, lambda x: wrap(restore(x)), scaling)
+        return Problem(operator, vector, settings, lambda x: wrap(restore(x)), region)

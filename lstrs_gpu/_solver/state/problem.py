@@ -12,9 +12,9 @@ from ..._backends.vectors.space import Array
 from ..._backends.vectors.workspace import Workspace
 from ..._eigen.lanczos import LanczosBasis
 from ..._operators import arrays
-from ..._operators.scaling import Scaling
 from ..._result import Result
 from .point import Measurement, Point
+from .region import Region
 from .risk import FIRST_DRAW, RiskBudget
 from .settings import Settings
 
@@ -31,17 +31,19 @@ class Problem:
         g: Array,
         settings: Settings,
         restore: Callable[[Array], Any],
-        scaling: Scaling | None = None,
+        region: Region,
     ) -> None:
         """``restore`` turns a flat vector into what the user expects as x."""
-        self.operator, self.settings, self.scaling = operator, settings, scaling
+        self.operator, self.settings = operator, settings
+        self.scaling, self.metric = scaling, metric = region
         self.space = space = cast(Backend, operator.space)
         self._restore = restore
         self.rtol = settings.rtol or (1e-4 if space.itemsize == 4 or space.saw_float32 else 1e-8)
         #: The asymmetry that passes as noise: a loose rtol admits finite-difference products.
         self.asymmetry = GROSS_ASYMMETRY if settings.inexact else min(self.rtol, 1e-6)
         self.least_multiplier = -math.inf if settings.equality else 0.0
-        self.workspace = Workspace(space, settings.memory, operator.held_bytes)
+        held = operator.held_bytes + (metric.held_bytes if metric else 0)
+        self.workspace = Workspace(space, settings.memory, held)
         self.has_callback = space.ranks.largest(settings.callback is not None) > 0
         self.g_norm = space.norm(g)
         arrays.require_finite("g", self.g_norm, space)
@@ -53,6 +55,10 @@ class Problem:
         if scaling is not None and self.stated_bound is not None:
             self.stated_bound = scaling.carry_bound(self.stated_bound)
 
+    @property
+    def metric_unit(self) -> float:
+        return self.metric.unit if self.metric else 1.0
+
     def new_basis(self, start: Callable[[], Array], reused: bool = False) -> LanczosBasis:
         return LanczosBasis(self.operator, start, self.workspace, self.asymmetry, reused)
 
@@ -60,15 +66,17 @@ class Problem:
         """By a real product. ``unit`` is about the size of the residual's terms, over ‖x‖."""
         space, direction, norm = self.space, point.direction, radius * point.length
         product = self.operator.apply(direction)
-        found = space.dots(direction, product, self.g_direction)
-        # r/(‖x‖·unit) = (A d + g/‖x‖ + μ d)/unit, for x = ‖x‖ d.
+        image = self.metric.apply(direction) if self.metric else direction
+        found = space.dots(direction, product, self.g_direction, *([image] if self.metric else []))
+        # r/(‖x‖·unit) = (A d + g/‖x‖ + μ M d)/unit, for x = ‖x‖ d.
         weights = (1 / unit, self.g_norm / norm / unit, point.multiplier / unit)
         if not 1 / unit < space.huge:
             product, weights = space.scale(product, unit**-0.5), (unit**-0.5, *weights[1:])
-        _, size = space.combine_dots(weights, (product, self.g_direction, direction), out=product)
-        curvature, slope, residual = space.fetch([*found, *size]).tolist()
+        _, size = space.combine_dots(weights, (product, self.g_direction, image), out=product)
+        residual, curvature, slope, *square = space.fetch([*size, *found]).tolist()
+        region_norm = point.length * (math.sqrt(max(square[0], 0.0)) if square else 1.0)
         objective = norm * (norm * curvature / 2 + self.g_norm * slope)
-        return Measurement(objective, residual * (unit * point.length), point.length)
+        return Measurement(objective, residual * (unit * point.length), region_norm)
 
     def measure_zero(self, radius: float) -> Measurement:
         return Measurement(0.0, self.g_norm / radius, 0.0)

@@ -38,7 +38,7 @@ def result(
         point,
         x=run.problem.to_user(x),
         objective=measured.objective if measured else float("nan"),
-        multiplier=point.multiplier + 0.0,
+        multiplier=point.multiplier / run.problem.metric_unit + 0.0,
         success=success,
         status=status,
         message=message,

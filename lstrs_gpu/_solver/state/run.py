@@ -36,7 +36,7 @@ class Run:
         """``spent`` are products that have gone into this solve already."""
         self.problem, self.space, self.operator = problem, problem.space, problem.operator
         self.rtol = problem.rtol
-        self.set_radius(radius)
+        self.set_radius(radius / math.sqrt(problem.metric_unit))
         self.limit = problem.settings.max_matvecs or 200_000 + 100 * self.space.size
         self.iterations = self.eigensolves = 0
         self.history: list[Progress] = []
@@ -79,6 +79,9 @@ class Run:
         self.preconditioner_calls += calls
 
     def note(self, phase: str, multiplier: float, **fields: float) -> None:
+        if metric := self.problem.metric:
+            multiplier /= metric.unit
+            fields["norm"] = fields.get("norm", math.nan) * math.sqrt(metric.unit)
         record = Progress(phase, self.matvecs, multiplier, **fields)
         self.history.append(record)
         if self._display is not None:
@@ -98,13 +101,25 @@ class Run:
         """What residuals are relative to: ‖g‖, or μΔ if g = 0."""
         return self.gamma or abs(multiplier)
 
-    def rounding(self, multiple: float) -> float:
-        return multiple * self.space.eps * self.operator.norm_seen
+    def rounding(self, multiple: float, multiplier: float = 0.0) -> float:
+        """A multiple of ε‖A‖, or with a metric of ε(‖A‖ + |μ|‖M‖)."""
+        size, metric = self.operator.norm_seen, self.problem.metric
+        return (
+            multiple
+            * self.space.eps
+            * (size + abs(multiplier) * metric.norm_seen if metric else size)
+        )
 
     def target(self, multiplier: float, length: float) -> float:
         """The residual to aim for."""
         rtol = max(0.9 * self.rtol, self.space.eps / 4)
-        return rtol * self.reference(multiplier) + self.rounding(_FLOOR_AIMED) * min(length, 1.0)
+        if self.problem.metric is None:
+            return rtol * self.reference(multiplier) + self.rounding(_FLOOR_AIMED) * min(
+                length, 1.0
+            )
+        # With g = 0 the residual is compared with ‖μ M x‖, which is at least |μ|Δ²/‖x‖.
+        reference = self.gamma or abs(multiplier) / max(length, 1.0)
+        return rtol * reference + self.rounding(_FLOOR_AIMED, multiplier) * length
 
     def relative(self, residual: float, multiplier: float) -> float:
         reference = self.reference(multiplier)
@@ -151,8 +166,25 @@ class Run:
         return self.operator.norm_proved >= _ENOUGH * self.operator.norm_seen
 
     def point(self, vector: Array, length: float, multiplier: float, status: Status) -> Point:
-        """The point of a given length along ``vector``, which it takes over."""
+        """The point along ``vector``, which it takes over, of this length in the region's norm.
+
+        With a metric, the vector of an interior point must have about length 1 in that norm.
+        """
         size = self.space.norm(vector)
         if not 0 < size < math.inf:
             return Point(None, 0.0, multiplier, status)
-        return Point(self.space.divide(vector, size), length, multiplier, status)
+        direction = self.space.divide(vector, size)
+        if metric := self.problem.metric:
+            longest = self._longest(metric.norm(direction))
+            length = min(length * size, longest) if status is Status.INTERIOR else longest
+        if length == math.inf:
+            return Point(None, 0.0, multiplier, status)
+        return Point(direction, length, multiplier, status)
+
+    def _longest(self, region_norm: float) -> float:
+        """The multiple of a unit vector that is inside by about the rounding of xᵀM x."""
+        if math.isnan(region_norm):
+            raise Halt(Status.NOT_FINITE, "It is the metric's.")
+        if region_norm < self.space.eps**2:
+            return math.inf
+        return (1 - min(4 * self.space.eps / region_norm**2, self.rtol / 20)) / region_norm

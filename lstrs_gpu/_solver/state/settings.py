@@ -5,16 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, TypedDict
 
-from ..._operators import arrays, complex_data
+from ..._operators import adapters, arrays, complex_data
+from ..._operators.metric import is_code_factor
 from ..._preconditioners.choice import checked_preconditioner
 from ..._preconditioners.own import Preconditioner
 from ..._result import Progress
 from ..._types import (
     Communicator,
     EigensolverLike,
+    OperatorLike,
     PreconditionerLike,
     Real,
     ScalingLike,
@@ -37,6 +38,7 @@ class Options(TypedDict, total=False):
     callback: Callable[[Progress], object] | None
     comm: Communicator | None
     preconditioner: PreconditionerLike | None
+    metric: OperatorLike | None
     progress: bool
 
 
@@ -55,6 +57,7 @@ class Settings:
     callback: Callable[[Progress], Any] | None = None
     comm: Any = None
     preconditioner: Any = "auto"
+    metric: Any = None
     progress: bool = False
     #: Not an option: the solutions are only steps of a minimisation, which claim nothing.
     inexact: bool = False
@@ -74,6 +77,8 @@ class Settings:
         for name in ("certify", "equality", "progress"):
             if getattr(self, name) not in (True, False):
                 raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}")
+        if self.metric is not None and self.scaling is not None:
+            raise ValueError("give metric or scaling, not both: scaling=L is the metric LᴴL")
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be callable, not {type(self.callback).__name__}")
 
@@ -86,24 +91,31 @@ class Settings:
 
     def on_pairs(self, shape: tuple[int, ...]) -> Settings:
         """For the real problem that stands for a complex x of this shape."""
-        own, real = self.preconditioner, partial(complex_data.realified, "the preconditioner")
+        own, real = self.preconditioner, complex_data.realified_inverse
         if isinstance(own, Preconditioner) and (make := own.for_shift):
             own = replace(own, for_shift=lambda shift: real(make(shift)))
         elif isinstance(own, Preconditioner):
             own = replace(own, inverse=real(own.inverse))
         scaling = complex_data.realified_scaling(self.scaling, shape)
-        return replace(self, scaling=scaling, preconditioner=own)
+        metric = complex_data.realified_metric(self.metric)
+        return replace(self, scaling=scaling, metric=metric, preconditioner=own)
+
+    @property
+    def is_complex(self) -> bool:
+        return complex_data.is_complex(self.metric) or complex_data.is_complex(self.scaling)
 
     @property
     def pins_data(self) -> bool:
-        """Whether the preconditioner is code, which cannot follow the data to another backend."""
+        """Whether an option is code, which cannot follow the data to another backend."""
+        if adapters.is_code(self.metric) or is_code_factor(self.scaling):
+            return True
         return isinstance(self.preconditioner, Preconditioner) and self.preconditioner._is_code
 
     @property
     def shared(self) -> tuple[Any, ...]:
         """What every rank must agree on."""
         solver = self.eigensolver if isinstance(self.eigensolver, str) else repr(self.eigensolver)
-        given = (self.scaling is None, self.memory is None)
+        given = (self.scaling is None, self.metric is None, self.memory is None)
         own = self.preconditioner
         kind = (own.definite, own.for_shift is None) if isinstance(own, Preconditioner) else own
         numbers = (self.rtol, self.lower_bound, self.max_matvecs, self.seed)
