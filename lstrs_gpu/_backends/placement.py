@@ -10,7 +10,7 @@ import numpy as np
 from . import libraries
 from .backend import Backend
 from .host import HostBackend
-from .system.compiling import may_compile
+from .system import compiling
 from .system.ranks import ALONE, Ranks
 from .vectors.space import Array
 
@@ -50,7 +50,7 @@ def _plain(model: Any, precision: Any, n: int, ranks: Ranks, structured: bool) -
 
 def _numpy(model: Any, precision: Any, n: int, ranks: Ranks, structured: bool) -> Backend:
     largest = LARGEST_UNFUSED if structured else _LARGEST_UNTHREADED
-    if ranks.largest(n) <= largest or not may_compile.get():
+    if ranks.largest(n) <= largest or not compiling.is_allowed():
         return HostBackend(precision, n, ranks)
     from .cpu.backend import CpuBackend
 

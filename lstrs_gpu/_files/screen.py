@@ -69,7 +69,8 @@ class _Bits:
 def _after(bits: np.ndarray, first: int = 0) -> np.ndarray:
     moved = bits << 1
     moved[1:] |= bits[:-1] >> 63
-    moved[0] |= first
+    # In a worker thread, NumPy 2.1.0 does not cast a Python int to uint64.
+    moved[0] |= np.uint64(first)
     return moved
 
 

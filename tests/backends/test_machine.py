@@ -72,6 +72,22 @@ def test_the_cache_survives_a_race_and_damage(tmp_path):
     assert "saved" not in solve_at_once(tmp_path, "float64")
 
 
+def test_a_large_solve_with_numba_switched_off():
+    script = """import numpy as np, lstrs_gpu
+from lstrs_gpu._cli.main import main
+A, g = lstrs_gpu.Stencil.laplacian((80, 80), diagonal=1.0), np.ones(6400)
+for form in (A, A.tocsr()):
+    for preconditioner in (None, "multigrid"):
+        result = lstrs_gpu.solve(form, g, 1e3, preconditioner=preconditioner)
+        assert result.success and np.allclose(A @ result.x, -g)
+assert main(["info"]) == 0
+"""
+    environment = {**os.environ, "NUMBA_DISABLE_JIT": "1"}
+    done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True)
+    assert (done.returncode, done.stderr) == (0, b"")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no limit on the size of files")
 def test_a_full_disk_costs_only_the_cache(tmp_path):
     assert "saved" not in solve_at_once(tmp_path, "float64", before=FULL_DISK)
     assert not [path for path in tmp_path.rglob("*") if path.is_file()]

@@ -1,4 +1,4 @@
-"""What a caller may say about the compilation of CPU kernels, without importing Numba."""
+"""What a caller may say about the compilation of CPU kernels. It imports Numba only if it must."""
 
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -7,3 +7,12 @@ from contextvars import ContextVar
 may_compile = ContextVar("lstrs_gpu_may_compile", default=True)
 #: Each is called before a kernel is compiled.
 listeners: list[Callable[[], None]] = []
+
+
+def is_allowed() -> bool:
+    """Not with NUMBA_DISABLE_JIT: the kernels use intrinsics, which Python cannot run."""
+    if not may_compile.get():
+        return False
+    import numba
+
+    return not numba.config.DISABLE_JIT
