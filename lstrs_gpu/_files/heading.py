@@ -64,6 +64,9 @@ def _is_faulty_row(text: str, row: list[str], width: int) -> bool:
     numeric = [bool(re.match(r"[+-]?\.?\d", field) or MISSING.fullmatch(field)) for field in fields]
     if len(fields) >= width and 2 * sum(numeric) > len(fields):
         return True
+    if len(row) == width + 1 and all(numeric[:width]) and not WHOLE.fullmatch(row[0]):
+        # A fraction with its unit, as "1.5 kg".
+        return bool(NUMBER.fullmatch(row[0]))
     # Titles have numbers too, as "Run 3" or "h = 0.5". A stray letter beside a fraction is none.
     fraction = any(NUMBER.fullmatch(cell) and not WHOLE.fullmatch(cell) for cell in row)
     stray = fraction and not re.search(r"[^\W\d]{2}|[=:]", text)
@@ -73,7 +76,7 @@ def _is_faulty_row(text: str, row: list[str], width: int) -> bool:
 def _may_be_a_row(text: str, row: list[str], width: int) -> bool:
     if not _has_word(text):
         return True
-    # A value may have brought its unit, as in "1.5 kg".
+    # A value may have brought a word with it, as "5 kg" or "about 1.5".
     with_unit = len(row) == width + 1 and sum(map(cells.is_value, row)) == width
     return with_unit or (len(row) == width and any(map(cells.is_value, row)))
 

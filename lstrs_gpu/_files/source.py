@@ -32,6 +32,8 @@ _ALWAYS_ALLOWED = 128 << 20
 # What SciPy, h5py, tarfile and zipfile say of a file that ends too soon.
 _ENDED_EARLY = re.compile("could not read bytes|truncated|unexpected end of data|not a zip file")
 _LOOKALIKES = {"\u2212": "-", "\u2013": "-", "\u2010": "-", "\u2011": "-", "\ufeff": ""}
+# The full-width forms of East Asian keyboards.
+_LOOKALIKES |= {chr(ord(plain) + 0xFEE0): plain for plain in "0123456789+-.,"}
 
 
 @contextmanager
@@ -114,7 +116,7 @@ def read_text(stream: BinaryIO) -> str:
 
 
 def decode(raw: bytes, errors: str = "strict") -> str:
-    """Text with "\\n" line ends and ASCII minus signs."""
+    """Text with "\\n" line ends and ASCII digits and signs."""
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     if encoding is None and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"

@@ -43,6 +43,7 @@ def read(tmp_path):
         ("0,1,2\n4.5,2.0,0.25\n1.5,0.5,3.0\n", [[4.5, 2, 0.25], [1.5, 0.5, 3]]),
         ("0 1 2\n1 0 1\n2 1 0\n", [[0, 1, 2], [1, 0, 1], [2, 1, 0]]),
         ("******\nLoads\n******\n1.5\n2\n", [1.5, 2]),
+        ("g\n１．５\n－2\n", [1.5, -2]),
         ('"1,5",2\n"2,5",3\n', [[1.5, 2], [2.5, 3]]),
         (" 0.15E 01 0.25D-01\n 0.10E 03 0.10D 00\n", [[1.5, 0.025], [100, 0.1]]),
     ],
@@ -65,7 +66,7 @@ def test_what_the_file_shows_needs_no_warning(read, text, meant):
         ("id,0,1\na,4,5\n", [[0, 1], [4, 5]], "header", False),
         ("Strain\n-\n1.5\n2\n", [1.5, 2], "header", True),
         ("error\n1.5\n2\n", [1.5, 2], "header", True),
-        ("1.5 kg\n2.5\n2\n", [2.5, 2], "header", True),
+        ("5 kg\n2.5\n2\n", [2.5, 2], "header", True),
         ("Run 3\n5 6\n7 8\n", [[5, 6], [7, 8]], "header", True),
         ("3,5\n2,5\n", [[3, 5], [2, 5]], "decimal", "."),
         ("1.5,2.5\n,\n3.5,4.5\n", [[1.5, 2.5], [3.5, 4.5]], "skip_empty", True),
@@ -144,11 +145,12 @@ def test_an_announced_right_hand_side_is_passed_over(tmp_path, announced):
         (SYSTEM.format("") + "0.5\n", "line 5: more follows the 2 entries"),
         (SYSTEM.format("%%AMGX diagonal\n") + "1\n1\n", "announces 'diagonal'"),
         ("1 2 3\n4 5\n6 7 8\n", "line 2 has 2 numbers"),
+        ("1.5 kg\n2.5\n", "line 1: 'kg' is not a finite number"),
         ("1 2\n4 5 6\n", "line 2 has 3 numbers"),
         (DIAGONAL.format("  2.0000D+00************  1.2500D+02"), r"line 8: '\*+' is not a finite"),
         (gzip.compress(b"1 2\n")[:-8] + bytes(8), "CRC"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_a_whole_file_is_not_called_cut_short(tmp_path, content, cause):
     (tmp_path / "a").write_bytes(content.encode() if isinstance(content, str) else content)
