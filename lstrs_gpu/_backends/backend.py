@@ -63,11 +63,11 @@ class Backend(Space):
                     xp.max(sizes),
                     xp.max(-diagonal),
                     xp.max(xp.abs(rows - matrix[:, span].T)),
+                    xp.max(-row_sums),
                 ]
-        bound, row_sum, largest, diagonal, asymmetry = (
-            self.fetch(found).reshape(-1, 5).max(0).tolist()
-        )
-        return Survey(-bound, row_sum, largest, -diagonal, asymmetry)
+        extremes = self.fetch(found).reshape(-1, 6).max(0).tolist()
+        bound, row_sum, largest, diagonal, asymmetry, least_sum = extremes
+        return Survey(-bound, row_sum, largest, -diagonal, asymmetry, -least_sum)
 
     def surveyed(self, matrix: Any) -> tuple[Any, Survey]:
         """A CSR matrix, sorted and summed where ``csr_operator`` wants it, and its survey."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from .vectors.space import Array, Product, Scalar
 # BLAS stays on one thread at this length. That keeps the bits repeatable, and keeps its
 # thread pool from spinning against the threads of the user's operator.
 _BLOCK = 8192
-_LARGEST_AT_ONCE = 256
+_LARGEST_AT_ONCE, _ROTATED_AT_ONCE = 256, 4096
 
 
 class HostBackend(Backend):
@@ -57,7 +58,7 @@ class HostBackend(Backend):
             sums = sizes.sum(axis=1, dtype=np.float64)
             bound = (diagonal + sizes.diagonal() - sums).min()
             found = (bound, sums.max(), sizes.max(), diagonal.min(), (matrix - matrix.T).max())
-        return Survey(*map(float, found))
+        return Survey(*map(float, (*found, sums.min())))
 
     def product(self, matrix: Any) -> Product:
         return csr.host_product(matrix)
@@ -74,7 +75,7 @@ class HostBackend(Backend):
     def dots(self, w: Array, *others: Array) -> Sequence[Scalar]:
         # On short vectors the calls cost more than the arithmetic, so go straight to BLAS.
         if 0 < self.n <= _BLOCK and self.ranks.count == 1:
-            return [self._dot(w, other) for other in others]
+            return list(map(self._dot, repeat(w), others))
         return self.ranks.total(*[self.local_dot(w, other) for other in others])
 
     def length(self, v: Array) -> Scalar:
@@ -108,12 +109,42 @@ class HostBackend(Backend):
         against: Sequence[Array] = (),
         out: Array | None = None,
     ) -> tuple[Array, Sequence[Scalar]]:
+        if 0 < self.size == self.n <= _BLOCK and self.ranks.count == 1:
+            return self._combine_dots_short(weights, vectors, against, out)
         if out is not vectors[0]:
             return super().combine_dots(weights, vectors, against, out)
         total = self.scale(out, weights[0])
         for weight, vector in zip(weights[1:], vectors[1:], strict=True):
             total = self.axpy(weight, vector, total)
         return total, self.reductions(total, against)
+
+    def _combine_dots_short(
+        self,
+        weights: Sequence[float],
+        vectors: Sequence[Array],
+        against: Sequence[Array],
+        out: Array | None,
+    ) -> tuple[Array, Sequence[Scalar]]:
+        """One call to BLAS for each vector, and little Python between them."""
+        n, axpy, first = self.n, self._axpy, vectors[0]
+        if out is not first:
+            first = first.astype(self.precision)
+        total = self._scal(weights[0], first)
+        for j in range(1, len(vectors)):
+            total = axpy(vectors[j], total, n, weights[j])
+        if not against:
+            return total, [self.length(total)]
+        if out is not None and out is not total:
+            against = [total if v is out else v for v in against]
+        return total, list(map(self._dot, repeat(total), against))
+
+    def rotate(self, rotation: np.ndarray, vectors: list[Array]) -> list[Array]:
+        if self.n > _ROTATED_AT_ONCE:
+            return super().rotate(rotation, vectors)
+        rows = rotation.astype(self.precision, copy=False) @ np.array(vectors)
+        for vector, row in zip(vectors, rows, strict=False):
+            vector[:] = row
+        return vectors[: len(rows)]
 
     def orthogonalise(self, w: Array, rows: Array) -> tuple[Array, Array]:
         if self.ranks.count == 1 and rows.flags.c_contiguous and 0 < rows.size <= 8 * _BLOCK:

@@ -176,6 +176,8 @@ class LanczosBasis:
             self._inspect(can_spare_a_product=count + 1 < affordable // 2)
             return
         # Outside the handler, so that the traceback no longer holds the vectors.
+        self.release()
+        self.space.release_memory()
         self._begin(keep=False)
         self.extend(count, products - count)
 
@@ -199,7 +201,7 @@ class LanczosBasis:
             if recurrence.has_ended(steps - 1, seen):
                 self.exhausted = True
                 break
-        operator.norm_seen = seen
+        operator.observe_norm(seen)
         if fault or self.exhausted:
             recurrence.truncate(steps)
         self.alphas = np.concatenate([self.alphas, recurrence.alphas[old:]])
@@ -221,7 +223,7 @@ class LanczosBasis:
         recurrence, seen = self.recurrence, self.operator.norm_seen
         for j in range(max(first, 1), self.steps):
             defect = abs(recurrence.defects[j] / seen * recurrence.betas[j - 1])
-            self.operator.defect_seen = max(self.operator.defect_seen, defect)
+            self.operator.observe_defect(defect)
             if defect > allowed * seen:
                 return False
         return True

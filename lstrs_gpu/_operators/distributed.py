@@ -20,8 +20,8 @@ from .._backends.matrices.survey import Survey
 from .._backends.placement import make_ranks
 from .._backends.system.ranks import Ranks
 from .._backends.vectors.space import Array
-from . import adapters, explicit, sparse
-from .stencil import Stencil, form_of
+from . import adapters, explicit, row_sums, sparse
+from .stencil import Stencil, coefficients_of, form_of
 from .stencil_forms import describe, survey_stencil
 
 
@@ -83,26 +83,28 @@ def slice_starts(space: Backend) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(space.ranks.gather(space.n))])
 
 
-def bind(A: Any, shape: tuple[int, ...], space: Backend, room: float) -> Operator:
+def bind(A: Any, shape: tuple[int, ...], space: Backend, room: float, name: str = "A") -> Operator:
     """``shape`` is that of this rank's g."""
     if space.size == 0:
         raise ValueError("g is empty")
     kinds = (isinstance(A, Stencil), sparse.is_sparse(A) or adapters.is_dense(A))
-    require_agreement(space.ranks, "the kind of A", kinds)
+    require_agreement(space.ranks, f"the kind of {name}", kinds)
     if isinstance(A, Stencil):
-        return _bind_stencil(A, shape, space, room)
+        return _bind_stencil(A, shape, space, room, name)
     adapters.require_vector("g", shape)
     if not any(kinds):
-        return adapters.bind(A, space, room)
-    return _bind_rows(scipy.sparse.csr_array(A) if adapters.is_dense(A) else A, space, room)
+        return adapters.bind(A, space, room, name)
+    rows = scipy.sparse.csr_array(libraries.to_host(A)) if adapters.is_dense(A) else A
+    return _bind_rows(rows, space, room, name)
 
 
 def _bind_stencil(
-    stencil: Stencil, shape: tuple[int, ...], space: Backend, room: float
+    stencil: Stencil, shape: tuple[int, ...], space: Backend, room: float, name: str
 ) -> Operator:
     grid, plane, starts = stencil.grid, math.prod(stencil.grid[1:]), slice_starts(space)
-    constant = stencil.diagonal if isinstance(stencil.diagonal, float) else None
-    description = (grid, stencil.boundary, stencil.weights.tolist(), constant, stencil._survey)
+    own = coefficients_of(stencil)
+    constant = own.diagonal if isinstance(own.diagonal, float) else None
+    description = (grid, stencil.boundary, stencil.weights.tolist(), constant, own.survey)
     require_agreement(space.ranks, "the Stencil", description)
     if space.n % plane or space.size != stencil.shape[0] or shape[1:] not in ((), grid[1:]):
         raise ValueError(
@@ -112,18 +114,18 @@ def _bind_stencil(
     first = int(starts[space.ranks.rank])
     whole = form_of(stencil, space, slice(first, first + space.n))
     survey = survey_stencil(stencil, whole, space)
-    explicit.require_sound(survey, space)
+    explicit.require_sound(survey, space, name=name)
     slab = dataclasses.replace(
         whole,
         grid=(space.n // plane, *grid[1:]),
         boundaries=("dirichlet", *whole.boundaries[1:]),
         couplings=tuple(pair for pair in whole.couplings if pair[0][0] < space.n // plane),
     )
-    halo = space.ranks.halo(
-        space, starts, *_slab_coupling(stencil, whole, first // plane, space.n // plane)
-    )
+    outside = _slab_coupling(stencil, whole, first // plane, space.n // plane)
+    halo = space.ranks.halo(space, starts, *outside)
     operator = space.ranks.joined(space.stencil_operator(slab, survey, room), halo, survey)
     describe(operator, stencil, whole, first // plane)
+    operator.entries = row_sums.with_halo(operator.entries, space, starts, outside, slab)
     return operator
 
 
@@ -134,7 +136,8 @@ def _slab_coupling(
     across = dataclasses.replace(form, grid=form.grid[1:], boundaries=form.boundaries[1:])
     pieces = [(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))]
     taps: list[tuple[Any, Any]] = list(form.taps)
-    for shift, values in stencil._varying.values.items() if stencil._varying else ():
+    varying = coefficients_of(stencil).varying
+    for shift, values in varying.values.items() if varying else ():
         taps += [(shift, values), (tuple(-step for step in shift), values)]
     for (step, *rest), weight in taps:
         for plane in (
@@ -157,33 +160,35 @@ def _slab_coupling(
     return tuple(map(np.concatenate, zip(*pieces, strict=True)))
 
 
-def _bind_rows(given: Any, space: Backend, room: float) -> Operator:
+def _bind_rows(given: Any, space: Backend, room: float, name: str) -> Operator:
     ranks, starts = space.ranks, slice_starts(space)
     if tuple(given.shape) != (space.n, space.size):
         raise ValueError(
-            f"A must hold this rank's rows, of shape ({space.n}, {space.size}) to match g, "
+            f"{name} must hold this rank's rows, of shape ({space.n}, {space.size}) to match g, "
             f"not {tuple(given.shape)}"
         )
-    matrix, first = csr.canonical(sparse.host_csr("A", given, space)), int(starts[ranks.rank])
+    matrix, first = csr.canonical(sparse.host_csr(name, given, space)), int(starts[ranks.rank])
     # Gershgorin's discs need whole rows; the diagonal block's survey adds the rest.
     with np.errstate(invalid="ignore", over="ignore"):
-        row_sums = np.asarray(abs(matrix).sum(axis=1, dtype=np.float64))
+        sums = np.asarray(abs(matrix).sum(axis=1, dtype=np.float64))
         diagonal = matrix.diagonal(first) if space.n else np.empty(0)
-        lower_bound = float((diagonal + np.abs(diagonal) - row_sums).min(initial=math.inf))
+        lower_bound = float((diagonal + np.abs(diagonal) - sums).min(initial=math.inf))
     block, entries = split_rows(matrix, first, space.n)
     block, inner = space.surveyed(block)
     survey = Survey(
         ranks.smallest(lower_bound),
-        ranks.largest(float(row_sums.max(initial=0))),
+        ranks.largest(float(sums.max(initial=0))),
         ranks.largest(max(inner.largest_entry, float(np.abs(entries[2]).max(initial=0)))),
         ranks.smallest(inner.smallest_diagonal),
         ranks.largest(max(inner.asymmetry, _asymmetry_across(ranks, starts, entries))),
+        smallest_row_sum=ranks.smallest(float(sums.min(initial=math.inf))),
     )
-    explicit.require_sound(survey, space, given)
+    explicit.require_sound(survey, space, given, name)
     operator = space.csr_operator(block, survey, room)
     operator.held_bytes += block.data.nbytes + block.indices.nbytes + block.indptr.nbytes
     operator = ranks.joined(operator, ranks.halo(space, starts, *entries), survey)
-    operator.entries = explicit.sparse_entries(block, survey, space)
+    of_block = explicit.sparse_entries(block, survey, space)
+    operator.entries = row_sums.with_halo(of_block, space, starts, entries)
     return operator
 
 
@@ -206,8 +211,9 @@ def mirrored(
         its = owners == rank
         their_rows = columns[its] - column_starts[rank]
         parcels.append((their_rows, rows[its] + row_starts[ranks.rank], values[its]))
-    ranks.total()
-    rows, columns, values = map(np.concatenate, zip(*ranks.comm.alltoall(parcels), strict=True))
+    rows, columns, values = (
+        np.concatenate(ranks.exchange(list(field))) for field in zip(*parcels, strict=True)
+    )
     shape = (np.diff(column_starts)[ranks.rank], row_starts[-1])
     return scipy.sparse.csr_array((values, (rows, columns)), shape=shape)
 

@@ -1,5 +1,6 @@
 """The shipped CuPy backend and kernel source: on a GPU with --gpu, and otherwise on the CPU."""
 
+import gc
 import importlib
 import importlib.metadata
 import itertools
@@ -37,12 +38,29 @@ def check_operator(A, matrix, precision):
         assert_matches_reference(bind(A, space, np.inf), matrix)
 
 
-@precisions
 @pytest.mark.parametrize("boundary", problems.BOUNDARIES)
-@pytest.mark.parametrize("grid", [(1,), (2,), (301,), (19, 23), (2, 11, 13)], ids=str)
+@pytest.mark.parametrize(
+    ("grid", "precision"),
+    [
+        ((1,), np.float64),
+        ((2,), np.float32),
+        ((2301,), np.float32),
+        ((37, 41), np.float32),
+        ((19, 43), np.float64),
+        ((2, 11, 13), np.float32),
+        ((9, 11, 13), np.float64),
+    ],
+    ids=str,
+)
 def test_stencil_kernels(cupy, grid, boundary, precision):
     A = problems.random_stencil(grid, boundary)
     check_operator(A, A.tocsr(), precision)
+
+
+def test_a_stencil_whose_weights_are_not_arguments(cupy, monkeypatch):
+    monkeypatch.setattr("lstrs_gpu._backends.cuda.sources._MOST_BY_VALUE", 0)
+    for A in (problems.random_stencil((700,), "periodic"), diffusion((25, 27)).A):
+        check_operator(A, A.tocsr(), np.float64)
 
 
 @precisions
@@ -59,7 +77,7 @@ def test_csr_kernels(cupy, n, index, precision):
 
 
 def test_kernels_stride_over_more_work_than_their_grid(cupy):
-    stencil, matrix = problems.random_stencil((41, 43), "periodic"), problems.ragged_matrix(1500)
+    stencil, matrix = problems.random_stencil((51, 53), "periodic"), problems.ragged_matrix(1500)
     check_operator(stencil, stencil.tocsr(), np.float64)
     check_operator(matrix, matrix, np.float64)
 
@@ -138,6 +156,7 @@ def test_launches_waits_and_traffic(standin, form, hard):
 def test_running_short_of_memory_leads_to_the_second_pass(standin, shortage):
     A, g, radius, extremes = problems.laplacian_problem((30, 30))
     stored = solve(A, g, radius, backend="cupy")
+    gc.collect()
     setattr(settings, shortage, 20 * g.nbytes)
     result = solve(A, g, radius, backend="cupy")
     assert_promise(A, g, radius, result, extremes=extremes)
@@ -156,7 +175,7 @@ def test_work_runs_on_the_device_of_the_data(standin):
 def test_the_stand_in_checks_arguments(standin):
     launch = importlib.import_module("lstrs_gpu._backends.cuda.launch")
     kernels, cells = launch.Kernels(("vectors.cu",), np.float64), standin.zeros(4)
-    for wrong in (4, np.int32(4)):
+    for wrong in (4, np.int32(4), None):
         with pytest.raises(AssertionError, match="argument 0 of divide"):
             kernels.launch("divide", 4, wrong, cells, np.float64(1), cells)
 

@@ -1,10 +1,4 @@
-"""NVIDIA's compilers on the shipped source. They need no GPU."""
-
-import ctypes
-import importlib.metadata
-import re
-import shutil
-import subprocess
+"""NVIDIA's compiler on the shipped source, and the machine code that it makes. No GPU is needed."""
 
 import numpy as np
 import pytest
@@ -14,7 +8,7 @@ from lstrs_gpu import Stencil
 from lstrs_gpu._backends.cuda import sources
 from lstrs_gpu._backends.host import HostBackend
 from lstrs_gpu._operators.stencil import form_of
-from tests.support import cuda_on_cpu
+from tests.support import cuda_on_cpu, sass
 
 
 def stencil_source(A):
@@ -28,65 +22,51 @@ MODULES = {
     "csr": lambda: sources.source(sources.CSR),
     "five-point": lambda: stencil_source(Stencil.laplacian((4096, 4096))),
     "line": lambda: stencil_source(Stencil.laplacian(1, boundary="neumann")),
-    "varying": lambda: stencil_source(diffusion((9, 10, 11)).A),
+    "varying": lambda: stencil_source(diffusion((19, 20, 21)).A),
+    "27-point": lambda: stencil_source(Stencil((255, 256, 257), np.ones((3, 3, 3)))),
+    "5 by 5": lambda: stencil_source(Stencil((999, 1000), np.ones((5, 5)), boundary="periodic")),
 }
-modules = pytest.mark.parametrize("name", MODULES)
-types = pytest.mark.parametrize(
-    "flags", [sources.options(np.float64, np.int32), sources.options(np.float32, np.int64)], ids=str
-)
+SWEEPS = ("product", "quadratic_form", "step", "begin_step", "end_step", "replay")
+architectures = pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
+precisions = pytest.mark.parametrize("real", [np.float64, np.float32])
 
 
-@modules
-@types
-def test_nvrtc_compiles_every_kernel(name, flags):
-    try:
-        files = importlib.metadata.files("nvidia-cuda-nvrtc")
-    except importlib.metadata.PackageNotFoundError:
-        pytest.skip("nvidia-cuda-nvrtc is not installed")
-    paths = {file.name: str(file.locate()) for file in files}
-    ctypes.CDLL(next(p for name, p in paths.items() if name.startswith("libnvrtc-builtins.so")))
-    nvrtc = ctypes.CDLL(next(p for name, p in paths.items() if name.startswith("libnvrtc.so")))
-    code, program, size = MODULES[name](), ctypes.c_void_p(), ctypes.c_size_t()
-    assert nvrtc.nvrtcCreateProgram(ctypes.byref(program), code.encode(), b"k.cu", 0, 0, 0) == 0
-    options = [flag.encode() for flag in (*flags, "-ftz=true", "--gpu-architecture=sm_80")]
-    status = nvrtc.nvrtcCompileProgram(program, len(options), (ctypes.c_char_p * 5)(*options))
-    nvrtc.nvrtcGetProgramLogSize(program, ctypes.byref(size))
-    nvrtc.nvrtcGetProgramLog(program, log := ctypes.create_string_buffer(size.value))
-    assert (status, log.value.decode()) == (0, "")
-    nvrtc.nvrtcGetCUBINSize(program, ctypes.byref(size))
-    nvrtc.nvrtcGetCUBIN(program, binary := ctypes.create_string_buffer(size.value))
-    for kernel in cuda_on_cpu.signatures(code, flags):
-        assert f".text.{kernel}\0".encode() in binary.raw
+def compiled(name, real, architecture, index=np.int32):
+    return sass.compiled(MODULES[name](), sources.options(real, index), architecture)
 
 
-def nvcc(name, flags, architecture, folder):
-    if not shutil.which("nvcc"):
-        pytest.skip("nvcc is not installed")
-    (folder / "k.cu").write_text(MODULES[name]())
-    command = ["nvcc", "-cubin", f"-arch={architecture}", "-Xptxas", "-v", *flags, "k.cu"]
-    return subprocess.run(command, cwd=folder, text=True, capture_output=True, check=True).stderr
-
-
-@pytest.mark.parametrize("name", ["vectors", "grid", "csr", "five-point", "varying"])
+@pytest.mark.parametrize("name", MODULES)
 @pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
-def test_no_kernel_spills_registers(name, architecture, tmp_path):
-    report = nvcc(name, sources.options(np.float64, np.int32), architecture, tmp_path)
-    spills = re.findall(r"(\d+) bytes spill stores, (\d+) bytes spill loads", report)
-    assert spills and set(spills) == {("0", "0")}, report
+def test_every_kernel_compiles_and_none_spills_registers(name, architecture):
+    log = compiled(name, np.float64, architecture)[1]
+    assert "warning" not in log, log
+    kernels = cuda_on_cpu.signatures(MODULES[name](), sources.options(np.float64, np.int32))
+    found = sass.local_bytes(log)
+    assert {kernel: found[kernel] for kernel in kernels} == dict.fromkeys(kernels, 0)
 
 
-@pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
-def test_an_interior_point_takes_few_instructions(architecture, tmp_path):
-    """The interior loop is the first with a point's five loads. Both sweeps of a step count."""
-    nvcc("five-point", sources.options(np.float64, np.int32), architecture, tmp_path)
-    if not shutil.which("nvdisasm"):
-        pytest.skip("nvdisasm is not installed")
-    text = subprocess.check_output(["nvdisasm", "-c", "k.cubin"], cwd=tmp_path, text=True)
-    sizes = {}
-    for name, body in re.findall(r"^\.text\.(\w+):(.*?)(?=^\.text\.|\Z)", text, re.M | re.S):
-        for label in re.finditer(r"^(\.L_x_\d+):", body, re.M):
-            end = body.find(f"BRA `({label[1]})", label.end())
-            if end > 0 and body.count("LDG", label.end(), end) >= 5:
-                sizes.setdefault(name, len(re.findall(r"/\*\w{4}\*/", body[label.end() : end])))
-    print(sizes)
-    assert max(sizes[name] for name in ("product", "energy", "step", "replay")) <= 60
+@pytest.mark.parametrize("name", ["grid", "csr", "varying"])
+def test_wide_indices_compile(name):
+    assert "warning" not in compiled(name, np.float32, "sm_80", np.int64)[1]
+
+
+@precisions
+@architectures
+def test_the_five_point_sweeps_load_a_whole_tile_before_they_use_it(real, architecture):
+    """The tiles' loops are those that load five words for each point of a 16-byte tile."""
+    loops = sass.loops(compiled("five-point", real, architecture)[0])
+    for name in SWEEPS:
+        least = 2 * 16 if name == "end_step" else 5 * 16
+        tiled = [loop for loop in loops[name] if loop.loaded >= least]
+        assert tiled, name
+        for loop in tiled:
+            assert loop.in_flight >= least, (name, loop)
+            assert loop.instructions <= 40 * 16 / np.dtype(real).itemsize, (name, loop)
+
+
+@precisions
+@architectures
+def test_the_vector_kernels_keep_16_bytes_in_flight(real, architecture):
+    loops = sass.loops(compiled("vectors", real, architecture)[0])
+    for name in ("combine_dots", "combine_many", "axpy_dots", "divide", "relax"):
+        assert loops[name][0].in_flight >= 16, (name, loops[name])

@@ -38,7 +38,9 @@ def compiled(code, options, counted):
         casts = ", ".join(
             f"*({kind}{'*' * pointer}*)args[{i}]" for i, (kind, pointer) in enumerate(parameters)
         )
+        sizes = ", ".join(f"sizeof({kind}{'*' * pointer})" for kind, pointer in parameters)
         launchers += (
+            f'extern "C" const long sizes_{name}[] = {{{sizes}}};\n'
             f'extern "C" int launch_{name}(int blocks, int threads, int backwards, void** given) '
             f"{{ return fibers::launch(blocks, threads, backwards, [](void** args) "
             f"{{ {name}({casts}); }}, given); }}\n"
@@ -60,23 +62,28 @@ def compiled(code, options, counted):
 
 
 def launch(code, options, name, blocks, threads, args, backwards, counted=False):
-    """Arrays among ``args`` are the device's; anything else must be a NumPy scalar.
+    """Plain arrays among ``args`` are the device's, and one with fields is a struct by value.
 
-    If ``counted``, it gives the bytes loaded and stored.
+    None is a null pointer. Anything else must be a NumPy scalar. If ``counted``, it gives the bytes
+    loaded and stored.
     """
     library, kernels = compiled(code, options, counted)
     assert len(args) == len(kernels[name]), f"{name} takes {len(kernels[name])} arguments"
-    cells = np.zeros(len(args), np.int64)
+    sizes = (ctypes.c_long * len(args)).in_dll(library, f"sizes_{name}")
+    assert sum(sizes) <= 4096, f"the arguments of {name} are too large"
+    cells = []
     for place, (value, (kind, pointer)) in enumerate(zip(args, kernels[name], strict=True)):
         where = f"argument {place} of {name}"
-        assert isinstance(value, np.ndarray if pointer else np.generic), where
-        assert value.dtype == _TYPES[kind], f"{where} is {value.dtype}, not {kind}"
-        assert value.flags.c_contiguous, f"{where} is strided"
+        if kind not in _TYPES:
+            assert value.dtype.names and (value.size, value.nbytes) == (1, sizes[place]), where
+        elif not (pointer and value is None):
+            assert isinstance(value, np.ndarray if pointer else np.generic), where
+            assert value.dtype == _TYPES[kind], f"{where} is {value.dtype}, not {kind}"
+            assert value.flags.c_contiguous, f"{where} is strided"
         if pointer:
-            cells[place] = value.ctypes.data
-        else:
-            cells[place : place + 1].view(value.dtype)[0] = value
-    table = cells.ctypes.data + 8 * np.arange(len(args))
-    diverged = getattr(library, f"launch_{name}")(blocks, threads, backwards, table.ctypes)
+            value = np.int64(0 if value is None else value.ctypes.data)
+        cells.append(ctypes.create_string_buffer(value.tobytes()))
+    table = (ctypes.c_void_p * len(args))(*map(ctypes.addressof, cells))
+    diverged = getattr(library, f"launch_{name}")(blocks, threads, backwards, table)
     assert not diverged, f"the threads of {name} do not all reach the same barriers"
     return library.take_bytes() if counted else 0

@@ -1,6 +1,7 @@
 """A stand-in for the part of CuPy that the backend uses. Its kernels run on the CPU.
 
-Like CuPy, it refuses to mix with NumPy arrays. It also counts what a GPU would pay for.
+Like CuPy, it refuses to mix with NumPy arrays. It also counts what a GPU would pay for:
+launches, copies and fills, waits and bytes. Its memory pools keep what is freed, and can run out.
 """
 
 import collections
@@ -8,6 +9,7 @@ import contextlib
 import operator
 import sys
 import types
+import weakref
 from functools import partial
 
 import numpy as np
@@ -62,6 +64,8 @@ def _on_device(function, launches=1):
             result = ndarray(function(*_raw(args), **options))
         moved = [array.nbytes for array in (*args, result) if isinstance(array, ndarray)]
         counts["bytes"] += launches * sum(moved)
+        if launches and result.raw.flags.owndata and all(result.raw is not a for a in _raw(args)):
+            _charge(result.raw)
         return result
 
     return call
@@ -84,6 +88,7 @@ class ndarray:
 
     def get(self):
         counts["waits"] += 1
+        counts["copies"] += 1
         counts["largest_download"] = max(counts["largest_download"], self.size)
         return self.raw.copy()
 
@@ -132,25 +137,97 @@ for _name in ("add", "sub", "mul", "truediv", "matmul", "pow"):
 def asarray(value, dtype=None, order=None):
     if isinstance(value, ndarray):
         return ndarray(np.array(_raw(value), dtype, order=order or "K", copy=None))
+    counts["copies"] += 1
     counts["largest_upload"] = max(counts["largest_upload"], np.size(value))
-    return ndarray(np.array(value, dtype, order=order or "K"))
+    return ndarray(_charge(np.array(value, dtype, order=order or "K")))
 
 
 def empty(shape, dtype=float):
-    if np.prod(shape) * np.dtype(dtype).itemsize > settings.largest_allocation:
-        raise MemoryError("out of device memory")
-    array = np.full(shape, np.nan, dtype)
-    if _allocators:
+    return ndarray(_charge(np.full(shape, np.nan, dtype)))
+
+
+def zeros(shape, dtype=float):
+    counts["copies"] += 1
+    array = ndarray(_charge(np.zeros(shape, dtype)))
+    counts["bytes"] += array.nbytes
+    return array
+
+
+def stack(arrays):
+    """CuPy uploads a table of the arrays' addresses."""
+    counts["copies"] += 1
+    return _on_device(np.stack)(arrays)
+
+
+class OutOfMemoryError(MemoryError):
+    pass
+
+
+class MemoryPool:
+    """Holds on to the most that it has had in use, until it is emptied or dropped."""
+
+    def __init__(self):
+        self._used = self._held = self._limit = 0
+        _pools.add(self)
+
+    def malloc(self, size):
+        wanted = self._used + size
+        others = held_bytes() - self._held
+        limit = min(self.get_limit() or np.inf, settings.free - others)
+        if wanted > limit or size > settings.largest_allocation:
+            raise OutOfMemoryError("out of device memory")
+        self._used, self._held = wanted, max(self._held, wanted)
+        counts["most_held"] = max(counts["most_held"], others + self._held)
+        array = _fresh.pop()
+        weakref.finalize(array, self._free, size)
+        return types.SimpleNamespace(memset_async=lambda value, size: array.fill(value))
+
+    def _free(self, size):
+        self._used -= size
+
+    def free_all_blocks(self):
+        self._held = self._used
+
+    def used_bytes(self):
+        return self._used
+
+    def free_bytes(self):
+        return self._held - self._used
+
+    def total_bytes(self):
+        return self._held
+
+    def get_limit(self):
+        return self._limit or settings.pool_limit
+
+    def set_limit(self, size):
+        self._limit = size
+
+
+_pools, _fresh = weakref.WeakSet(), collections.deque(maxlen=1)
+
+
+def held_bytes():
+    """Device memory that no other library can have."""
+    return sum(pool.total_bytes() for pool in _pools)
+
+
+def _charge(array):
+    if array.ndim:
         _fresh.append(array)
         _allocators[-1](array.nbytes)
-    return ndarray(array)
+    return array
 
 
-_fresh = collections.deque(maxlen=1)
+class Stream:
+    @staticmethod
+    def from_external(stream):
+        version, pointer = stream.__cuda_stream__()
+        assert version == 0
+        return _entered(streams, pointer)
 
-
-def _allocate(size):
-    return types.SimpleNamespace(memset_async=lambda value, size: _fresh[0].fill(value))
+    def synchronize(self):
+        counts["waits"] += 1
 
 
 @contextlib.contextmanager
@@ -169,7 +246,8 @@ class RawModule:
     def get_function(self, name):
         def launch(grid, block, args):
             counts["launches"] += 1
-            arguments = (*grid, *block, _raw(args), settings.backwards, settings.counted)
+            args = [a if isinstance(a, np.ndarray) and a.dtype.names else _raw(a) for a in args]
+            arguments = (*grid, *block, args, settings.backwards, settings.counted)
             counts["bytes"] += cuda_on_cpu.launch(self.code, self.options, name, *arguments)
 
         return launch
@@ -202,7 +280,7 @@ class SparseMatrix:
 
     def get(self):
         self.data.get()
-        return self._scipy().copy()
+        return getattr(scipy.sparse, f"{self.format}_matrix")(self._scipy(), copy=True)
 
     def tocsr(self):
         return self if self.format == "csr" else SparseMatrix("csr", self._scipy())
@@ -230,7 +308,6 @@ def _default_rng(seed):
 def modules():
     """What to put in ``sys.modules``."""
     names = [
-        "zeros",
         "ones_like",
         "sum",
         "max",
@@ -238,7 +315,6 @@ def modules():
         "abs",
         "sqrt",
         "where",
-        "stack",
         "flatnonzero",
         "argsort",
         "zeros_like",
@@ -246,21 +322,25 @@ def modules():
         "concat",
         "take",
     ]
+    _pools.clear()
+    pool = MemoryPool()
+    _allocators[:] = [pool.malloc]
     runtime = module(
         "cupy.cuda.runtime",
         getDeviceCount=lambda: 2,
-        memGetInfo=lambda: (settings.free, 16 << 30),
+        memGetInfo=lambda: (settings.free - held_bytes(), 16 << 30),
         getDeviceProperties=lambda index: {
             "name": b"stand-in",
             "totalGlobalMem": 16 << 30,
             "multiProcessorCount": 1,
+            "pciBusID": index,
         },
     )
     cupy = module(
         "cupy",
         __version__="0",
         **{name: _on_device(getattr(np, name)) for name in names},
-        **{item.__name__: item for item in (ndarray, asarray, empty, RawModule)},
+        **{item.__name__: item for item in (ndarray, asarray, empty, zeros, stack, RawModule)},
         float32=np.float32,
         float64=np.float64,
         complex64=np.complex64,
@@ -274,15 +354,15 @@ def modules():
             "cupy.cuda",
             Device=Device,
             runtime=runtime,
-            ExternalStream=lambda pointer, device: _entered(streams, pointer),
-            get_current_stream=lambda: types.SimpleNamespace(synchronize=lambda: None),
-            get_allocator=lambda: _allocate,
+            Stream=Stream,
+            get_current_stream=Stream,
+            MemoryPool=MemoryPool,
+            memory=module("cupy.cuda.memory", OutOfMemoryError=OutOfMemoryError),
+            get_allocator=lambda: _allocators[-1],
             using_allocator=partial(_entered, _allocators),
         ),
         random=module("cupy.random", default_rng=_default_rng),
-        get_default_memory_pool=lambda: types.SimpleNamespace(
-            free_bytes=lambda: 0, used_bytes=lambda: 0, get_limit=lambda: settings.pool_limit
-        ),
+        get_default_memory_pool=lambda: pool,
     )
     sparse = module(
         "cupyx.scipy.sparse",

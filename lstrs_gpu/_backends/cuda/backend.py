@@ -4,9 +4,11 @@ Triangular solves stay on the host, because CuPy's repeat their analysis at ever
 """
 
 import importlib
+from collections.abc import Sequence
 from typing import Any
 
 import cupy
+import numpy as np
 
 from .. import libraries
 from ..matrices import csr
@@ -16,7 +18,7 @@ from ..matrices.survey import Survey
 from ..multigrid.grid import Grid
 from ..multigrid.levels import Level
 from ..vectors.space import Array, Product
-from .grid_level import CudaGridLevel
+from .grid_level import LARGEST_DENSE_IN_BLOCK, BlockCycle, CudaGridLevel
 from .operator import CudaOperator, stencil_sweeper
 from .rows import RowSweeper, bands_of, device_csr, diagonal_of, survey_csr
 from .space import CudaSpace
@@ -62,6 +64,14 @@ class CudaBackend(CudaSpace):
 
     def grid_level(self, grid: Grid, paired: tuple[bool, ...]) -> Level:
         return CudaGridLevel(self, grid, paired)
+
+    def coarse_solver(
+        self, levels: Sequence[Level], inverse: np.ndarray, weights: Sequence[float]
+    ) -> tuple[Sequence[Level], Product]:
+        if len(inverse) > LARGEST_DENSE_IN_BLOCK:
+            return levels, self.adopt(inverse).__matmul__
+        bottom = BlockCycle(self, levels, inverse, weights)
+        return levels[: len(levels) - len(bottom.levels)], bottom
 
     def eigsh(
         self, operator: Any, start: Array, tolerance: float, size: int, restarts: int, seed: int

@@ -16,6 +16,43 @@ typedef INDEX index_t;
 __device__ inline long_t first_thread() { return (long_t)blockIdx.x * BLOCK + threadIdx.x; }
 __device__ inline long_t all_threads() { return (long_t)gridDim.x * BLOCK; }
 
+// A short array that travels as a kernel's argument, and so needs no copy to the device.
+template <typename T, int SIZE>
+struct ByValue {
+    T at[SIZE];
+};
+
+// Memory runs at full speed only if each thread has about 16 bytes of loads in flight. So a thread
+// takes a tile of several points, BLOCK apart, and loads them all before it uses any.
+constexpr int TILE = 16 / sizeof(real_t);
+typedef ByValue<real_t, TILE> Tile;
+
+#define EACH_TILE(i, n)                                                                    \
+    _Pragma("unroll 1") for (long_t i = (long_t)blockIdx.x * BLOCK * TILE + threadIdx.x; \
+                             i < (n); i += all_threads() * TILE)
+#define EACH_POINT(p, points) _Pragma("unroll") for (int p = 0; p < (points); ++p)
+
+// Points beyond the vector's end are loaded as zero, and are not stored.
+__device__ inline Tile load_tile(const real_t* v, long_t i, long_t n) {
+    Tile tile;
+    EACH_POINT(p, TILE) tile.at[p] = p == 0 || i + p * BLOCK < n ? v[i + p * BLOCK] : 0;
+    return tile;
+}
+
+__device__ inline void store_tile(real_t* v, long_t i, long_t n, const Tile& tile) {
+    EACH_POINT(p, TILE) if (p == 0 || i + p * BLOCK < n) v[i + p * BLOCK] = tile.at[p];
+}
+
+// y + a x
+__device__ inline Tile tile_axpy(real_t a, const Tile& x, Tile y) {
+    EACH_POINT(p, TILE) y.at[p] = fma(a, x.at[p], y.at[p]);
+    return y;
+}
+
+__device__ inline void add_dot(double& sum, const Tile& x, const Tile& y) {
+    EACH_POINT(p, TILE) sum += (double)x.at[p] * y.at[p];
+}
+
 // The sum over each group of `lanes` neighbouring threads of a warp, given to them all.
 template <typename T>
 __device__ inline T group_sum(T value, int lanes) {
@@ -59,6 +96,7 @@ __device__ inline bool grid_sums(double (&values)[MOST], int count, double* work
     for (int j = 0; j < MOST; ++j) {
         if (j >= count) break;
         double sum = 0;
+#pragma unroll 1
         for (unsigned i = threadIdx.x; i < gridDim.x; i += BLOCK) sum += partials[j * gridDim.x + i];
         values[j] = block_sum(sum);
     }

@@ -31,9 +31,12 @@ __device__ inline void sum_rows(MATRIX_PARAMETERS, Add add, Use use) {
     }
 }
 
-template <typename Use>
-__device__ inline void each_row(MATRIX_PARAMETERS, const real_t* __restrict__ u, Use use) {
-    sum_rows(MATRIX, [&](long_t k, real_t sum) { return fma(values[k], u[columns[k]], sum); }, use);
+template <typename Load, typename Use>
+__device__ inline void each_row(MATRIX_PARAMETERS, const real_t* __restrict__ u, Load load,
+                                Use use) {
+    sum_rows(
+        MATRIX, [&](long_t k, real_t sum) { return fma(values[k], u[columns[k]], sum); },
+        [&](index_t i, real_t sum) { use(i, sum, load(i)); });
 }
 
 KERNEL row_sums(MATRIX_PARAMETERS, real_t* out) {
@@ -77,7 +80,7 @@ __device__ inline double block_max(double value) {
 }
 
 // The first place in [lo, hi) whose item is at least `wanted`.
-__device__ inline long_t first_from(const index_t* items, long_t lo, long_t hi, long_t wanted) {
+__device__ inline long_t lower_bound(const index_t* items, long_t lo, long_t hi, long_t wanted) {
     while (lo < hi) {
         const long_t middle = (lo + hi) / 2;
         if (items[middle] < wanted) lo = middle + 1;
@@ -91,11 +94,11 @@ __device__ inline long_t first_from(const index_t* items, long_t lo, long_t hi, 
     long_t n, const index_t* __restrict__ starts, const index_t* __restrict__ columns, \
         const real_t* __restrict__ values
 #define EACH_ENTRY for (long_t k = first_thread(); k < starts[n]; k += all_threads())
-#define ROW_OF(k) (first_from(starts, 0, n + 1, k + 1) - 1)
+#define ROW_OF(k) (lower_bound(starts, 0, n + 1, k + 1) - 1)
 
 KERNEL diagonal(ENTRY_PARAMETERS, real_t* out) {
     for (long_t row = first_thread(); row < n; row += all_threads()) {
-        const long_t end = starts[row + 1], at = first_from(columns, starts[row], end, row);
+        const long_t end = starts[row + 1], at = lower_bound(columns, starts[row], end, row);
         out[row] = at < end && columns[at] == row ? values[at] : 0;
     }
 }
@@ -105,7 +108,7 @@ KERNEL survey(ENTRY_PARAMETERS, double* found) {
     double largest = 0, asymmetry = 0, disorder = 0;
     EACH_ENTRY {
         const long_t row = ROW_OF(k), column = columns[k], end = starts[column + 1];
-        const long_t at = first_from(columns, starts[column], end, row);
+        const long_t at = lower_bound(columns, starts[column], end, row);
         const double value = values[k], mirror = at < end && columns[at] == row ? values[at] : 0;
         if (k > starts[row] && column <= columns[k - 1]) disorder = 1;
         largest = fmax(largest, fabs(value));
@@ -126,7 +129,7 @@ KERNEL split_bands(ENTRY_PARAMETERS, int count, const index_t* __restrict__ offs
     EACH_ENTRY {
         const long_t row = ROW_OF(k), offset = columns[k] - row;
         if (offset < 0 || values[k] == 0) continue;
-        const long_t band = first_from(offsets, 0, count, offset);
+        const long_t band = lower_bound(offsets, 0, count, offset);
         if (band < count && offsets[band] == offset) bands[band * n + row] = values[k];
         else *missed = 1;
     }

@@ -1,67 +1,148 @@
-// A level of the geometric multigrid. `axes` has an extent, whether it is periodic and whether
-// it is paired, for each of three axes. The first 3 - `dimensions` axes have no faces.
+// The levels of the geometric multigrid: one step on one level, or a whole V-cycle on small ones.
 
-#define GRID_PARAMETERS                                                                  \
-    const long_t* __restrict__ axes, int dimensions, const real_t* __restrict__ z_faces, \
-        const real_t* __restrict__ y_faces, const real_t* __restrict__ x_faces,          \
-        const real_t* __restrict__ mass
-#define GRID axes, dimensions, z_faces, y_faces, x_faces, mass
+struct Axis {
+    int periodic, paired;
+    long_t extent;
+    // Null for the leading axes that a grid of fewer than three dimensions lacks.
+    const real_t* faces;
+};
+
+struct Level {
+    Axis z, y, x;
+    const real_t* mass;
+};
+
+// The points that a thread takes.
+struct Share {
+    index_t first, stride;
+};
+
+__device__ inline Share share_of_grid() { return {(index_t)first_thread(), (index_t)all_threads()}; }
+__device__ inline index_t halved(const Axis& axis) { return (axis.extent + axis.paired) >> axis.paired; }
 
 struct Cell {
     real_t residual, row_sum;
 };
 
-__device__ inline void add_axis(Cell& cell, const real_t* face, const real_t* x, long_t stride,
-                                long_t at, const long_t* axis, bool has_x) {
-    const real_t low = face[0], high = face[stride];
+// A neighbour beyond a wall is loaded from the cell itself and dropped, which spares a branch.
+__device__ inline void add_axis(Cell& cell, const Axis& axis, index_t face, const real_t* x,
+                                index_t i, index_t stride, index_t at) {
+    const real_t low = axis.faces[face], high = axis.faces[face + stride];
     cell.row_sum += 2 * (low + high);
-    if (!has_x) return;
-    const long_t extent = axis[0], wrap = (extent - 1) * stride;
-    const real_t before = at > 0 ? x[-stride] : axis[1] ? x[wrap] : 0;
-    const real_t after = at < extent - 1 ? x[stride] : axis[1] ? x[-wrap] : 0;
-    cell.residual += low * (before - x[0]) + high * (after - x[0]);
+    if (!x) return;
+    const index_t last = axis.extent - 1, wrap = axis.periodic ? last * stride : 0;
+    real_t before = x[i + (at > 0 ? -stride : wrap)], after = x[i + (at < last ? stride : -wrap)];
+    if (!axis.periodic) before = at > 0 ? before : 0, after = at < last ? after : 0;
+    cell.residual += low * (before - x[i]) + high * (after - x[i]);
 }
 
-__device__ inline Cell cell_at(GRID_PARAMETERS, const real_t* b, const real_t* x, bool has_x,
-                               long_t z, long_t y, long_t at) {
-    const long_t ny = axes[3], nx = axes[6], line = z * ny + y, i = line * nx + at;
-    Cell cell = {has_x ? b[i] - mass[i] * x[i] : b[i], mass[i]};
-    add_axis(cell, x_faces + i + line, x + i, 1, at, axes + 6, has_x);
-    if (dimensions > 1) add_axis(cell, y_faces + i + z * nx, x + i, nx, y, axes + 3, has_x);
-    if (dimensions > 2) add_axis(cell, z_faces + i, x + i, ny * nx, z, axes, has_x);
+// b - B x and B's absolute row sum. A null x stands for zero.
+__device__ inline Cell cell_at(const Level& level, const real_t* b, const real_t* x, index_t z,
+                               index_t y, index_t at) {
+    const index_t ny = level.y.extent, nx = level.x.extent, line = z * ny + y, i = line * nx + at;
+    Cell cell = {x ? b[i] - level.mass[i] * x[i] : b[i], level.mass[i]};
+    add_axis(cell, level.x, i + line, x, i, 1, at);
+    if (level.y.faces) add_axis(cell, level.y, i + z * nx, x, i, nx, y);
+    if (level.z.faces) add_axis(cell, level.z, i, x, i, ny * nx, z);
     return cell;
 }
 
-KERNEL relax(GRID_PARAMETERS, const real_t* b, const real_t* x, int has_x, double weight,
-             real_t* out) {
-    const long_t ny = axes[3], nx = axes[6], n = axes[0] * ny * nx;
-    for (long_t i = first_thread(); i < n; i += all_threads()) {
-        const Cell cell = cell_at(GRID, b, x, has_x, i / nx / ny, i / nx % ny, i % nx);
-        out[i] = (has_x ? x[i] : 0) + (real_t)weight * cell.residual / cell.row_sum;
+__device__ inline void relax_cells(Share share, const Level& level, const real_t* b,
+                                   const real_t* x, real_t weight, real_t* out) {
+    const index_t ny = level.y.extent, nx = level.x.extent, n = level.z.extent * ny * nx;
+#pragma unroll 1
+    for (index_t i = share.first; i < n; i += share.stride) {
+        const Cell cell = cell_at(level, b, x, i / nx / ny, i / nx % ny, i % nx);
+        out[i] = (x ? x[i] : 0) + weight * cell.residual / cell.row_sum;
     }
 }
 
 // The residual, summed over each coarse cell.
-KERNEL restrict_residual(GRID_PARAMETERS, const real_t* b, const real_t* x, real_t* coarse) {
-    const int pz = axes[2], py = axes[5], px = axes[8];
-    const long_t cy = (axes[3] + py) >> py, cx = (axes[6] + px) >> px;
-    for (long_t i = first_thread(); i < ((axes[0] + pz) >> pz) * cy * cx; i += all_threads()) {
-        const long_t z = i / cx / cy << pz, y = i / cx % cy << py, at = i % cx << px;
+__device__ inline void restrict_cells(Share share, const Level& level, const real_t* b,
+                                      const real_t* x, real_t* coarse) {
+    const int pz = level.z.paired, py = level.y.paired, px = level.x.paired;
+    const index_t cy = halved(level.y), cx = halved(level.x), n = halved(level.z) * cy * cx;
+#pragma unroll 1
+    for (index_t i = share.first; i < n; i += share.stride) {
+        const index_t z = i / cx / cy << pz, y = i / cx % cy << py, at = i % cx << px;
         real_t sum = 0;
 #pragma unroll 1
         for (int corner = 0; corner < 8; ++corner) {
             const int dz = corner >> 2, dy = corner >> 1 & 1, dx = corner & 1;
-            if (dz <= pz && dy <= py && dx <= px && z + dz < axes[0] && y + dy < axes[3] &&
-                at + dx < axes[6])
-                sum += cell_at(GRID, b, x, true, z + dz, y + dy, at + dx).residual;
+            if (dz <= pz && dy <= py && dx <= px && z + dz < level.z.extent &&
+                y + dy < level.y.extent && at + dx < level.x.extent)
+                sum += cell_at(level, b, x, z + dz, y + dy, at + dx).residual;
         }
         coarse[i] = sum;
     }
 }
 
-KERNEL prolong(const long_t* __restrict__ axes, real_t* x, const real_t* coarse) {
-    const int pz = axes[2], py = axes[5], px = axes[8];
-    const long_t ny = axes[3], nx = axes[6], cy = (ny + py) >> py, cx = (nx + px) >> px;
-    for (long_t i = first_thread(); i < axes[0] * ny * nx; i += all_threads())
+__device__ inline void prolong_cells(Share share, const Level& level, real_t* x,
+                                     const real_t* coarse) {
+    const int pz = level.z.paired, py = level.y.paired, px = level.x.paired;
+    const index_t ny = level.y.extent, nx = level.x.extent, n = level.z.extent * ny * nx;
+    const index_t cy = halved(level.y), cx = halved(level.x);
+#pragma unroll 1
+    for (index_t i = share.first; i < n; i += share.stride)
         x[i] += coarse[((i / nx / ny >> pz) * cy + (i / nx % ny >> py)) * cx + (i % nx >> px)];
+}
+
+KERNEL relax(Level level, const real_t* b, const real_t* x, real_t weight, real_t* out) {
+    relax_cells(share_of_grid(), level, b, x, weight, out);
+}
+
+KERNEL restrict_residual(Level level, const real_t* b, const real_t* x, real_t* coarse) {
+    restrict_cells(share_of_grid(), level, b, x, coarse);
+}
+
+KERNEL prolong(Level level, real_t* x, const real_t* coarse) {
+    prolong_cells(share_of_grid(), level, x, coarse);
+}
+
+// A level of `v_cycle`, with its own vectors: a spare x, and the next level's b and x.
+struct CycleLevel {
+    Level level;
+    real_t *spare, *coarse_b, *coarse_x;
+};
+
+// A V-cycle in one block, whose barriers take the place of launches. Beneath its `count` levels
+// lies a dense inverse of the order `order`, stored by columns. Each level smooths 2 `steps` times,
+// into its spare x and its own in turn, and so ends in its own.
+extern "C" __global__ void __launch_bounds__(BLOCK, 1)
+v_cycle(int count, const long_t* table, int steps, const real_t* weights, int order,
+        const real_t* inverse, const real_t* top_b, real_t* top_x) {
+    const CycleLevel* levels = (const CycleLevel*)table;
+    const Share share = {(index_t)threadIdx.x, BLOCK};
+    const auto b_of = [&](int k) { return k ? levels[k - 1].coarse_b : top_b; };
+    const auto x_of = [&](int k) { return k ? levels[k - 1].coarse_x : top_x; };
+    const auto x_after = [&](int k, int done) { return done % 2 ? levels[k].spare : x_of(k); };
+    const auto smooth = [&](int k, const Level& level, int first) {
+        for (int done = first; done < first + steps; ++done) {
+            const real_t weight = weights[done < steps ? done : 2 * steps - 1 - done];
+            const real_t* x = done ? x_after(k, done) : nullptr;
+            relax_cells(share, level, b_of(k), x, weight, x_after(k, done + 1));
+            __syncthreads();
+        }
+    };
+    for (int k = 0; k < count; ++k) {
+        const Level level = levels[k].level;
+        smooth(k, level, 0);
+        restrict_cells(share, level, b_of(k), x_after(k, steps), levels[k].coarse_b);
+        __syncthreads();
+    }
+    const real_t* b = b_of(count);
+    for (int row = threadIdx.x; row < order; row += BLOCK) {
+        double sum = 0;
+#pragma unroll 8
+        for (int column = 0; column < order; ++column)
+            sum += (double)inverse[column * order + row] * b[column];
+        x_of(count)[row] = (real_t)sum;
+    }
+    for (int k = count - 1; k >= 0; --k) {
+        const Level level = levels[k].level;
+        __syncthreads();
+        prolong_cells(share, level, x_after(k, steps), levels[k].coarse_x);
+        __syncthreads();
+        smooth(k, level, steps);
+    }
 }

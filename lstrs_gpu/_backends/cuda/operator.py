@@ -14,8 +14,8 @@ from ..matrices.operator import Operator
 from ..matrices.stencil_form import StencilForm
 from ..matrices.survey import Survey
 from ..vectors.space import Array
-from .launch import Kernels, addresses
-from .sources import STENCIL, stencil_header
+from .launch import Kernels, addresses, by_value, pointers
+from .sources import STENCIL, fits_by_value, stencil_header, tile_points
 from .space import CudaSpace
 
 # As in sweeps.cu.
@@ -49,14 +49,14 @@ class Sweeper:
         return out
 
     def _half_step(self, name: str, vectors: Sequence[Array], state: Array, scalars: Array) -> None:
-        arguments = (np.float64(self.scale), state, *vectors, self.space.work, scalars)
+        arguments = (self.space.precision(self.scale), state, *vectors, self.space.work, scalars)
         if name == "end_step":
-            self.kernels.launch(name, self.rows, np.int64(self.rows), *arguments)
+            self.kernels.launch(name, self.space.tiles, np.int64(self.rows), *arguments)
         else:
             self._launch(name, vectors[1], *arguments)
 
     def step(self, vectors: Sequence[Array], state: Array, scalars: Array) -> None:
-        for name in ("energy", "step") if self.recomputes else ("begin_step", "end_step"):
+        for name in ("quadratic_form", "step") if self.recomputes else ("begin_step", "end_step"):
             self._half_step(name, vectors, state, scalars)
 
     def sweep(self, vectors: Sequence[Array], c: float, a: float, b: float) -> float:
@@ -76,24 +76,35 @@ class Sweeper:
         """``halo``: rows, and what each step first takes off its oldest vector there."""
         # That would spoil the oldest vector for the total, so then only two are added at a time.
         groups = grouped_weights(weights, 2 if halo else 3)
-        table = cupy.asarray(np.hstack([terms, np.zeros((len(terms), int(bool(halo)))), groups]))
+        table = np.hstack([terms, np.zeros((len(terms), int(bool(halo)))), groups])
+        real = self.space.precision
         for j in range(len(terms)):
             if halo:
                 window[j][halo[0]] -= halo[1][j]
-            arguments = (np.float64(self.scale), table[j, :], *window[j : j + 3], total)
+            arguments = (real(self.scale), by_value(table[j], real, 6), *window[j : j + 3], total)
             self._launch("replay", window[j + 1], *arguments)
 
 
 def stencil_sweeper(space: CudaSpace, form: StencilForm) -> Sweeper:
     # The loops' indices pass the grid's end by up to one stride.
-    index = np.int32 if form.n < 2**31 - 2**24 else np.int64
-    kernels = Kernels(STENCIL, space.precision, index, stencil_header(form))
-    weights = space.adopt(np.array([weight for _, weight in form.taps] or [0.0]))
-    diagonal = weights if form.diagonal is None else form.diagonal
+    index, real = np.int32 if form.n < 2**31 - 2**24 else np.int64, space.precision
+    kernels = Kernels(STENCIL, real, index, stencil_header(form))
     arrays = [values for _, values in form.couplings]
-    matrix = (weights, np.float64(form.centre), diagonal, addresses(arrays))
-    sweeper = Sweeper(space, kernels, form.n, form.n, *matrix)
-    sweeper.held, sweeper.recomputes = arrays, not arrays
+    # Each table has one more item, so that none is empty.
+    tables = [
+        np.array([weight for _, weight in form.taps] + [0.0], real),
+        np.array([*addresses(arrays), 0], np.int64),
+    ]
+    if fits_by_value(form):
+        weights, couplings = (by_value(table, table.dtype, table.size) for table in tables)
+    else:
+        tables = [cupy.asarray(table) for table in tables]
+        weights, couplings = (pointers([table], 1) for table in tables)
+    matrix = (weights, real(form.centre), form.diagonal, couplings)
+    sweeper = Sweeper(
+        space, kernels, form.n, -(-form.n // tile_points(form, space.itemsize)), *matrix
+    )
+    sweeper.held, sweeper.recomputes = arrays + tables, not arrays
     return sweeper
 
 

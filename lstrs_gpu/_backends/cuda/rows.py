@@ -97,14 +97,14 @@ def diagonal_of(space: CudaSpace, matrix: DeviceCsr) -> Array:
 def survey_csr(space: CudaSpace, matrix: DeviceCsr) -> Survey | None:
     """None if the entries are unsorted or repeated."""
     if not matrix.shape[0]:
-        return Survey(np.inf, 0.0, 0.0, np.inf)
+        return Survey(np.inf, 0.0, 0.0, np.inf, smallest_row_sum=np.inf)
     found = cupy.empty((matrix.kernels(space).blocks(matrix.data.size), 3), dtype=np.float64)
     matrix.launch(space, "survey", found)
     diagonal, sums = diagonal_of(space, matrix), RowSweeper(space, matrix).row_sums()
     extremes = [cupy.min(diagonal + cupy.abs(diagonal) - sums), cupy.max(sums), cupy.min(diagonal)]
-    bound, row_sum, smallest = cupy.stack(extremes).get().tolist()
+    bound, row_sum, smallest, least_sum = cupy.stack([*extremes, cupy.min(sums)]).get().tolist()
     largest, asymmetry, disorder = cupy.max(found, axis=0).get().tolist()
-    return None if disorder else Survey(bound, row_sum, largest, smallest, asymmetry)
+    return None if disorder else Survey(bound, row_sum, largest, smallest, asymmetry, least_sum)
 
 
 def bands_of(space: CudaSpace, matrix: DeviceCsr, room: float) -> StencilForm | None:

@@ -10,7 +10,10 @@ import numpy as np
 from ..matrices.stencil_form import StencilForm
 
 #: As in common.cuh and vectors.cu.
-BLOCK, BLOCKS_PER_PROCESSOR, MOST_VECTORS = 256, 4, 16
+BLOCK, BLOCKS_PER_PROCESSOR, TILE_BYTES = 256, 4, 16
+MOST_TERMS, MOST_DOTS, MOST_ROTATED = 48, 16, 16
+# A kernel's arguments may take 4 KiB, and a thread has registers for about this much of a tile.
+_MOST_BY_VALUE, _REGISTER_BYTES = 400, 160
 VECTORS, GRID = ("vectors.cu",), ("grid.cu",)
 CSR, STENCIL = ("csr.cu", "sweeps.cu"), ("stencil.cu", "sweeps.cu")
 _C_TYPES = {"float32": "float", "float64": "double", "int32": "int", "int64": "long_t"}
@@ -29,6 +32,20 @@ def options(real: Any, index: Any) -> tuple[str, ...]:
     return ("--std=c++17", f"-DREAL={real_type}", f"-DINDEX={index_type}")
 
 
+def fits_by_value(form: StencilForm) -> bool:
+    """Whether a stencil's weights and addresses can be a kernel's arguments."""
+    return len(form.taps) + len(form.couplings) <= _MOST_BY_VALUE
+
+
+def tile_points(form: StencilForm, itemsize: int) -> int:
+    """The points that a thread takes at once: enough for ``TILE_BYTES`` that no cache holds."""
+    streams = 1 + (form.diagonal is not None) + len(form.couplings)
+    loads = streams + len(form.taps) + 3 * len(form.couplings)
+    return max(
+        min(-(-TILE_BYTES // (streams * itemsize)), _REGISTER_BYTES // (loads * itemsize)), 1
+    )
+
+
 def stencil_header(form: StencilForm) -> str:
     """Weights stay arguments, so that stencils of one shape share their kernels."""
     missing = (0,) * (3 - len(form.grid))
@@ -36,7 +53,11 @@ def stencil_header(form: StencilForm) -> str:
     reach = np.abs([(0, 0, 0), *taps, *couplings]).max(axis=0)
     extents = (1,) * len(missing) + form.grid
     kinds = missing + tuple(_BOUNDARIES[boundary] for boundary in form.boundaries)
-    macros: dict[str, Any] = {"HAS_DIAGONAL": int(form.diagonal is not None)}
+    macros: dict[str, Any] = {
+        "HAS_DIAGONAL": int(form.diagonal is not None),
+        "BY_VALUE": int(fits_by_value(form)),
+        "POINTS": f"(sizeof(real_t) == 4 ? {tile_points(form, 4)} : {tile_points(form, 8)})",
+    }
     for axis, extent, widest, kind in zip("ZYX", extents, reach, kinds, strict=True):
         macros |= {f"N{axis}": extent, f"R{axis}": widest, f"B{axis}": kind}
     for name, shifts in (("TAP", taps), ("COUPLING", couplings)):

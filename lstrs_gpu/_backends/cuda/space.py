@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import cached_property
 from typing import Any
@@ -16,11 +16,17 @@ from .. import libraries
 from ..backend import Backend
 from ..system.ranks import ALONE, Ranks
 from ..vectors.space import Array, Scalar
-from .launch import Kernels, addresses
-from .sources import MOST_VECTORS, VECTORS
+from . import sharing
+from .launch import Kernels, addresses, by_value, pointers, properties
+from .scalars import ScalarPages
+from .sources import MOST_DOTS, MOST_ROTATED, MOST_TERMS, TILE_BYTES, VECTORS
 
-# How many inner products a kernel is to find, where it is to find the length, or nothing.
-_LENGTH, _NOTHING = 0, -1
+_NO_DOTS = np.int32(-1)
+_NO_REDUCTION = (_NO_DOTS, pointers((), MOST_DOTS), None, None)
+_OUT_OF_MEMORY = (
+    "lstrs-gpu ran out of memory on the GPU. Free some, work in float32, split the problem over "
+    "several GPUs with comm, or pass backend='numpy'"
+)
 
 
 class CudaSpace(Backend):
@@ -34,23 +40,44 @@ class CudaSpace(Backend):
         if device is None:
             device = cupy.cuda.Device(ranks.place_on_machine % devices if ranks.count > 1 else None)
         super().__init__(cupy, device, precision, n, ranks)
-        self._sharers = -(-ranks.on_this_machine // devices)
+        self._scalars = ScalarPages()
+
+    def memory_identity(self) -> Hashable:
+        # A device's number says nothing, since a launcher may show each rank only its own.
+        found = properties(self.device.id)
+        return tuple(found.get(key) for key in ("uuid", "pciDomainID", "pciBusID", "pciDeviceID"))
 
     @contextmanager
     def activated(self) -> Iterator[None]:  # type: ignore[override]
-        stream: Any = nullcontext()
-        if libraries.library_of(self.user_array) == "torch":
-            # On PyTorch's own stream, our kernels and the user's products keep their order.
-            theirs = sys.modules["torch"].cuda.current_stream(self.device.id).cuda_stream
-            stream = cupy.cuda.ExternalStream(theirs, self.device.id)
+        other = self.user_array is not None
+        beside = sharing.beside(self.name, self.device.id) if other else nullcontext()
         # A fresh object, since a Device keeps a stack that threads must not share.
-        with cupy.cuda.Device(self.device.id), stream:
-            yield
+        with cupy.cuda.Device(self.device.id), beside:
+            try:
+                yield
+            except cupy.cuda.memory.OutOfMemoryError as error:
+                if _OUT_OF_MEMORY not in getattr(error, "__notes__", ()):
+                    error.add_note(_OUT_OF_MEMORY)
+                raise
+
+    def for_user(self, v: Array) -> Array:
+        sharing.wait_for_borrowed(self.name)
+        return super().for_user(v)
 
     def free_memory(self) -> int:
-        pool = cupy.get_default_memory_pool()
-        free = cupy.cuda.runtime.memGetInfo()[0] // self._sharers + pool.free_bytes()
+        pool = sharing.current_pool()
+        free = cupy.cuda.runtime.memGetInfo()[0] // self.memory_sharers + pool.free_bytes()
         return int(min(free, (pool.get_limit() or math.inf) - pool.used_bytes()))
+
+    def release_memory(self) -> None:
+        sharing.current_pool().free_all_blocks()
+        if self.name == "torch":
+            sys.modules["torch"].cuda.empty_cache()
+
+    @property
+    def tiles(self) -> int:
+        """The threads that a sweep over a vector can keep busy."""
+        return -(-self.n * self.itemsize // TILE_BYTES)
 
     def zeros(self, *shape: int) -> Array:
         return cupy.zeros(shape or (self.n,), dtype=self.dtype)
@@ -60,7 +87,7 @@ class CudaSpace(Backend):
 
     def allocate(self, count: int) -> list[Array]:
         """Uninitialised vectors out of one allocation, aligned for coalesced access."""
-        block = cupy.empty((count, -(-self.n // 32) * 32), dtype=self.dtype)
+        block = sharing.empty_block((count, -(-self.n // 32) * 32), self.dtype)
         return [block[j, : self.n] for j in range(count)]
 
     def adopt(self, array: Array) -> Array:
@@ -87,60 +114,71 @@ class CudaSpace(Backend):
     @cached_property
     def work(self) -> Array:
         """The counter and the partial sums of a reduction."""
-        return cupy.zeros((1 + MOST_VECTORS * self._kernels.most_blocks,), dtype=np.float64)
-
-    @cached_property
-    def _one(self) -> Array:
-        return cupy.asarray(np.ones(1))
+        return cupy.zeros((1 + MOST_DOTS * self._kernels.most_blocks,), dtype=np.float64)
 
     def _launch(self, name: str, *args: Any) -> None:
-        self._kernels.launch(name, self.n, np.int64(self.n), *args)
+        self._kernels.launch(name, self.tiles, np.int64(self.n), *args)
 
-    def _scalar(self, value: Scalar, sign: float = 1.0) -> tuple[Any, Array]:
+    def _scalar(self, value: Scalar, sign: float = 1.0) -> tuple[Any, Array | None]:
         if isinstance(value, cupy.ndarray):
             return np.float64(sign), cupy.asarray(value, dtype=np.float64)
-        return np.float64(sign * value), self._one
+        return np.float64(sign * value), None
 
-    def _dots(self, against: Sequence[Array], result: Array) -> Sequence[Array]:
-        """Ranks cannot add up lengths, so they find the square."""
+    def fetch(self, scalars: Sequence[Scalar]) -> np.ndarray:
+        values = self._scalars.fetch(scalars) if self.ranks.count == 1 else None
+        return super().fetch(scalars) if values is None else values
+
+    def _partners(self, against: Sequence[Array], result: Array) -> Sequence[Array]:
+        """What to dot the result with. Ranks cannot add up lengths, so they find the square."""
         return against or ([result] if self.ranks.count > 1 else [])
 
-    def _reported(self, found: Array, result: Array, against: Sequence[Array]) -> Sequence[Scalar]:
+    def _over_ranks(
+        self, local: Sequence[Scalar], result: Array, against: Sequence[Array]
+    ) -> Sequence[Scalar]:
         if self.ranks.count == 1:
-            return [found[j] for j in range(max(len(against), 1))]
-        sums = self.ranks.total(*found.get().tolist())
+            return local
+        values = self._scalars.fetch(local)
+        assert values is not None
+        sums = self.ranks.total(*values.tolist())
         if against:
             return sums
         safe = self.safe_square < sums[0] < self.huge
         return [math.sqrt(sums[0]) if safe else self._checked_length(result)]
 
-    def _add(self, w: Array, weight: Any, x: Array, out: Array, dots: int, against: Any) -> Array:
-        found = cupy.empty((max(dots, 1),), dtype=np.float64)
-        a, b = [*against, x, x][:2]
-        self._launch("add", w, *weight, x, out, np.int32(dots), a, b, self.work, found)
-        return found
+    def _sweep(
+        self,
+        weights: Sequence[float],
+        vectors: Sequence[Array],
+        out: Array,
+        others: Sequence[Array] | None,
+    ) -> list[Scalar]:
+        """Make ``out`` from the weighted vectors, if any, and give this rank's reductions.
 
-    def _mix(self, weights: Any, vectors: Sequence[Array], out: Array, against: Any) -> Array:
-        """``against`` None asks for no reduction. Gives this rank's, on the device."""
-        dots = _NOTHING if against is None else len(against)
-        found = cupy.empty((max(dots, 1),), dtype=np.float64)
-        if not isinstance(weights, cupy.ndarray):
-            weights = cupy.asarray(np.array(weights, np.float64)) if len(weights) else self._one
-        for first in range(0, max(dots, 1), MOST_VECTORS):
-            some = list(against or ())[first : first + MOST_VECTORS]
-            terms = (np.int32(len(vectors)), weights, addresses([*vectors, *some]))
-            self._launch("mix", *terms, out, np.int32(len(some) or dots), self.work, found[first:])
-            vectors = ()
-        return found
+        They are its inner products with ``others``, its length if that is empty, or nothing.
+        """
+        if len(vectors) > MOST_TERMS:
+            table = (np.array(weights, np.float64), np.array(addresses(vectors), np.int64))
+            self._launch("combine_many", np.int32(len(vectors)), *map(cupy.asarray, table), out)
+            return [] if others is None else self._sweep((), (), out, others)
+        terms = (by_value(weights, np.float64, MOST_TERMS), pointers(vectors, MOST_TERMS), out)
+        if others is None:
+            self._launch("combine_dots", np.int32(len(vectors)), *terms, *_NO_REDUCTION)
+            return []
+        results = self._scalars.take(len(others) or 1)
+        for first in range(0, len(results), MOST_DOTS):
+            some, count = others[first : first + MOST_DOTS], 0 if first else len(vectors)
+            dots = (np.int32(len(some)), pointers(some, MOST_DOTS), self.work, results[first])
+            self._launch("combine_dots", np.int32(count), *terms, *dots)
+        return results
 
     def dots(self, w: Array, *others: Array) -> Sequence[Scalar]:
-        return self._reported(self._mix((), (), w, others), w, others)
+        return self._over_ranks(self._sweep((), (), w, others), w, others)
 
     def length(self, v: Array) -> Scalar:
-        return self._reported(self._mix((), (), v, self._dots((), v)), v, ())[0]
+        return self._over_ranks(self._sweep((), (), v, self._partners((), v)), v, ())[0]
 
     def axpy(self, weight: Scalar, x: Array, y: Array) -> Array:
-        self._add(y, self._scalar(weight), x, y, _NOTHING, ())
+        self._launch("axpy_dots", y, *self._scalar(weight), x, y, _NO_DOTS, None, None, None, None)
         return y
 
     def divide(self, v: Array, length: Scalar) -> Array:
@@ -148,16 +186,22 @@ class CudaSpace(Backend):
         return v
 
     def combine(self, weights: Sequence[float], vectors: Sequence[Array]) -> Array:
-        self._mix(weights, vectors, total := self.empty(), None)
+        if not len(vectors):
+            return self.zeros()
+        self._sweep(weights, vectors, total := self.empty(), None)
         return total
 
     def sub_scaled(
         self, w: Array, weight: Scalar, x: Array, against: Sequence[Array] = (), lent: bool = False
     ) -> tuple[Array, Sequence[Scalar]]:
+        if len(against) > 2:
+            return super().sub_scaled(w, weight, x, against, lent)
         out = self.empty() if lent else w
-        dots = self._dots(against, out)
-        found = self._add(w, self._scalar(weight, -1.0), x, out, len(dots), dots)
-        return out, self._reported(found, out, against)
+        others = self._partners(against, out)
+        results = self._scalars.take(len(others) or 1)
+        dots = (np.int32(len(others)), *[*others, None, None][:2], self.work, results[0])
+        self._launch("axpy_dots", w, *self._scalar(weight, -1.0), x, out, *dots)
+        return out, self._over_ranks(results, out, against)
 
     def combine_dots(
         self,
@@ -167,25 +211,25 @@ class CudaSpace(Backend):
         out: Array | None = None,
     ) -> tuple[Array, Sequence[Scalar]]:
         out = self.empty() if out is None else out
-        found = self._mix(weights, vectors, out, self._dots(against, out))
-        return out, self._reported(found, out, against)
+        results = self._sweep(weights, vectors, out, self._partners(against, out))
+        return out, self._over_ranks(results, out, against)
 
     def relax(
         self, b: Array, x: Array | None, product: Array | None, weights: Array, weight: float
     ) -> Array:
-        out, terms = self.empty() if x is None else x, (np.float64(weight), np.int32(x is not None))
-        self._launch("relax", out, b, b if product is None else product, weights, *terms)
+        if (x is None) != (product is None):
+            return super().relax(b, x, product, weights, weight)
+        out = self.empty() if x is None else x
+        self._launch("relax", out, b, product, weights, np.float64(weight))
         return out
 
     def rotate(self, rotation: np.ndarray, vectors: list[Array]) -> list[Array]:
-        counts = map(np.int32, rotation.shape[::-1])
-        self._launch("rotate", *counts, cupy.asarray(rotation, order="C"), addresses(vectors))
-        return vectors[: len(rotation)]
-
-    def orthogonalise(self, w: Array, rows: Array) -> tuple[Array, Array]:
-        vectors = [rows[j, :] for j in range(rows.shape[0])]
-        overlaps = self._mix((), (), w, vectors)
-        if self.ranks.count > 1:
-            overlaps = cupy.asarray(self.ranks.total_array(overlaps.get()))
-        self._mix(cupy.concatenate([self._one, -overlaps]), [w, *vectors], w, None)
-        return w, overlaps
+        kept, count = rotation.shape
+        if count > MOST_ROTATED:
+            return super().rotate(rotation, vectors)
+        padded = np.zeros((kept, MOST_ROTATED))
+        padded[:, :count] = rotation
+        matrix = by_value(padded.ravel(), self.precision, MOST_ROTATED**2)
+        sizes = (np.int64(self.n), np.int32(count), np.int32(kept))
+        self._kernels.launch("rotate", self.n, *sizes, matrix, pointers(vectors, MOST_ROTATED))
+        return vectors[:kept]

@@ -1,15 +1,27 @@
-// Sweeps over vectors alone. A scalar is a number from the host times one on the device.
+// Sweeps over vectors alone. A scalar is a number from the host, times one on the device unless
+// its pointer is null.
 
-#define MOST_VECTORS 16
+#define MOST_TERMS 48
+#define MOST_DOTS 16
+#define MOST_ROTATED 16
 #define TINY_SCALE 0x1p-600
 #define HUGE_SCALE 0x1p600
 
+typedef ByValue<double, MOST_TERMS> Weights;
+typedef ByValue<const real_t*, MOST_TERMS> Terms;
+typedef ByValue<const real_t*, MOST_DOTS> Others;
+typedef ByValue<real_t, MOST_ROTATED * MOST_ROTATED> Rotation;
+typedef ByValue<real_t*, MOST_ROTATED> Rotated;
+
 // Sums of squares at three scales, of which one has neither overflowed nor underflowed.
-__device__ inline void add_squares(double value, double* sums) {
-    sums[0] += value * value;
-    if (sizeof(real_t) == 8) {
-        sums[1] += (value * TINY_SCALE) * (value * TINY_SCALE);
-        sums[2] += (value * HUGE_SCALE) * (value * HUGE_SCALE);
+__device__ inline void add_squares(double* sums, const Tile& tile) {
+    EACH_POINT(p, TILE) {
+        const double value = tile.at[p];
+        sums[0] += value * value;
+        if (sizeof(real_t) == 8) {
+            sums[1] += (value * TINY_SCALE) * (value * TINY_SCALE);
+            sums[2] += (value * HUGE_SCALE) * (value * HUGE_SCALE);
+        }
     }
 }
 
@@ -21,79 +33,103 @@ __device__ inline double length_of(const double* sums) {
 
 // `dots` inner products; with 0, the length; with -1, nothing.
 template <int MOST>
-__device__ inline void report(double (&sums)[MOST], int dots, double* work, double* found) {
+__device__ inline void store_reductions(double (&sums)[MOST], int dots, double* work,
+                                        double* results) {
     if (dots < 0 || !grid_sums(sums, dots ? dots : sizeof(real_t) == 8 ? 3 : 1, work)) return;
-    if (dots == 0) found[0] = length_of(sums);
+    if (dots == 0) results[0] = length_of(sums);
 #pragma unroll
     for (int j = 0; j < MOST; ++j)
-        if (j < dots) found[j] = sums[j];
+        if (j < dots) results[j] = sums[j];
 }
 
 // out = w + weight x, with its inner products with a and b.
-KERNEL add(long_t n, const real_t* w, double factor, const double* scalar, const real_t* x,
-           real_t* out, int dots, const real_t* a, const real_t* b, double* work, double* found) {
-    const real_t weight = (real_t)(factor * *scalar);
+KERNEL axpy_dots(long_t n, const real_t* w, double factor, const double* scalar, const real_t* x,
+                 real_t* out, int dots, const real_t* a, const real_t* b, double* work,
+                 double* results) {
+    const real_t weight = (real_t)(scalar ? factor * *scalar : factor);
     double sums[3] = {0, 0, 0};
-    for (long_t i = first_thread(); i < n; i += all_threads()) {
-        const real_t value = fma(weight, x[i], w[i]);
-        out[i] = value;
-        if (dots == 0) add_squares(value, sums);
-        if (dots > 0) sums[0] += (double)value * a[i];
-        if (dots > 1) sums[1] += (double)value * b[i];
+    EACH_TILE(i, n) {
+        const Tile value = tile_axpy(weight, load_tile(x, i, n), load_tile(w, i, n));
+        store_tile(out, i, n, value);
+        if (dots == 0) add_squares(sums, value);
+        if (dots > 0) add_dot(sums[0], value, load_tile(a, i, n));
+        if (dots > 1) add_dot(sums[1], value, load_tile(b, i, n));
     }
-    report(sums, dots, work, found);
+    store_reductions(sums, dots, work, results);
 }
 
 // A zero length belongs to a zero vector, and leaves it so.
 KERNEL divide(long_t n, real_t* v, double factor, const double* scalar) {
-    const double length = factor * *scalar, inverse = 1 / length;
+    const double length = scalar ? factor * *scalar : factor, inverse = 1 / length;
     if (length == 0) return;
-    for (long_t i = first_thread(); i < n; i += all_threads())
-        v[i] = (real_t)(inverse < 1e300 ? v[i] * inverse : v[i] / length);
+    EACH_TILE(i, n) {
+        Tile tile = load_tile(v, i, n);
+        EACH_POINT(p, TILE)
+            tile.at[p] = (real_t)(inverse < 1e300 ? tile.at[p] * inverse : tile.at[p] / length);
+        store_tile(v, i, n, tile);
+    }
 }
 
-// `table` has the addresses of `count` weighted vectors, and then of those to dot the result
-// with. Without weighted vectors, `out` is only read.
-KERNEL mix(long_t n, int count, const double* __restrict__ weights,
-           const long_t* __restrict__ table, real_t* out, int dots, double* work, double* found) {
-    double sums[MOST_VECTORS] = {};
-    for (long_t i = first_thread(); i < n; i += all_threads()) {
-        real_t value = count ? 0 : out[i];
+// out = the sum of `count` weighted vectors, with its inner products with `others`. Without
+// weighted vectors, `out` is only read.
+KERNEL combine_dots(long_t n, int count, Weights weights, Terms vectors, real_t* out, int dots,
+                    Others others, double* work, double* results) {
+    double sums[MOST_DOTS] = {};
+    EACH_TILE(i, n) {
+        Tile value = count ? Tile{} : load_tile(out, i, n);
+#pragma unroll 2
         for (int j = 0; j < count; ++j)
-            value = fma((real_t)weights[j], ((const real_t*)table[j])[i], value);
-        if (count) out[i] = value;
-        if (dots == 0) add_squares(value, sums);
+            value = tile_axpy((real_t)weights.at[j], load_tile(vectors.at[j], i, n), value);
+        if (count) store_tile(out, i, n, value);
+        if (dots == 0) add_squares(sums, value);
 #pragma unroll
-        for (int j = 0; j < MOST_VECTORS; ++j) {
+        for (int j = 0; j < MOST_DOTS; ++j) {
             if (j >= dots) break;
-            sums[j] += (double)value * ((const real_t*)table[count + j])[i];
+            add_dot(sums[j], value, load_tile(others.at[j], i, n));
         }
     }
-    report(sums, dots, work, found);
+    store_reductions(sums, dots, work, results);
 }
 
-// The first `kept` vectors become the rows of `rotation` times all `count`.
-KERNEL rotate(long_t n, int count, int kept, const double* __restrict__ rotation,
-              const long_t* __restrict__ table) {
+// The same sum for more vectors than arguments can hold, such as a Lanczos basis.
+KERNEL combine_many(long_t n, int count, const double* __restrict__ weights,
+                    const long_t* __restrict__ addresses, real_t* out) {
+    EACH_TILE(i, n) {
+        Tile value = {};
+#pragma unroll 4
+        for (int j = 0; j < count; ++j)
+            value = tile_axpy((real_t)weights[j], load_tile((const real_t*)addresses[j], i, n), value);
+        store_tile(out, i, n, value);
+    }
+}
+
+// The first `kept` vectors become the rows of `rotation`, padded with zeros, times all `count`.
+KERNEL rotate(long_t n, int count, int kept, Rotation rotation, Rotated vectors) {
     for (long_t i = first_thread(); i < n; i += all_threads()) {
-        real_t old[MOST_VECTORS];
+        real_t old[MOST_ROTATED];
 #pragma unroll
-        for (int j = 0; j < MOST_VECTORS; ++j) old[j] = j < count ? ((const real_t*)table[j])[i] : 0;
-#pragma unroll 1
-        for (int row = 0; row < kept; ++row) {
+        for (int j = 0; j < MOST_ROTATED; ++j) old[j] = j < count ? vectors.at[j][i] : 0;
+#pragma unroll
+        for (int row = 0; row < MOST_ROTATED; ++row) {
+            if (row >= kept) break;
             real_t value = 0;
 #pragma unroll
-            for (int j = 0; j < MOST_VECTORS; ++j)
-                if (j < count) value = fma((real_t)rotation[row * count + j], old[j], value);
-            ((real_t*)table[row])[i] = value;
+            for (int j = 0; j < MOST_ROTATED; ++j)
+                value = fma(rotation.at[row * MOST_ROTATED + j], old[j], value);
+            vectors.at[row][i] = value;
         }
     }
 }
 
+// x += weight weights (b - product). Without a product, x starts from zero.
 KERNEL relax(long_t n, real_t* x, const real_t* b, const real_t* product, const real_t* weights,
-             double weight, int adds) {
-    for (long_t i = first_thread(); i < n; i += all_threads()) {
-        const real_t factor = (real_t)weight * weights[i];
-        x[i] = adds ? fma(factor, b[i] - product[i], x[i]) : factor * b[i];
+             double weight) {
+    EACH_TILE(i, n) {
+        const Tile right = load_tile(b, i, n), factors = load_tile(weights, i, n);
+        Tile value = {}, left = {};
+        if (product) value = load_tile(x, i, n), left = load_tile(product, i, n);
+        EACH_POINT(p, TILE)
+            value.at[p] = fma((real_t)weight * factors.at[p], right.at[p] - left.at[p], value.at[p]);
+        store_tile(x, i, n, value);
     }
 }

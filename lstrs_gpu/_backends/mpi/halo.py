@@ -38,8 +38,7 @@ class Halo:
         self.coupling = scipy.sparse.csr_array((entries, (places, slots)), shape=shape)
         cuts = np.searchsorted(self.columns, starts)
         wanted = [self.columns[cuts[r] : cuts[r + 1]] - starts[r] for r in range(self.ranks.count)]
-        self.ranks.total()
-        asked = self.ranks.comm.alltoall(wanted)
+        asked = self.ranks.exchange(wanted)
         self._receives = _spans([len(indices) for indices in wanted])
         self._sends = _spans([len(indices) for indices in asked])
         self._outgoing, self.own_rows = map(space.indices, (np.concatenate(asked), self.rows))

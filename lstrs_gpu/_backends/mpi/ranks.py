@@ -6,7 +6,7 @@ import os
 import sys
 import time
 import traceback
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -23,6 +23,8 @@ from .operator import DistributedOperator
 # How long a failed rank waits for the others, which may be stuck in the user's own messages.
 _PATIENCE_SECONDS = float(os.environ.get("LSTRS_GPU_MPI_PATIENCE", 20))
 _SLOTS = 4
+# Before MPI 4, all that a rank sends or receives in one call must be under 2³¹ bytes.
+_MESSAGE_BYTES = 1 << 28
 
 
 @cache
@@ -80,6 +82,20 @@ class MpiRanks(Ranks):
     def gather(self, value: Any) -> list[Any]:
         self.total()
         return self.comm.allgather(value)
+
+    def exchange(self, parcels: list[np.ndarray]) -> list[np.ndarray]:
+        # Ranks may differ in their type of index, so count each number as the widest.
+        length = max(_MESSAGE_BYTES // (8 * self.count), 1)
+        longest = max(self.gather(max(parcel.size for parcel in parcels)))
+        rounds = [
+            self.comm.alltoall([parcel[first : first + length] for parcel in parcels])
+            for first in range(0, max(longest, 1), length)
+        ]
+        return [np.concatenate(pieces) for pieces in zip(*rounds, strict=True)]
+
+    def sharers(self, resource: Hashable) -> int:
+        own = (self.mpi.Get_processor_name(), resource)
+        return self.gather(own).count(own)
 
     @contextmanager
     def together(self) -> Iterator[None]:

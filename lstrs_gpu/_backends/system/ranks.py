@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -33,6 +34,14 @@ class Ranks:
     def gather(self, value: Any) -> list[Any]:
         """Every rank's small Python object, in rank order."""
         return [value]
+
+    def exchange(self, parcels: list[np.ndarray]) -> list[np.ndarray]:
+        """Send each rank its flat array, of any length. Gives those received, in rank order."""
+        return parcels
+
+    def sharers(self, resource: Hashable) -> int:
+        """How many ranks of this machine name the same resource."""
+        return 1
 
     def share_of_cores(self, threads: int) -> int:
         """How many of the threads that it may start this rank should use."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Self, TypeAlias
 
@@ -55,6 +55,8 @@ class Space:
         self.ranks = ranks
         self.n = n
         self.size = int(ranks.total(n)[0])
+        #: How many ranks keep their vectors in the same memory.
+        self.memory_sharers = ranks.sharers(self.memory_identity()) if ranks.count > 1 else 1
         self.eps, self.tiny, self.huge, self.itemsize = _limits(precision.__name__)
         #: Below this, a sum of squares may have lost digits to underflow.
         self.safe_square = self.tiny / self.eps**2
@@ -83,13 +85,20 @@ class Space:
     def vector_bytes(self) -> int:
         return max(self.n, 1) * self.itemsize
 
+    def memory_identity(self) -> Hashable:
+        """Tells apart the memories of one machine."""
+        return str(self.device)
+
+    def release_memory(self) -> None:
+        """Hand cached blocks back to the system, so that any library can have them."""
+
     def free_memory(self) -> int:
         if self.name == "torch" and self.device.type == "cuda":
             cuda, device = self.xp.cuda, self.device
             cached = cuda.memory_reserved(device) - cuda.memory_allocated(device)
             return int(cuda.mem_get_info(device)[0] + cached)
         if "cpu" in str(self.device).lower():
-            return free_host_memory()
+            return free_host_memory() // self.memory_sharers
         return _UNKNOWN_DEVICE_MEMORY
 
     # Making and moving arrays

@@ -37,6 +37,7 @@ class Workspace:
         self._vector_bytes = space.ranks.largest(space.vector_bytes)
         self._fixed = space.ranks.largest(held_bytes)
         self._fixed += (ESSENTIAL_VECTORS + _SCRATCH_VECTORS) * self._vector_bytes
+        self._lean = False
         self.reset()
         self.is_explicit = memory is not None
         self._limit = None if memory is None else space.ranks.smallest(memory)
@@ -49,11 +50,21 @@ class Workspace:
 
     def reset(self) -> None:
         self._used = self._fixed
-        self._closed = False
+        self._closed = self._lean
 
     def keep_no_basis(self) -> None:
         """For the methods whose storage is fixed."""
         self._closed = True
+
+    @property
+    def can_shrink(self) -> bool:
+        """Not under MPI, where the ranks that have memory left would not start again."""
+        return not self._lean and self._space.ranks.count == 1
+
+    def shrink(self) -> None:
+        """After memory has run out: store no basis from now on."""
+        self._lean = self._closed = True
+        self._space.release_memory()
 
     @property
     def limit(self) -> float:
