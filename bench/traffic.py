@@ -79,7 +79,9 @@ def measure(case, sides=(66, 90)):
         (few, short), (many, long) = case(side, STEPS), case(side, 2 * STEPS)
         rates.append({key: (long[key] - short[key]) / (many - few) for key in long})
     words = (rates[1]["bytes"] - rates[0]["bytes"]) / 8 / (sides[1] ** 2 - sides[0] ** 2)
-    found = {"words": words, "launches": rates[1]["launches"], "waits": rates[1].get("waits", 0.0)}
+    found = {"words": words} | {
+        key: rates[1].get(key, 0.0) for key in ("launches", "copies", "waits")
+    }
     return {name: round(value, 2) for name, value in found.items()}
 
 

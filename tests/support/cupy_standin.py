@@ -321,6 +321,17 @@ def modules():
         "concatenate",
         "concat",
         "take",
+        "maximum",
+        "minimum",
+        "logical_and",
+        "logical_or",
+        "logical_not",
+        "isfinite",
+        "any",
+        "all",
+        "sign",
+        "clip",
+        "ones",
     ]
     _pools.clear()
     pool = MemoryPool()
