@@ -1,46 +1,166 @@
-"""Derivatives from PyTorch and JAX, for a function of one of their arrays."""
+"""Derivatives from PyTorch and JAX, for a function of one flat array of theirs."""
 
 from __future__ import annotations
 
+import itertools
+import re
 import sys
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Protocol
 
 from . import libraries
 
+CUT_GRAPH = (
+    "The likely cause is a cut in the graph, by detach(), item(), no_grad(), stop_gradient(), "
+    "NumPy, or vector_to_parameters() and other writes to a module's parameters. Call a module "
+    "through torch.func.functional_call, or pass jac"
+)
+
+
+class AutogradError(Exception):
+    """The library cannot take this derivative."""
+
+
+class Autograd(Protocol):
+    def gradient(self, x: Any) -> Any: ...
+
+    def hessian(self, x: Any) -> Callable[[Any], Any]:
+        """The product with the Hessian at x."""
+
+
+def of(library: str, function: Callable[..., Any], args: tuple[Any, ...]) -> Autograd | None:
+    """The derivatives of ``function(x, *args)``, or None for a library that has none."""
+    if library == "torch":
+        return _Torch(function, args)
+    return _Jax(function, args) if library == "jax" else None
+
+
+def split(flat: Any, sizes: list[int]) -> list[Any]:
+    """Consecutive pieces of a vector, which their user may overwrite."""
+    if libraries.library_of(flat) == "torch" and flat.requires_grad:
+        # The backward pass of each slice would fill a whole vector.
+        return [piece.clone() for piece in flat.split(sizes)]
+    ends = itertools.accumulate(sizes, initial=0)
+    return [flat[first:last] for first, last in itertools.pairwise(ends)]
+
+
+@contextmanager
+def naming_mixed_types(precision: str) -> Iterator[None]:
+    """Explains PyTorch's complaint that float32 has met float64 in the user's function."""
+    try:
+        yield
+    except RuntimeError as error:
+        text = str(error).lower()
+        if "torch" in sys.modules and re.search(r"\bfloat\b", text) and "double" in text:
+            raise TypeError(
+                f"fun mixes float32 and float64 ({error}). x0 is {precision}: give the module "
+                "and its data the same type, with .float() or .double()"
+            ) from error
+        raise
+
+
+@contextmanager
+def _translating_errors() -> Iterator[None]:
+    """Each library has many ways to say that it cannot differentiate an operation."""
+    try:
+        yield
+    except libraries.memory_errors():
+        raise
+    except (RuntimeError, TypeError, ValueError, AttributeError) as error:
+        summary = str(error).strip().partition("\n")[0][:150]
+        raise AutogradError(f"{type(error).__name__}: {summary}") from error
+
 
 class _Torch:
-    def __init__(self, function: Callable[[Any], Any]) -> None:
-        self._function, self._torch = function, sys.modules["torch"]
+    def __init__(self, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
+        self._function, self._args, self._torch = function, args, sys.modules["torch"]
 
     def _traced(self, x: Any, create_graph: bool) -> Any:
-        with self._torch.enable_grad():
+        gradient = None
+        with self._torch.enable_grad(), _translating_errors():
             # A clone, so that the function may overwrite its argument.
-            value = self._function(x.requires_grad_().clone())
-            if not getattr(value, "requires_grad", False):
-                raise ValueError("fun's value does not depend on x through autograd; pass jac")
-            return self._torch.autograd.grad(value.sum(), x, create_graph=create_graph)[0]
+            value = self._function(x.requires_grad_().clone(), *self._args)
+            if getattr(value, "requires_grad", False):
+                options = {"create_graph": create_graph, "allow_unused": True}
+                gradient = self._torch.autograd.grad(value.sum(), x, **options)[0]
+        if gradient is None:
+            raise ValueError(f"fun's value does not depend on x through autograd. {CUT_GRAPH}")
+        return gradient
 
     def gradient(self, x: Any) -> Any:
         return self._traced(x, False)
 
     def hessian(self, x: Any) -> Callable[[Any], Any]:
         gradient, grad = self._traced(x, True), self._torch.autograd.grad
-        if not gradient.requires_grad:
-            return lambda p: 0 * p
-        return lambda p: grad(gradient, x, p, retain_graph=True, materialize_grads=True)[0]
+
+        def product(p: Any) -> Any:
+            if not gradient.requires_grad:
+                return 0 * p
+            with _translating_errors():
+                return grad(gradient, x, p, retain_graph=True, materialize_grads=True)[0]
+
+        return product
 
 
 class _Jax:
-    def __init__(self, function: Callable[[Any], Any]) -> None:
-        self._jax = sys.modules["jax"]
-        self.gradient = self._jax.grad(lambda x: function(x).sum())
+    """Each derivative is taken in the first way that works: compiled if possible."""
+
+    def __init__(self, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
+        jax = sys.modules["jax"]
+        # Arrays stay arguments. As constants they would be copied into the compiled code.
+        leaves, tree = jax.tree.flatten(args)
+        self._data = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
+
+        def value(x: Any, data: dict[int, Any]) -> Any:
+            if not data:
+                return function(x, *args).sum()
+            parts = [data.get(i, leaf) for i, leaf in enumerate(leaves)]
+            return function(x, *jax.tree.unflatten(tree, parts)).sum()
+
+        gradient = jax.grad(value)
+
+        def forward(x: Any, data: dict[int, Any]) -> Any:
+            return jax.linearize(lambda y: gradient(y, data), x)[1]
+
+        def reverse(x: Any, data: dict[int, Any]) -> Any:
+            return jax.vjp(lambda y: gradient(y, data), x)[1]
+
+        def apply(linear: Any, p: Any) -> Any:
+            return jax.tree.leaves(linear(p))[0]
+
+        def prepared(linearize: Any, wrap: Callable[[Any], Any]) -> Callable[..., Any]:
+            linearize, multiply = wrap(linearize), wrap(apply)
+
+            def hessian(x: Any, data: dict[int, Any]) -> Callable[[Any], Any]:
+                linear = linearize(x, data)
+
+                def product(p: Any) -> Any:
+                    with _translating_errors():
+                        return multiply(linear, p)
+
+                return product
+
+            return hessian
+
+        self._gradients = [jax.jit(gradient), gradient]
+        # An operation with only a reverse rule has no forward derivative.
+        self._hessians = [
+            prepared(mode, wrap) for wrap in (jax.jit, lambda f: f) for mode in (forward, reverse)
+        ]
+
+    def _first_that_works(self, ways: list[Callable[..., Any]], x: Any) -> Any:
+        while True:
+            try:
+                with _translating_errors():
+                    return ways[0](x, self._data)
+            except AutogradError:
+                if len(ways) == 1:
+                    raise
+                del ways[0]
+
+    def gradient(self, x: Any) -> Any:
+        return self._first_that_works(self._gradients, x)
 
     def hessian(self, x: Any) -> Callable[[Any], Any]:
-        return self._jax.linearize(self.gradient, x)[1]
-
-
-def of(array: Any, function: Callable[[Any], Any]) -> Any:
-    """An object with ``gradient(x)`` and ``hessian(x)``, or None for a library that has neither."""
-    kind = {"torch": _Torch, "jax": _Jax}.get(libraries.library_of(array))
-    return kind and kind(function)
+        return self._first_that_works(self._hessians, x)

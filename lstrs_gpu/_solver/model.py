@@ -6,10 +6,13 @@ import dataclasses
 from typing import Any, NamedTuple
 
 from .._backends.vectors.space import Array
+from .._eigen.hot_start import shifted_solution
+from .._eigen.lanczos import LanczosBasis
 from .._operators import distributed
 from .._result import Halt, Status
 from .certificate.proof import Claim, Proof
 from .plan import Plan
+from .routes.lanczos import LanczosRoute
 from .routes.route import Route, SetUp
 from .state.point import Point
 from .state.prepare import prepare
@@ -17,12 +20,21 @@ from .state.run import Run
 from .state.settings import Settings
 from .state.task import Steps
 
+# A truncated step takes at least so many products, since each iteration has other costs too.
+_FEWEST_STEPS = 4
+
 
 class Step(NamedTuple):
     x: Array
     #: What the model gains by it, and its length in the region's norm.
     gain: float
     length: float
+
+
+class NegativeCurvature(NamedTuple):
+    #: A unit vector d, and dᵀA d.
+    direction: Array
+    curvature: float
 
 
 class Model:
@@ -47,13 +59,27 @@ class Model:
         """The most by which its products have been seen to miss symmetry."""
         return self._problem.operator.defect_seen
 
-    def step(self, radius: float) -> Step | Status:
+    def product(self, v: Array) -> Array:
+        """A v, for a model without a scaling. v is flat, and of any library."""
+        space = self._problem.space
+        with self._ranks.together(), space.activated():
+            return self._problem.to_user(self._problem.operator.apply(space.adopt(v)))
+
+    def step(self, radius: float, truncated: bool = False) -> Step | Status:
+        """A ``truncated`` step ends its Krylov space on reaching the boundary, as Steihaug's does.
+
+        It is still the best point of that space.
+        """
         problem, space = self._problem, self._problem.space
         with self._ranks.together(), space.activated():
             run = Run(problem, radius)
 
             def descend(route: Route) -> Steps[tuple[Point, float]]:
-                point, gain = (yield from route.propose(run, 0, 1.0)), 0.0
+                point, gain = None, 0.0
+                if truncated and isinstance(route, LanczosRoute) and route.basis:
+                    _extend_to_boundary(run, route.basis)
+                    point = route.salvage(run)
+                point = point or (yield from route.propose(run, 0, 1.0))
                 if point.direction is not None:
                     # The residual is orthogonal to x, so m(x) = (gᵀx − μΔ²)/2 takes no product.
                     slope = problem.g_norm * space.dot(problem.g_direction, point.direction)
@@ -74,24 +100,48 @@ class Model:
             return Step(problem.to_user(space.scale(x, length)), gain, length)
 
     def certified_curvature(
-        self, absolute: float, relative: float, error: float
-    ) -> Proof | Halt | None:
-        """A lower bound on the eigenvalues of the products given, or None if one is too low.
+        self, absolute: float, relative: float, error: float, orthogonal: bool = False
+    ) -> Proof | NegativeCurvature | Halt:
+        """A lower bound on the eigenvalues of the products given, or the vector of one too low.
 
         Too low is below −min(absolute, relative·‖A‖), or below what the products' ``error``,
-        their defect and rounding can explain.
+        their defect and rounding can explain. The model must have g = 0. An ``orthogonal`` probe
+        takes fewer products, and more work for each.
         """
         problem = self._problem
         with self._ranks.together(), problem.space.activated():
-            # So long a radius that g adds nothing to the tolerance.
-            run = Run(problem, 1e100 * problem.g_norm or 1.0)
+            run = Run(problem, 1.0)
 
-            def certify(route: Route) -> Steps[Proof | None]:
+            def certify(route: Route) -> Steps[Proof | NegativeCurvature]:
+                if orthogonal and isinstance(route, LanczosRoute):
+                    route.certifier.probe.basis.reorthogonalise()
                 route.estimate_norm(run)
-                wanted, tolerance = min(absolute, relative * problem.operator.norm_seen), -1.0
-                while tolerance < (tolerance := max(wanted, 4 * max(error, self.defect))):
+                wanted = min(absolute, relative * problem.operator.norm_seen)
+                while True:
+                    tolerance = max(wanted, 4 * max(error, self.defect))
                     if proof := (yield from route.certify(run, Claim(tolerance))):
                         return proof
-                return None
+                    if 4 * self.defect <= tolerance:
+                        break
+                # With g = 0 the subproblem's solution is the lowest eigenvector.
+                point = yield from route.propose(run, 0, 1.0)
+                if point.direction is None or not point.multiplier > 0:
+                    raise Halt(Status.STALLED)
+                return NegativeCurvature(problem.to_user(point.direction), -point.multiplier)
 
             return self._plan.follow(run, certify)
+
+
+def _extend_to_boundary(run: Run, basis: LanczosBasis) -> None:
+    """Until the conjugate gradient point has converged, or has left the region."""
+    while not basis.exhausted:
+        if basis.steps >= _FEWEST_STEPS:
+            if (factor := basis.matrix(run.unit).factor(0.0)) is None:
+                return
+            y = shifted_solution(factor, 0.0, run.gamma / run.unit)
+            if y.length > 1:
+                return
+            if basis.betas[-1] * abs(y.direction[-1]) * y.length <= run.target(0.0, y.length):
+                return
+        least = _FEWEST_STEPS - basis.steps if run.space.on_host else _FEWEST_STEPS
+        basis.extend(max(least, 1 + basis.steps // 16), run.spare_products)

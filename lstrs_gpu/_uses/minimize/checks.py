@@ -1,0 +1,127 @@
+"""Comparisons of autograd's and the user's derivatives with differences."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._backends import autograd
+from ..._backends.vectors.space import Array, Product
+from .differences import SAFETY, Estimate
+from .objective import Objective
+from .point import CurvatureTolerance, Point
+from .products import MeasuredProducts
+
+NOISY = (
+    "fun gives different values at the same x. The likely cause is dropout, a random batch or "
+    "other random numbers: call the module's eval(), or fix the seed inside fun"
+)
+# A slope is refuted only by a gap of this many errors, and of this share of itself.
+_DECISIVE, _SLOPE_SHARE = 10.0, 0.01
+# The share by which products may be wrong, and still serve for steps.
+_GOOD_FOR_STEPS = 0.1
+_POWER_STEPS = 3
+
+
+def is_noisy(objective: Objective, x: Array, value: float) -> bool:
+    """Sums on a GPU may differ in their last bits, which is no noise."""
+    again = objective.value(x)
+    return abs(again - value) > objective.eps ** (2 / 3) * max(abs(again), abs(value))
+
+
+def checked_gradient(objective: Objective, point: Point, gtol: float, directions: int) -> Array:
+    """Autograd's gradient if it is that of f, or a stand-in if it fails at this point alone."""
+    if not _is_refuted(objective, point, gtol, directions):
+        return point.gradient
+    gradient = objective.gradient_around(point.x)
+    if _is_refuted(objective, point._replace(gradient=gradient), gtol, 2):
+        raise ValueError(f"autograd's gradient is not that of fun. {autograd.CUT_GRAPH}")
+    return gradient
+
+
+def _is_refuted(objective: Objective, point: Point, gtol: float, directions: int) -> bool:
+    """Kinks may fool one direction, so it takes two."""
+    verdicts = (_slope_is_wrong(objective, point, gtol, number) for number in range(2, 6))
+    wrong = sum(itertools.islice(verdicts, directions))
+    return wrong > 1 or (wrong == 1 and any(verdicts))
+
+
+def _slope_is_wrong(objective: Objective, point: Point, gtol: float, number: int) -> bool:
+    space, direction = objective.space, objective.random_step(point.x, number)
+    line, step = objective.along(point.x, point.value, direction), objective.eps ** (1 / 3)
+    claimed = space.dot(point.gradient, direction)
+    harmless = gtol * space.norm(direction) / math.sqrt(space.size)
+
+    def gap(estimate: Estimate) -> float:
+        size = max(abs(claimed), abs(estimate.value))
+        return abs(estimate.value - claimed) - _SLOPE_SHARE * size - harmless
+
+    first = line.cubic(step)
+    if gap(first) <= SAFETY * first.rounding:
+        return False
+    ladder = [line.cubic(step * 8.0**power) if power else first for power in range(-2, 3)]
+    ladder = [estimate for estimate in ladder if estimate.variation > 0]
+    # Two steps must agree with each other, and none with the claim.
+    return not any(gap(estimate) <= 0 for estimate in ladder) and any(
+        gap(short) > _DECISIVE * (short.error + long.error + abs(short.value - long.value))
+        for short, long in itertools.pairwise(ladder)
+    )
+
+
+def serves_for_steps(objective: Objective, point: Point, claimed: Product) -> bool:
+    """Whether the claimed products are finite, and roughly the Hessian's."""
+    space, v = objective.space, objective.random_step(point.x, 6)
+    measured = MeasuredProducts(objective, point, CurvatureTolerance(math.inf, math.inf))
+    product = claimed(v)
+    if not math.isfinite(size := space.norm(product)):
+        return False
+    gap = space.norm(measured.product(v) - product)
+    return not gap > _GOOD_FOR_STEPS * size + _DECISIVE * measured.error * space.norm(v)
+
+
+def is_the_hessian(
+    objective: Objective, point: Point, claimed: Product, tolerance: CurvatureTolerance
+) -> bool:
+    """Whether the claimed products are the Hessian's, as far as differences can tell.
+
+    A random vector barely sees an error of low rank, so the power method seeks the largest.
+    """
+    space, v = objective.space, objective.random_step(point.x, 7)
+    measured = MeasuredProducts(objective, point, tolerance)
+    for _ in range(_POWER_STEPS):
+        v = v / space.norm(v)
+        product = claimed(v)
+        if not math.isfinite(size := space.norm(product)):
+            return False
+        v = measured.product(v) - product
+        gap = space.norm(v)
+        if not 0 < gap < math.inf:
+            break
+        if gap > SAFETY * measured.last_error + tolerance.at(size):
+            return False
+    return True
+
+
+def nearby(objective: Objective, x: Array) -> Array:
+    """A random point at the distance that suits the trapezoid rule."""
+    return x + objective.gradient_eps ** (1 / 3) * objective.random_step(x, 7)
+
+
+def passes_trapezoid_rule(
+    objective: Objective,
+    point: Point,
+    moved: Array,
+    product_at: Callable[[Array, Array], Array],
+    tolerance: CurvatureTolerance,
+) -> bool:
+    """A test at the cost of one gradient: g(x + s) − g(x) = ½(H(x + s) + H(x))s + O(‖s‖³)."""
+    space, x, share = objective.space, point.x, objective.gradient_eps ** (1 / 3)
+    with np.errstate(all="ignore"):
+        rise, step = objective.gradient(moved) - point.gradient, moved - x
+        predicted = (product_at(moved, step) + product_at(x, step)) / 2
+        gap, size, length = space.norm(rise - predicted), space.norm(predicted), space.norm(step)
+    rounding = share**2 * size + objective.gradient_noise(x, point.value)
+    return gap <= SAFETY * rounding + tolerance.at(size / length) * length / math.sqrt(space.size)

@@ -1,0 +1,264 @@
+"""The trust-region loop of ``minimize``.
+
+An iteration makes a model if x has moved (``_prepare``), asks it for a trial point
+(``_propose``), and accepts or rejects that (``_try``). Where the gradient is small, the model is
+a direction of negative curvature, and the run ends if there is none.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ..._backends.vectors.space import Array
+from ..._result import Status
+from ..._solver.model import Model, NegativeCurvature, Step
+from . import checks, endings
+from .endings import End
+from .hessians import Hessians
+from .objective import SINGLE
+from .point import CurvatureTolerance, Point
+from .subproblems import Certified, OutOfProducts, Subproblems, UnusableHessian
+
+# Up to this n even a whole Krylov space costs less than the iterations that rough steps add.
+_LARGEST_SOLVED_WELL = 64
+
+
+@dataclass(frozen=True)
+class Limits:
+    gtol: float
+    #: Whether gtol is our default, which gives way to the rounding of float32.
+    gtol_is_default: bool
+    curvature: CurvatureTolerance
+    iterations: float
+    first_radius: float
+    largest_radius: float
+    #: The least share of the model's gain that a step must bring.
+    eta: float
+    inexact: bool
+
+
+class Descent:
+    def __init__(self, hessians: Hessians, subproblems: Subproblems, limits: Limits) -> None:
+        self.hessians, self.objective, self.space = hessians, hessians.objective, hessians.space
+        self.subproblems, self.limits = subproblems, limits
+        self.radius, self.iterations = limits.first_radius, 0
+        self.certificate: Certified | None = None
+        #: Until x moves the model is kept, so that a rejected step reuses its work.
+        self._model: Model | NegativeCurvature | None = None
+        #: The error of a gradient by differences, as it was last measured.
+        self._gradient_error = 0.0
+        #: Whether the gradient here is as small as float32 can show.
+        self._is_at_rounding = False
+        self._value_at_last_stall = math.inf
+        self.point = self._best = self._first_point()
+        self._first_gradient_norm = self.point.gradient_norm
+        #: The gradient's norm before the last move.
+        self._earlier_gradient_norm = self.point.gradient_norm
+        self._spares_products = (
+            limits.inexact and not hessians.has_entries and self.space.size > _LARGEST_SOLVED_WELL
+        )
+        self._stagnation = endings.Stagnation(self.point)
+
+    def run(self, observe: Callable[[], bool]) -> End:
+        """``observe`` hears of each iteration, and says whether to stop."""
+        while True:
+            before = self.iterations
+            if end := self._iterate():
+                break
+            if self.iterations > before and observe():
+                return End.STOPPED
+        if end is not End.CONVERGED:
+            self.point = self._best
+        return end
+
+    # Points
+
+    def _point(self, x: Array, value: float, gradient: Array) -> Point:
+        return Point(x, value, gradient, self.space.norm(gradient))
+
+    def _first_point(self) -> Point:
+        objective, x = self.objective, self.objective.variables.start
+        value = objective.value(x)
+        if objective.autograd is not None and checks.is_noisy(objective, x, value):
+            raise ValueError(checks.NOISY)
+        point = self._point(x, value, objective.gradient(x))
+        # A start whose gradient is small is checked before its certificate.
+        if objective.autograd is None or not self.limits.gtol < point.gradient_norm < math.inf:
+            return point
+        return self._point(x, value, checks.checked_gradient(objective, point, self.limits.gtol, 1))
+
+    def _move(self, point: Point) -> None:
+        # Between values that only rounding tells apart, the gradient decides.
+        best, gain = self._best, self._best.value - point.value
+        flatter = point.x is best.x or point.gradient_norm <= best.gradient_norm
+        self.point, self._model, self._is_at_rounding = point, None, False
+        if gain > self._rounding or (gain >= -self._rounding and flatter):
+            self._best = point
+
+    @property
+    def _rounding(self) -> float:
+        return 10 * self.objective.eps * abs(self.point.value)
+
+    @property
+    def _is_stationary(self) -> bool:
+        small = self.point.gradient_norm + self._gradient_error <= self.limits.gtol
+        return small or self._is_at_rounding
+
+    # One iteration
+
+    def _iterate(self) -> End | None:
+        space, point = self.space, self.point
+        if not math.isfinite(point.value + point.gradient_norm):
+            return End.NOT_FINITE
+        if space.norm(point.x) > space.huge**0.4:
+            return End.UNBOUNDED
+        try:
+            if self._model is None and (end := self._prepare()):
+                return end
+            if self.iterations >= self.limits.iterations:
+                return End.MAX_ITERATIONS
+            if self.radius < space.tiny**0.5:
+                return self._stall(End.COLLAPSED)
+            if self.iterations and (end := self._stagnation.verdict(self._rounding)):
+                return self._stall(end)
+            trial, step = self._propose()
+        except UnusableHessian:
+            self._model = None
+            return None if self.hessians.fall_back(self.point) else End.BAD_HESSIAN
+        except OutOfProducts:
+            return End.UNCERTIFIED
+        if not space.norm(trial - self.point.x):
+            return self._stall(End.COLLAPSED)
+        self.iterations += 1
+        self._try(trial, step)
+        return None
+
+    def _prepare(self) -> End | None:
+        """Solve roughly far from a solution, and certify only where the gradient vanishes."""
+        if self.point.gradient_norm <= self.limits.gtol or self._is_at_rounding:
+            self._verify_gradient()
+        if not self._is_stationary:
+            self._model = self._model_for_steps()
+            return None
+        if not self.iterations and self.objective.norm.options:
+            # A norm that cannot serve is refused now, and not at the first step that needs it.
+            self._model_for_steps()
+        hessian = self.hessians.for_certificate(self.point, self.limits.curvature)
+        verdict = self.subproblems.certify(hessian, self.limits.curvature, self.hessians.is_costly)
+        if isinstance(verdict, Certified):
+            self.certificate = verdict
+            if self._is_at_rounding:
+                self.objective.notes["gtol"] = (
+                    "The gradient has reached the rounding of float32: its norm is about "
+                    f"{self.point.gradient_norm + self._gradient_error:.1e} at most."
+                )
+            return End.CONVERGED
+        self._model = verdict._replace(direction=self.space.adopt(verdict.direction))
+        return None
+
+    def _verify_gradient(self) -> None:
+        """A gradient that the user has not given is compared with the values of f."""
+        objective, point = self.objective, self.point
+        if objective.autograd is not None:
+            gradient = checks.checked_gradient(objective, point, self.limits.gtol, 2)
+            if gradient is not point.gradient:
+                self._move(self._point(point.x, point.value, gradient))
+        elif not self._is_at_rounding:
+            self._measure_gradient()
+
+    def _measure_gradient(self) -> bool:
+        """Take a gradient by differences again, at better steps. False if it is no such one."""
+        differences, (x, value, _, _) = self.objective.differences, self.point
+        if differences is None or differences.scheme == "cs":
+            return False
+        gradient, error = differences.measured(x, value, self.limits.gtol / 8)
+        self._move(self._point(x, value, gradient))
+        self._gradient_error = 2 * error
+        return True
+
+    def _model_for_steps(self) -> Model:
+        norm, finest = self.point.gradient_norm, math.sqrt(self.space.eps)
+        rtol = finest
+        if self.limits.inexact and norm:
+            forcing = math.sqrt(min(norm / (self._first_gradient_norm or norm), norm))
+            rtol = max(min(forcing, 0.1), 0.1 * self.limits.gtol / norm, finest)
+            if self._spares_products:
+                # Eisenstat and Walker's second choice: accuracy pays only once the gradient falls.
+                fall = min(norm / (self._earlier_gradient_norm or norm), 1.0)
+                rtol = max(rtol, 0.9 * fall**2, 0.5 * self.limits.gtol / norm)
+            rtol = min(rtol, 0.5)
+        return self.subproblems.for_steps(self.hessians.for_step(self.point), self.point, rtol)
+
+    def _propose(self) -> tuple[Array, Step]:
+        """The trial point, and the step to it."""
+        model, space, point = self._model, self.space, self.point
+        assert model is not None
+        if isinstance(model, NegativeCurvature):
+            slope = space.dot(point.gradient, model.direction)
+            reach = self.radius / (self.objective.norm.length(model.direction) or 1.0)
+            gain = reach * (abs(slope) - reach * model.curvature / 2)
+            step = Step((-reach if slope > 0 else reach) * model.direction, gain, self.radius)
+        else:
+            found = model.step(self.radius, self._spares_products)
+            if isinstance(found, Status):
+                raise UnusableHessian
+            step = found._replace(x=space.adopt(found.x))
+        return point.x + step.x, step
+
+    def _try(self, trial: Array, step: Step) -> None:
+        """Accept or reject the step, and set the next radius."""
+        point, limits = self.point, self.limits
+        value, length = self.objective.value(trial), step.length or self.radius
+        if not math.isfinite(value):
+            self.radius = length / 4
+            return
+        # Where both changes drown in the rounding of f, trust the model.
+        rounding, gained, promised = self._rounding, point.value - value, step.gain
+        ratio = (gained + rounding) / (promised + rounding) if promised + rounding > 0 else -1.0
+        if ratio < 0.25:
+            # The minimum of the parabola through f, its slope and the trial value.
+            slope = self.space.dot(point.gradient, step.x)
+            best = slope / (2 * (gained + slope)) if gained + slope < 0 else 0.5
+            self.radius = length * min(max(best, 0.25), 0.5)
+        elif ratio > 0.75:
+            growth = 4.0 if abs(ratio - 1) < 0.05 else 2.0
+            self.radius = min(max(self.radius, growth * length), limits.largest_radius)
+        if ratio > limits.eta or self.hessians.learns:
+            gradient = self.objective.gradient(trial)
+            if self.hessians.learns:
+                self.hessians.learn(trial - point.x, gradient - point.gradient)
+                if not isinstance(self._model, NegativeCurvature):
+                    self._model = None
+            if ratio > limits.eta:
+                escaped = isinstance(self._model, NegativeCurvature)
+                self._earlier_gradient_norm = point.gradient_norm
+                self._move(self._point(trial, value, gradient))
+                if escaped:
+                    self._stagnation.leave_saddle(self.point)
+        self._stagnation.record(self.point, gained, promised, rounding)
+
+    def _stall(self, end: End) -> End | None:
+        """Go on if better differences, or the knowledge of the gradient's rounding, allow it."""
+        objective, limits = self.objective, self.limits
+        self._move(self._best)
+        if self.point.value < self._value_at_last_stall - self._rounding:
+            self._value_at_last_stall = self.point.value
+            if measured := self._measure_gradient():
+                self.hessians.fall_back(self.point)
+            if limits.gtol_is_default and objective.eps == SINGLE:
+                hidden = self.point.gradient_norm <= self._gradient_error
+                self._is_at_rounding = hidden or endings.has_reached_rounding(objective, self.point)
+            if measured or self._is_at_rounding:
+                self.radius = limits.first_radius
+                self._stagnation.forget()
+                return None
+        if self._is_stationary:
+            objective.notes["cause"] = "The Hessian has negative curvature, but f does not fall."
+            return End.COLLAPSED
+        if self._gradient_error > limits.gtol:
+            objective.notes["differences"] = (
+                f"Differences give the gradient only to {self._gradient_error:.1e}: pass jac."
+            )
+        return endings.diagnosis(objective, self.point, end, limits.gtol)

@@ -1,0 +1,95 @@
+"""What ``scaling`` or ``metric`` says about the variables: lengths, and their typical sizes."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+from ..._backends.vectors.space import Array, Product
+from ..._operators import adapters, arrays
+from ..._operators.metric import bind_metric, bind_metric_factor
+from ..._operators.scaling import Scaling, is_solver, make_scaling
+from .variables import Variables
+
+_SAMPLES, _FIRST_STREAM = 8, 40
+
+
+class Norm:
+    """The norm of the trust region: ‖s‖, ‖Cs‖ or √(sᵀMs)."""
+
+    def __init__(self, variables: Variables, scaling: Any, metric: Any) -> None:
+        if scaling is not None and metric is not None:
+            raise ValueError("metric excludes scaling: give one of them")
+        self._space, self._metric = variables.space, metric
+        self._diagonal = _diagonal_of(scaling, variables)
+        self._scaling = scaling if self._diagonal is None else self._space.for_user(self._diagonal)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The norm as options of a subproblem."""
+        given = {"scaling": self._scaling, "metric": self._metric}
+        return {name: value for name, value in given.items() if value is not None}
+
+    def length(self, step: Array) -> float:
+        space = self._space
+        if self._diagonal is not None:
+            return space.norm(self._diagonal * step)
+        if not self.options:
+            return space.norm(step)
+        if self._inverse is not None:
+            # Such a C offers no product. This is at most ‖Cs‖, and exact for a singular vector.
+            return space.dot(step, step) / space.norm(self._inverse.solve_transpose(step))
+        return math.sqrt(abs(space.dot(step, self._metric_product(step))))
+
+    @cached_property
+    def typical_sizes(self) -> Array | float:
+        """How far each variable moves in a step of length 1."""
+        xp = self._space.xp
+        if self._diagonal is not None:
+            return 1 / xp.abs(self._diagonal)
+        if not self.options:
+            return 1.0
+        if self._inverse is not None:
+            return self._row_norms(self._inverse.solve)
+        # Never above 1: a mass matrix is small because the cells are, not because x is large.
+        rows = self._row_norms(self._metric_product)
+        return 1 / xp.sqrt(xp.where(rows > 1, rows, 1 + 0 * rows))
+
+    def _row_norms(self, multiply: Product) -> Array:
+        """An estimate: the root mean square of products with Gaussian vectors."""
+        space, streams = self._space, range(_FIRST_STREAM, _FIRST_STREAM + _SAMPLES)
+        images = [multiply(space.gaussian(0, stream)) for stream in streams]
+        unit = space.largest_entry(images[0]) or 1.0
+        return unit * space.xp.sqrt(sum((image / unit) ** 2 for image in images) / _SAMPLES)
+
+    @cached_property
+    def _inverse(self) -> Scaling | None:
+        """A scaling that is an object with ``solve``."""
+        given, space = self._scaling, self._space
+        return make_scaling(given, space, (space.n,)) if is_solver(given) else None
+
+    @cached_property
+    def _metric_product(self) -> Product:
+        """v → Mv, where M is CᵀC for a scaling."""
+        place = (self._space, (self._space.n,), 0.0, 0)
+        if self._metric is not None:
+            return bind_metric(self._metric, *place).apply
+        return bind_metric_factor(self._scaling, *place).apply
+
+
+def _diagonal_of(scaling: Any, variables: Variables) -> Array | None:
+    """A scaling with one number for each variable, as a checked flat vector."""
+    space = variables.space
+    if variables.is_like_x0(scaling):
+        vector = variables.joined("scaling", scaling, fill=True)
+    elif adapters.is_dense(scaling) or isinstance(scaling, list | tuple):
+        given = arrays.real_array("scaling", scaling)
+        if tuple(given.shape) not in (variables.shape, (space.n,)):
+            return None
+        vector = arrays.flat(space, given)
+    else:
+        return None
+    # It raises where an entry is zero or not finite.
+    make_scaling(vector, space, (space.n,))
+    return space.copy(vector)

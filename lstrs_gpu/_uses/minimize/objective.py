@@ -1,0 +1,271 @@
+"""The user's function and its gradient, called on flat vectors and counted."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..._backends import autograd, libraries
+from ..._backends.vectors.space import Array
+from ..._operators import arrays
+from .differences import Line
+from .norms import Norm
+from .variables import Variables
+
+SCHEMES = ("2-point", "3-point", "cs")
+SINGLE = float(np.finfo(np.float32).eps)
+# A gradient by differences takes 2n values, so beyond this n it never stands in unasked.
+_LARGEST_BY_DIFFERENCES = 1000
+# Random vectors of ours start at this stream, past those of the solver.
+_FIRST_STREAM = 16
+
+
+class Objective:
+    def __init__(self, fun: Any, jac: Any, args: Any, variables: Variables, norm: Norm) -> None:
+        if not callable(fun):
+            raise TypeError("fun must be callable")
+        self._fun = fun
+        self._jac: Any = None if jac is False else jac
+        if not (self._jac is None or jac is True or callable(jac) or is_scheme(jac)):
+            raise ValueError(f"jac must be a function, True, None or one of {', '.join(SCHEMES)}")
+        self.args = args if isinstance(args, tuple) else (args,)
+        self.variables, self.norm, self.space = variables, norm, variables.space
+        self.nfev = self.njev = self.nhev = 0
+        #: Sentences for the result's message, on what did not go as the user may expect.
+        self.notes: dict[str, str] = {}
+        #: The derivatives of x0's library, where they stand in for ``jac``.
+        self.autograd = None
+        if self._jac is None:
+            self.autograd = autograd.of(variables.library, self._of_flat, self.args)
+        #: The gradient from values, where nothing else gives it.
+        self.differences = None
+        if is_scheme(jac) or (self._jac is None and self.autograd is None):
+            self.differences = DifferenceGradient(self, jac or "3-point")
+        if self.space.ranks.count > 1 and (self.autograd or self.differences):
+            raise ValueError("with comm, jac must be given")
+        self._eps = self.space.eps if self.space.itemsize == 4 else None
+        self._last: tuple[Array, float, Any] = (None, math.nan, None)
+
+    def _of_flat(self, flat: Array, *args: Any) -> Any:
+        return self._fun(self.variables.shaped(flat), *args)
+
+    def sizes(self, x: Array) -> Array:
+        """The size of each variable, of which a step for a difference is a share."""
+        return self.space.xp.abs(x) + self.norm.typical_sizes
+
+    def random_step(self, x: Array, number: int) -> Array:
+        """Random signs times a half to all of each size, so that no variable is left out."""
+        space, xp = self.space, self.space.xp
+        normal = space.gaussian(0, _FIRST_STREAM + number)
+        lengths = (0.5 + 0.5 / (1 + normal * normal)) * self.sizes(x)
+        return xp.where(normal < 0, -lengths, lengths)
+
+    # Values
+
+    def value(self, x: Array) -> float:
+        self.nfev += 1
+        with autograd.naming_mixed_types(self.space.precision.__name__):
+            value, gradient = self._fun(self.variables.for_user(x), *self.args), None
+        if self._jac is True:
+            value, gradient = value
+        if not isinstance(value, float):
+            value = libraries.to_host(arrays.real_array("the value of fun", value))
+            if value.size != 1:
+                raise ValueError(f"fun must return a scalar, not an array of shape {value.shape}")
+            value = value.item()
+        views = self.space.ranks.gather(float(value))
+        if not all(map(math.isfinite, views)):
+            views = [math.nan]
+        elif max(views) - min(views) > math.sqrt(self.space.eps) * max(map(abs, views)):
+            raise ValueError("with comm, fun must return the global value on every rank")
+        elif math.frexp(views[0])[0] * 2**24 % 1 and self.space.itemsize == 8:
+            self._eps = self.space.eps
+        self._last = (x, views[0], gradient)
+        return views[0]
+
+    def known_value(self, x: Array) -> float:
+        """The value, at no cost if it was the last one taken."""
+        return self._last[1] if self._last[0] is x else self.value(x)
+
+    @property
+    def eps(self) -> float:
+        """The precision of the values. A float64 x may well be evaluated in float32.
+
+        One value with more than 24 bits settles it. Values such as 0 and 1 prove nothing, but
+        at a random point a float64 value has 24 bits only once in 5e8 times.
+        """
+        if self._eps is None:
+            last, start = self._last, self.variables.start
+            with np.errstate(all="ignore"):
+                value = self.value(start + 1e-3 * self.random_step(start, 0))
+            if self._eps is None:
+                varies = math.isfinite(value) and value not in (0.0, last[1])
+                self._eps = SINGLE if varies else self.space.eps
+            self._last = last
+        return self._eps
+
+    def along(self, x: Array, value: float, direction: Array) -> Line:
+        """f on a line through x."""
+        return Line(lambda t: self.value(x + t * direction), value, self.eps * abs(value))
+
+    # Gradients
+
+    def gradient(self, x: Array) -> Array:
+        self.njev += 1
+        if self.autograd is not None and (found := self._by_autograd(x)) is not None:
+            return found
+        if self.differences is not None:
+            return self.differences.gradient(x)
+        if self._jac is True:
+            self.known_value(x)
+            return self.variables.from_user("the gradient", self._last[2])
+        value = self._jac(self.variables.for_user(x), *self.args)
+        return self.variables.from_user("the gradient", value)
+
+    def _by_autograd(self, x: Array) -> Array | None:
+        """None once autograd has failed, and differences have taken its place."""
+        try:
+            gradient = self._autograd_at(x)
+            if math.isfinite(self.space.norm(gradient)):
+                return gradient
+            if not math.isfinite(self.value(x)):
+                return gradient
+            gradient = self.gradient_around(x)
+            if math.isfinite(self.space.norm(gradient)):
+                return gradient
+            fault = "gives NaN, as a branch of where() may even if it is not taken"
+        except autograd.AutogradError as error:
+            fault = f"fails ({error})"
+        if self.space.size > _LARGEST_BY_DIFFERENCES:
+            raise ValueError(f"autograd's gradient of fun {fault}. Mend that, or pass jac")
+        self.notes["gradient"] = f"Autograd's gradient {fault}, so differences stood in."
+        self.autograd, self.differences = None, DifferenceGradient(self, "3-point")
+        return None
+
+    def _autograd_at(self, x: Array) -> Array:
+        assert self.autograd is not None
+        space = self.space
+        return space.copy(space.adopt(self.autograd.gradient(space.for_user(space.copy(x)))))
+
+    def gradient_around(self, x: Array) -> Array:
+        """The mean of autograd's gradients on two sides of a point at which its rules fail."""
+        self.notes["singular"] = "Where autograd's gradient failed, nearby ones stood in."
+        self.njev += 2
+        offset = self.eps ** (2 / 3) * self.random_step(x, 1)
+        return (self._autograd_at(x + offset) + self._autograd_at(x - offset)) / 2
+
+    def complex_value(self, x: Array) -> float:
+        """The imaginary part of f at a complex point."""
+        self.nfev += 1
+        rise = _imaginary_part("fun", self._of_flat(self.space.for_user(x), *self.args))
+        return libraries.to_host(rise).item()
+
+    def complex_gradient(self, x: Array) -> Array:
+        """The imaginary part of the gradient at a complex point."""
+        self.njev += 1
+        function: Callable[..., Any] = self._fun if self._jac is True else self._jac
+        value = function(self.variables.shaped(self.space.for_user(x)), *self.args)
+        parts = _imaginary_part("jac", value[1] if self._jac is True else value)
+        return self.variables.from_user("the gradient", parts)
+
+    @property
+    def gradient_eps(self) -> float:
+        """The relative error of a gradient."""
+        if self.differences is not None:
+            return self.differences.eps
+        return SINGLE if self.space.ranks.largest(self.space.saw_float32) else self.eps
+
+    def gradient_noise(self, x: Array, value: float) -> float:
+        """What the rounding of f puts into a gradient by differences."""
+        return 0.0 if self.differences is None else self.differences.noise(x, value)
+
+
+class DifferenceGradient:
+    """The gradient from values of f, one variable at a time and on the host."""
+
+    def __init__(self, objective: Objective, scheme: str) -> None:
+        self._objective, self._space, self.scheme = objective, objective.space, scheme
+        #: For variables that a central difference serves badly, the five-point rule's step as a
+        #: share of their size.
+        self._shares: dict[int, float] = {}
+
+    @property
+    def eps(self) -> float:
+        return self._objective.eps ** {"2-point": 1 / 2, "3-point": 2 / 3, "cs": 1}[self.scheme]
+
+    def gradient(self, x: Array) -> Array:
+        objective, slopes = self._objective, []
+        here = objective.known_value(x) if self.scheme == "2-point" else math.nan
+        for index, (line, step) in enumerate(self._lines(x, here)):
+            if self.scheme == "cs":
+                point = x + 0j
+                point[index] += 1j * self.eps * step
+                slopes.append(objective.complex_value(point) / (self.eps * step))
+            elif self.scheme == "2-point":
+                slopes.append(line.forward(step))
+            else:
+                slopes.append(
+                    line.five_point(step) if index in self._shares else line.central(step)
+                )
+        return self._space.adopt(np.array(slopes))
+
+    def measured(self, x: Array, value: float, goal: float) -> tuple[Array, float]:
+        """The gradient and its error, with steps chosen to meet the goal and kept from now on."""
+        self._objective.njev += 1
+        if self.scheme == "2-point":
+            self.scheme = "3-point"
+        goal, estimates = goal / math.sqrt(self._space.n), []
+        sizes = libraries.to_host(self._objective.sizes(x)).tolist()
+        for index, (line, step) in enumerate(self._lines(x, value)):
+            estimate = line.sextic(step) if index in self._shares else line.cubic(step)
+            if estimate.error > goal:
+                first = estimate if index in self._shares else line.sextic(step)
+                estimate = line.improved(line.sextic, first, goal)
+                self._shares[index] = estimate.step / sizes[index]
+            estimates.append(estimate)
+        gradient = self._space.adopt(np.array([estimate.value for estimate in estimates]))
+        return gradient, math.hypot(*(estimate.error for estimate in estimates))
+
+    def noise(self, x: Array, value: float) -> float:
+        if self.scheme == "cs":
+            return 0.0
+        return self._objective.eps * abs(value) * math.hypot(*(1 / s for s in self._steps(x)))
+
+    def _steps(self, x: Array) -> list[float]:
+        """Each is rounded so that x plus the step is a float."""
+        shares = np.full(self._space.n, self._objective.eps / self.eps)
+        shares[list(self._shares)] = list(self._shares.values())
+        host, sizes = np.abs(libraries.to_host(x)), libraries.to_host(self._objective.sizes(x))
+        moved = (host + shares * sizes).astype(host.dtype)
+        return np.maximum(moved - host, np.spacing(host)).tolist()
+
+    def _lines(self, x: Array, value: float) -> list[tuple[Line, float]]:
+        objective, host = self._objective, libraries.to_host(x).tolist()
+
+        def line(index: int) -> Line:
+            def sample(t: float) -> float:
+                point = self._space.copy(x)
+                point[index] = host[index] + t
+                return objective.value(point)
+
+            return Line(sample, value, objective.eps * abs(value))
+
+        return [(line(index), step) for index, step in enumerate(self._steps(x))]
+
+
+def is_scheme(given: Any) -> bool:
+    return isinstance(given, str) and given in SCHEMES
+
+
+def _imaginary_part(name: str, value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _imaginary_part(name, part) for key, part in value.items()}
+    if isinstance(value, list | tuple):
+        return [_imaginary_part(name, part) for part in value]
+    value = value if libraries.is_array(value) else np.asarray(value)
+    if libraries.kind_of(value) != "complex":
+        raise ValueError(f"for 'cs', {name} must take complex numbers, and keep them complex")
+    return libraries.namespace_of(value).imag(value)

@@ -1,0 +1,25 @@
+"""An iterate, and what is known of f there."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from ..._backends.vectors.space import Array
+
+
+class Point(NamedTuple):
+    x: Array
+    value: float
+    gradient: Array
+    #: The norm to which ``gtol`` applies.
+    gradient_norm: float
+
+
+class CurvatureTolerance(NamedTuple):
+    """How far below zero an eigenvalue may lie: absolutely, and as a share of ‖H‖."""
+
+    absolute: float
+    relative: float
+
+    def at(self, hessian_norm: float) -> float:
+        return min(self.absolute, self.relative * hessian_norm)
