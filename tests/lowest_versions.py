@@ -118,6 +118,23 @@ def test_preconditioned_least_squares(preconditioner):
     assert np.allclose(result.x, svd_solution(dense(SMALL), G, radius=5.0)[0], atol=1e-6)
 
 
+@pytest.mark.parametrize("preconditioner", [*PRECONDITIONERS, None])
+def test_a_metric(preconditioner):
+    M = Stencil.laplacian((14, 15), diagonal=4.0).tocsr()
+    inverse = np.linalg.inv(np.linalg.cholesky(dense(M)).T)
+    best = spectral_solution(inverse.T @ dense(SMALL) @ inverse, inverse.T @ G, 5.0)[0]
+    result = solve(SMALL.tocsr(), G, 5.0, metric=M, preconditioner=preconditioner)
+    assert (result.success, result.objective) == (True, pytest.approx(best))
+
+
+def test_least_squares_with_differences():
+    L = scipy.sparse.csr_array(np.diff(np.eye(40), axis=0))
+    result = least_squares(K, B, 0.3, scaling=L)
+    x = result.x
+    assert (result.success, np.linalg.norm(L @ x)) == (True, pytest.approx(0.3))
+    assert np.allclose(K.T @ (K @ x - B) + result.multiplier * (L.T @ (L @ x)), 0, atol=1e-5)
+
+
 @pytest.mark.parametrize(
     "second",
     [

@@ -7,6 +7,7 @@ import sys
 from argparse import Namespace
 from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,8 +21,8 @@ from .._backends.system.compiling import may_compile
 from .._files import output
 from .._result import Progress, Result
 from .._solver.api import solve
-from .._uses.least_squares import least_squares
-from . import codes, inputs, reporting
+from .._uses.least_squares import LeastSquaresResult, least_squares
+from . import codes, inputs, messages, reporting
 
 # The entries that a solve may sweep with nothing compiled: about the time that loading the kernels
 # takes, and a tenth of that to compile them. It is a count, so the bits depend on no cache.
@@ -61,8 +62,18 @@ def run_fit(arguments: Namespace) -> int:
     more = {**_norms(result.x, region), "noise": arguments.noise, "misfit": result.misfit}
     code = _finish(arguments, result, result.x, watcher, **more)
     if arguments.plot:
-        _plots.plot_l_curve(result, arguments.plot)
+        _plot_fit(result, arguments.plot)
     return code
+
+
+def _plot_fit(result: LeastSquaresResult, path: Path) -> None:
+    try:
+        result.l_curve(points=2)
+    except ValueError:
+        messages.warn(f"this fit gives no L-curve, so {path} shows its convergence and x")
+        _plots.plot_solution(result, result.x.real, path)
+    else:
+        _plots.plot_l_curve(result, path)
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:

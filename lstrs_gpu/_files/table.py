@@ -27,8 +27,10 @@ def read_table(text: str, options: Options) -> np.ndarray:
     if "|" in text[:4096] and ";" not in text:
         text = text.replace("|", ";")
     rows.refuse_error_cells(text, 1)
-    text = rows.signed_exponents(text)
-    lines = (Line(n, at, rows.without_comments(line)) for n, at, line in rows.numbered_lines(text))
+    lines = (
+        Line(number, start, rows.signed_exponents(rows.without_comments(line)))
+        for number, start, line in rows.numbered_lines(text)
+    )
     filled, above = (line for line in lines if rows.fields_of(line.text)), list[Line]()
     head = list(itertools.islice(filled, _SAMPLE))
     while head and not _begins_data(head, above, options):

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse
 
 from lstrs_gpu._cli import commands, inputs
 from lstrs_gpu._cli.main import main
@@ -151,3 +152,37 @@ def test_a_bad_region_is_refused(run, line, cause):
     code, text, errors = run(f"{line} a.npy ones --radius 1")
     assert (code, text, errors.count("\n"), cause in errors) == (2, "", 1, True)
     assert np.array_equal(np.load("two.npy"), np.eye(2))
+
+
+@pytest.mark.parametrize("name", ["m.mtx", "m.txt"])
+def test_metric(run, name):
+    M = (
+        np.array([[2.0, 0.5, 0], [0.5, 1, 0], [0, 0, 4]])
+        if name == "m.mtx"
+        else np.diag([2.0, 1, 4])
+    )
+    scipy.io.mmwrite("m.mtx", scipy.sparse.coo_array(M))
+    np.savetxt("m.txt", M.diagonal())
+    inverse = np.linalg.inv(np.linalg.cholesky(M).T)
+    for command, H, g in (("solve", A, np.ones(3)), ("least-squares", A @ A, -A.sum(0))):
+        code, text, _ = run(f"{command} a.npy ones --radius 0.5 --metric {name} --json --out x.npy")
+        report, x = json.loads(text), np.load("x.npy")
+        best = spectral_solution(inverse.T @ H @ inverse, inverse.T @ g, 0.5)[0]
+        assert (code, x @ H @ x / 2 + g @ x) == (0, pytest.approx(best))
+        assert (report["norm"], report["euclidean_norm"]) == pytest.approx((0.5, np.linalg.norm(x)))
+
+
+def test_a_rectangular_scaling(run):
+    L = np.diff(np.eye(3), axis=0)
+    np.save("l.npy", L)
+    code, text, _ = run("least-squares a.npy ones --radius 0.01 --scaling l.npy --json --out x.npy")
+    report, x = json.loads(text), np.load("x.npy")
+    assert (code, report["norm"]) == (0, pytest.approx(0.01))
+    assert np.linalg.norm(L @ x) == pytest.approx(0.01)
+    assert np.allclose(A @ (A @ x - 1) + report["multiplier"] * L.T @ L @ x, 0, atol=1e-6)
+
+
+def test_a_fit_with_no_l_curve_still_gets_a_plot(run):
+    np.save("l.npy", np.diff(np.eye(3), axis=0))
+    code, _, errors = run("least-squares a.npy ones --radius 0.01 --scaling l.npy --plot p.png")
+    assert (code, Path("p.png").exists(), "error" in errors) == (0, True, False)
