@@ -182,3 +182,17 @@ def test_the_command_line(tmp_path, monkeypatch, capsys):
     best = spectral_solution(SMALL, np.ones(210), 5.0)[0]
     assert json.loads(capsys.readouterr().out)["objective"] == pytest.approx(best)
     assert (main(["least-squares", *flags]), main(["info"])) == (0, 0)
+
+
+def test_multigrid_for_a_system():
+    grid, (low, high) = laplacian((40, 40), 0.0)
+    A = scipy.sparse.kron(grid.tocsr(), [[2.0, 1, 0], [1, 2, 1], [0, 1, 2]], format="csr")
+    g, extremes = np.ones(4800), (low * (2 - 2**0.5), high * (2 + 2**0.5))
+    assert_promise(A, g, 1e3, solve(A, g, 1e3, preconditioner="multigrid"), extremes=extremes)
+
+
+def test_multigrid_with_a_metric_that_is_a_function():
+    M = Stencil.laplacian((14, 15), diagonal=4.0).tocsr()
+    best = solve(SMALL.tocsr(), G, 5.0, metric=M, preconditioner=None).objective
+    result = solve(SMALL.tocsr(), G, 5.0, metric=M.dot, preconditioner="multigrid")
+    assert (result.success, result.objective) == (True, pytest.approx(best))
