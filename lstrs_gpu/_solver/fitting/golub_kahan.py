@@ -17,7 +17,7 @@ from ..routes.lanczos import LanczosRoute
 from ..state.point import Point
 from ..state.run import Run
 from ..state.task import Steps
-from .problem import BidiagonalPoint, FittingProblem, misfit_of
+from .problem import BoundedPoint, FittingProblem, misfit_of
 from .promise import least_misfit
 from .result import Projection
 
@@ -92,12 +92,12 @@ class FittingRoute(LanczosRoute):
         point = super().salvage(run)
         return point and self._with_basis(run, point)
 
-    def _with_basis(self, run: Run, point: Point) -> BidiagonalPoint:
+    def _with_basis(self, run: Run, point: Point) -> BoundedPoint:
         b_norm, projection = self.problem.b_norm, None
         if self.basis and self.basis.steps:
             projection = Projection(self._matrix(run.unit), run.unit, b_norm)
         least = self.least if self.basis else b_norm
-        return BidiagonalPoint(**vars(point), least_misfit=least, projection=projection)
+        return BoundedPoint(**vars(point), least_misfit=least, projection=projection)
 
     def _project(self, run: Run, strictness: float, exact: bool) -> Projected:
         unit, tolerance = run.unit, max(1e-3 * run.rtol, 4 * EPS)

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import cast
+
 from ..._preconditioners.inverse import Builder
 from ..._result import Result
 from ..plan import Plan
 from ..routes.route import Route
 from ..routes.search import SearchRoute, Start
 from ..state.run import Run
+from .general_form import GeneralFormRoute
 from .golub_kahan import DiscrepancyRoute, FittingRoute
 from .problem import FittingProblem
 from .promise import FittingPromise
@@ -30,5 +35,14 @@ class FittingPlan(Plan):
             return FittingRoute(self.problem, reused=False)
         return DiscrepancyRoute(self.problem)
 
+    def order(self) -> Iterator[Callable[[], Route]]:
+        yield from super().order()
+        if self.problem.metric and self.problem.settings.equality:
+            # On the sphere μ may be negative, and then the problem is not convex.
+            yield partial(SearchRoute, self.problem, self._first_builder, Start([]))
+            yield partial(SearchRoute, self.problem, None, Start([]))
+
     def search(self, builder: Builder | None, start: Start) -> SearchRoute:
+        if self.problem.metric:
+            return cast(SearchRoute, GeneralFormRoute(self.problem, builder, start))
         return FittingSearch(self.problem, builder, start)

@@ -6,14 +6,16 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from ..._backends.backend import Backend
 from ..._backends.system.ranks import Ranks
 from ..._backends.vectors.space import Array
 from ..._backends.vectors.workspace import layout_room
 from ..._operators import adapters, arrays, complex_data, distributed, rectangular, sparse
 from ..._operators.rectangular import NormalOperator
+from ..._operators.scaling import SingularScalingError, is_solver
 from ..._operators.stencil import Stencil
 from ..state.prepare import restorer
-from ..state.region import bind_region
+from ..state.region import Region, bind_region, region_by_products
 from ..state.settings import Settings
 from .problem import FittingProblem
 
@@ -86,7 +88,7 @@ def _prepare_real(
     with range_.activated():
         pair = rectangular.bind(K, tuple(b.shape), range_, layout_room(range_, settings.memory))
         shape = (pair.domain.n,) if shape == (-1,) else shape
-        region = bind_region(settings, pair.domain, shape, layout_room(range_, settings.memory))
+        region = _bind_region(settings, pair.domain, shape, layout_room(range_, settings.memory))
         scaling = region.scaling
         operator = NormalOperator(pair if scaling is None else pair.scaled(scaling))
         if (settings.max_matvecs or math.inf) < (least := 3 + (x0 is not None)):
@@ -110,3 +112,13 @@ def _prepare_real(
         return FittingProblem(
             operator, vector, noise, settings, lambda x: wrap(restore(x + centre)), region
         )
+
+
+def _bind_region(settings: Settings, space: Backend, shape: tuple[int, ...], room: float) -> Region:
+    """In a fit, a scaling with no inverse is a metric with a null space."""
+    try:
+        return bind_region(settings, space, shape, room)
+    except SingularScalingError:
+        if is_solver(settings.scaling):
+            raise
+    return region_by_products(settings, space, shape, room)

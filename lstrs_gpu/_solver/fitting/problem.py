@@ -24,8 +24,8 @@ class Fit(Measurement):
 
 
 @dataclass
-class BidiagonalPoint(Point):
-    """A point from the Golub-Kahan basis, with what that basis knows."""
+class BoundedPoint(Point):
+    """A point with what its basis knows."""
 
     #: A lower bound on the misfit in the ball.
     least_misfit: float = 0.0
@@ -68,26 +68,29 @@ class FittingProblem(Problem):
             raise ValueError("Kᵀb is beyond the range of floats; rescale the problem")
 
     def measure(self, point: Point, radius: float, unit: float) -> Fit:
+        unit = unit if unit < math.inf else self.operator.norm_seen
         operator, range_, root = self.operator, self.operator.pair.range, math.sqrt(unit)
         direction, norm = point.direction, radius * point.length
         # Kx − b in units of its larger term, so that neither weight overflows.
         terms, larger = (operator.forward(direction), self.left), max(root * norm, self.b_norm)
         residual, found = range_.combine_dots((norm / larger, self.b_norm / larger), terms)
         size = float(found[0])
+        misfit = size * larger
+        region_norm = point.length * (self.metric.norm(direction) if self.metric else 1.0)
+        if point.multiplier == math.inf:
+            return Fit(misfit * misfit / 2, 0.0, region_norm, misfit)
         # r/(‖x‖·unit) = (Kᵀ(Kx − b)/‖x‖ + μ M d)/unit
         image = self.metric.apply(direction) if self.metric else direction
         gradient = operator.adjoint(range_.divide(residual, size))
         weights = (size * (larger / root / norm / root), point.multiplier / unit)
-        found, misfit = self.space.combine_dots(weights, (gradient, image))[1], size * larger
-        residual = float(found[0]) * (unit * point.length)
-        square = self.space.dot(direction, image) if self.metric else 1.0
+        found = self.space.combine_dots(weights, (gradient, image))[1]
         return Fit(
-            misfit * misfit / 2, residual, point.length * math.sqrt(max(square, 0.0)), misfit
+            misfit * misfit / 2, float(found[0]) * (unit * point.length), region_norm, misfit
         )
 
     def measure_zero(self, radius: float) -> Fit:
         return Fit(self.b_norm * self.b_norm / 2, self.g_norm / radius, 0.0, self.b_norm)
 
     def result(self, point: Point, **fields: Any) -> LeastSquaresResult:
-        projection = point.projection if isinstance(point, BidiagonalPoint) else None
+        projection = point.projection if isinstance(point, BoundedPoint) else None
         return LeastSquaresResult(**fields, misfit=misfit_of(point), _projection=projection)

@@ -6,13 +6,18 @@ import math
 
 from ..._result import Result, Status
 from ..promise import Promise
+from ..routes.route import Route
 from ..state import results
 from ..state.point import Measurement, Point
+from ..state.region import Metric
 from ..state.run import Run
-from .problem import BidiagonalPoint, Fit, FittingProblem, misfit_of
+from ..state.task import Steps
+from .problem import BoundedPoint, Fit, FittingProblem, misfit_of
 
 # The promise allows 100. Half is kept back for the check's own rounding.
 _ROUNDINGS_OF_MISFIT = 50
+#: ‖Lx‖ counts as zero below this many ε‖L‖‖x‖, and xᵀMx below this many ε‖M‖‖x‖².
+NULL_ROUNDINGS = 64
 
 
 class FittingPromise(Promise):
@@ -28,6 +33,19 @@ class FittingPromise(Promise):
         message = "x = 0 fits to within the noise."
         return results.result(run, zero, True, zero.status, message, "bound")
 
+    def judge(self, run: Run, point: Point, route: Route) -> Steps[Result | None]:
+        if point.multiplier < math.inf:
+            return (yield from super().judge(run, point, route))
+        # Nothing is smaller than an x in the metric's null space, so it has only to fit.
+        measured, metric, noise = run.measure(point), self.problem.metric, self.problem.noise
+        assert metric is not None
+        assert noise is not None
+        size = measured.region_norm if metric.factor else measured.region_norm**2
+        if not (misfit_of(point) <= noise and size <= region_rounding(metric, point.length)):
+            return None
+        message = "An x in the null space of the metric fits to within the noise."
+        return results.result(run, point, True, point.status, message, "bound")
+
     def require_bounded(self, run: Run, point: Point, measured: Measurement) -> None:
         """No misfit is below zero, whatever the metric's null space."""
 
@@ -37,6 +55,10 @@ class FittingPromise(Promise):
         return max(size, run.gamma)
 
     def is_accurate(self, run: Run, point: Point, measured: Measurement) -> bool:
+        if (metric := self.problem.metric) is not None:
+            size = measured.region_norm if metric.factor else measured.region_norm**2
+            if size > 1 + region_rounding(metric, point.length):
+                return False
         return super().is_accurate(run, point, measured) and self._fits(run, point, measured)
 
     def _fits(self, run: Run, point: Point, measured: Measurement) -> bool:
@@ -49,13 +71,20 @@ class FittingPromise(Promise):
         rounding, noise = _ROUNDINGS_OF_MISFIT * eps * size, problem.noise
         if noise is not None and not noise * (1 - run.rtol) - rounding <= misfit <= noise:
             return False
-        if isinstance(point, BidiagonalPoint):
+        if isinstance(point, BoundedPoint):
             least = point.least_misfit
         else:
             # With no bidiagonal to ask, the measured residual serves, plus what rounding may hide.
             residual = measured.residual + eps * K_norm * size / run.radius
             least = least_misfit(misfit, residual, point.multiplier, run.radius)
+            least = 0.0 if problem.metric else least
         return misfit <= (1 + math.sqrt(run.rtol)) * least + run.rtol * problem.b_norm + rounding
+
+
+def region_rounding(metric: Metric, length: float) -> float:
+    """What rounding may add to ‖Lx‖, or without a factor to xᵀMx, for ‖x‖ = length."""
+    size = math.sqrt(metric.norm_proved) * length
+    return NULL_ROUNDINGS * metric.space.eps * (size if metric.factor else size * size)
 
 
 def least_misfit(misfit: float, residual: float, multiplier: float, radius: float) -> float:

@@ -9,6 +9,7 @@ from ..._backends.backend import Backend
 from ..._backends.matrices.operator import Operator
 from ..._backends.vectors.space import Array
 from ..._operators.metric import bind_metric, bind_metric_factor, is_metric_factor
+from ..._operators.rectangular import NormalOperator
 from ..._operators.scaling import Scaling, make_scaling
 from .settings import Settings
 
@@ -23,7 +24,9 @@ class Metric(Operator):
         self.given, self.unit = given, math.ldexp(1.0, math.frexp(given.norm_proved)[1] // 2 * 2)
         space, survey = given.space, given.survey
         super().__init__(space, lambda v: space.scale(given.apply(v), 1 / self.unit))
-        self.symmetric = given.symmetric
+        #: The user's L, if M = LᵀL.
+        self.factor = given if isinstance(given, NormalOperator) else None
+        self.symmetric, self.relative_precision = given.symmetric, given.relative_precision
         self.held_bytes = given.held_bytes + space.vector_bytes
         self.prove_norm(given.norm_proved / self.unit)
         #: Bounds on its eigenvalues.
@@ -32,7 +35,9 @@ class Metric(Operator):
         self.upper_bound = survey.row_sum / self.unit if survey else math.inf
 
     def norm(self, v: Array) -> float:
-        """√(vᵀM v), by a real product."""
+        """√(vᵀM v), by a real product. With a factor it is ‖L v‖, which keeps twice the digits."""
+        if (factor := self.factor) is not None:
+            return factor.pair.range.norm(factor.forward(v)) / math.sqrt(self.unit)
         square = self.space.dot(v, self.apply(v))
         return 0.0 if square < 0 else math.sqrt(square)
 

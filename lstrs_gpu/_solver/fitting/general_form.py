@@ -1,0 +1,325 @@
+"""A fit with a metric: a search space that grows by the gradient of ‖Kx − b‖² + μ·xᵀMx.
+
+This is the generalised Krylov method of Lampe, Reichel and Voss (Linear Algebra Appl. 436, 2012),
+restarted. A step takes one product each with K, Kᵀ, L and Lᵀ, and finds μ anew. The small problem
+is in units in which ‖b‖ is 1, and ‖K‖ and ‖M‖ are about 1.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..._backends.vectors.space import Array
+from ..._eigen.fitting_space import FittingSpace
+from ..._eigen.stacked import StackedFit, StackedSolution
+from ..._eigen.tridiagonal import EPS, norm
+from ..._preconditioners.inverse import Builder
+from ..._result import Halt, Status
+from ..routes.route import Route, SetUp
+from ..routes.search import OTHER_VECTORS, Start
+from ..routes.shifted_inverse import ShiftedInverse
+from ..state.point import Point
+from ..state.run import Run
+from ..state.task import Convergence, Steps, log_ratio
+from .problem import BoundedPoint, FittingProblem, misfit_of
+from .promise import NULL_ROUNDINGS, region_rounding
+
+#: The sizes of the basis: at least, as a rule, and for a short x or after a stall.
+_SMALLEST, _USUAL, _LARGEST = 3, 8, 128
+# Steps without the residual halving after which the search has stalled.
+_PATIENCE, _PATIENCE_IN_ROUNDING = 60, 6
+# Singular values of K below this many ε‖K‖ count as zero. The promise allows ten.
+_CUTOFF = 6
+# The share of point 4's allowance that the iteration may use up.
+_SHARE = 0.5
+# For this many steps the search aims at a proof of point 4. From then on it assumes that no
+# eigenvalue of KᵀK + μM lies below this share of μ‖M‖ and of the lowest one that it has met.
+_STEPS_FOR_PROOF, _UNSEEN = 32, 1e-2
+# In ε: the rounding of a gradient, and how much of it may pass once the search has stalled.
+_ROUNDING, _MOST_ROUNDING = 2, 100
+
+
+class GeneralFormRoute(Route):
+    """The problem is convex, so no probe is needed. It stalls on a sphere whose μ is negative."""
+
+    problem: FittingProblem
+
+    def __init__(self, problem: FittingProblem, builder: Builder | None, start: Start) -> None:
+        super().__init__(problem)
+        assert problem.metric is not None
+        self._metric, self._seeds = problem.metric, start.vectors
+        self.inverse = (
+            ShiftedInverse(builder, self.certifier, start.multiplier) if builder else None
+        )
+        self._held, self._booked = OTHER_VECTORS + (builder.vectors if builder else 0), 0
+        self.basis = self._new_basis()
+        self._reserve(_LARGEST if self.space.size <= _LARGEST else _USUAL)
+        #: The unit of KᵀK, and the last μ in the problem's own units.
+        self._unit, self._multiplier = 1.0, max(start.multiplier, 0.0)
+        #: The last small problem, and its last two solutions.
+        self._fit: StackedFit | None = None
+        self._solutions: list[np.ndarray] = []
+        self._found: StackedSolution | None = None
+        #: By how much the true misfit was last seen to lie above the projected one, over ‖b‖.
+        self._drift = 0.0
+
+    def _new_basis(self) -> FittingSpace:
+        problem, metric = self.problem, self._metric
+        return FittingSpace(problem.operator, problem.left, metric, metric.factor, metric.unit)
+
+    def _reserve(self, wanted: int) -> None:
+        """Book work space for as many directions as fit, each with its two images."""
+        workspace, ranks, L = self.problem.workspace, self.space.ranks, self._metric.factor
+        spaces = self.space, self.problem.operator.pair.range, L.pair.range if L else self.space
+        lengths = [ranks.largest(space.vector_bytes) for space in spaces]
+        each = sum(lengths) / lengths[0]
+        workspace.take(-self._booked)
+        room = workspace.room_for(math.ceil(each * wanted) + self._held) - self._held
+        self._size = max(int(room / each), _SMALLEST)
+        self._booked = max(math.ceil(each * self._size) + self._held - 12, 0)
+        workspace.take(self._booked)
+
+    def release(self) -> None:
+        """Give back its work space. It cannot go on afterwards."""
+        self.problem.workspace.take(-self._booked)
+        self.basis, self.inverse, self._booked = self._new_basis(), None, 0
+
+    @property
+    def preconditioner(self) -> SetUp | None:
+        return self.inverse.set_up if self.inverse else None
+
+    def propose(self, run: Run, attempt: int, strictness: float) -> Steps[Point]:
+        problem = self.problem
+        if not problem.first_entry:
+            if problem.noise is not None:
+                raise Halt(Status.INFEASIBLE, "Kᵀb is zero.")
+            if problem.settings.equality:
+                raise Halt(Status.STALLED)
+            return BoundedPoint(None, 0.0, 0.0, Status.INTERIOR, least_misfit=problem.b_norm)
+        if attempt and run.spare_products > len(self.basis):
+            self.basis.refresh()
+            self._solutions = []
+        if not len(self.basis):
+            self._seeds.insert(0, self.space.copy(problem.g_direction))
+        while self._seeds:
+            self._append(run, self._seeds.pop(0))
+        found, least = yield from self._converge(run, strictness)
+        if problem.settings.equality and not found.multiplier:
+            raise Halt(Status.STALLED)
+        return self._point(run, found, least)
+
+    def salvage(self, run: Run) -> Point | None:
+        return self._point(run, self._project(run), 0.0) if len(self.basis) else None
+
+    hand_over = salvage
+
+    def directions(self, run: Run) -> list[Array]:
+        return [self.basis.V.combine(self._project(run).y)] if len(self.basis) else []
+
+    def reconsider(self, run: Run, point: Point, last: bool) -> None:
+        noise, misfit = self.problem.noise, misfit_of(point)
+        if noise is None or self._found is None:
+            return
+        if isinstance(point, BoundedPoint) and not point.multiplier and point.least_misfit > noise:
+            raise Halt(Status.INFEASIBLE, f"The least misfit is {misfit:.6g}.")
+        if last and misfit > noise and not point.multiplier:
+            raise Halt(Status.INFEASIBLE, f"The least misfit is {misfit:.6g}.")
+        self._drift = max(misfit / self.problem.b_norm - norm(self._found.misfit), 0.0)
+
+    def _converge(self, run: Run, strictness: float) -> Steps[tuple[StackedSolution, float]]:
+        """The solution, and a lower bound on the misfit in its ball, over ‖b‖."""
+        residuals: list[float] = []
+        best, best_at, curvature = math.inf, 0, math.inf
+        while True:
+            found = self._project(run)
+            is_whole = len(self.basis) == self.space.size
+            if found.multiplier == math.inf and (is_whole or self._size < self.space.size):
+                return found, 0.0
+            vector, residual = self._gradient(run, found)
+            residuals.append(residual)
+            steps, rounding = len(residuals), self._rounding(found)
+            if residual < best / 2:
+                best, best_at = residual, steps
+            in_rounding = best <= _MOST_ROUNDING * rounding
+            stalled = steps - best_at > self._patience(in_rounding, best_at)
+            stationary = strictness * self._stationary(run, found)
+            if residual <= stationary or not steps % _USUAL:
+                curvature = min(curvature, self._lowest(found)[0])
+            assumed = steps > _STEPS_FOR_PROOF and self._size < self.space.size
+            bound = self._curvature_bound(found, curvature if assumed else 0.0)
+            wanted = strictness * self._allowed_excess(run, found) * math.sqrt(bound)
+            target = max(min(stationary, wanted), _ROUNDING * rounding)
+            self._note(run, found, residual)
+            if (
+                residual <= target
+                or is_whole
+                or (stalled and residual <= _MOST_ROUNDING * rounding)
+            ):
+                excess = residual / math.sqrt(bound) if residual <= wanted else 0.0
+                return found, math.sqrt(max(norm(found.misfit) ** 2 - excess * excess, 0.0))
+            if stalled:
+                self._widen()
+                best, best_at = residual, steps
+            gap, length = log_ratio(residual, target), self._length(run, found)
+            yield Convergence("search", steps, gap, self._multiplier, length)
+            if self.inverse:
+                lowest = np.array([0.0 if curvature == math.inf else curvature - found.multiplier])
+                lowest = np.maximum(lowest, 0.0) * (self._unit / run.unit)
+                self.inverse.follow(run, self._shift(run), lowest, residuals, target)
+            # Where the preconditioner adds nothing new, the gradient itself does.
+            grown = self.inverse and self._append(run, self.inverse.apply(run, vector))
+            if not (grown or self._append(run, vector)):
+                # The gradient is orthogonal to V, so it was all rounding.
+                found = self._project(run)
+                return found, norm(found.misfit)
+            del vector
+
+    def _shift(self, run: Run) -> float:
+        """μ for a preconditioner, which needs one that is neither lost in KᵀK nor drowns it."""
+        return min(max(self._multiplier, run.rounding(100)), self._unit / (100 * self.space.eps))
+
+    def _patience(self, in_rounding: bool, best_at: int) -> float:
+        if in_rounding:
+            return _PATIENCE_IN_ROUNDING + best_at / 16
+        size = self.space.size
+        return _PATIENCE + (min(size, 1000) if self.inverse else best_at + size)
+
+    def _widen(self) -> None:
+        """Restarts forget what an ill-conditioned K needs remembered."""
+        size = self._size
+        self._reserve(_LARGEST)
+        if self._size <= size:
+            raise Halt(Status.STALLED)
+
+    def _project(self, run: Run) -> StackedSolution:
+        problem, operator, eps = self.problem, self.problem.operator, self.space.eps
+        R, c, S = self.basis.matrices()
+        operator.observe_norm(max(norm(R[:, -1]), problem.first_entry) ** 2)
+        self._unit = math.ldexp(1.0, math.frexp(operator.norm_seen)[1] // 2 * 2)
+        null = NULL_ROUNDINGS / 4 * eps
+        cutoffs = (
+            _CUTOFF * eps * math.sqrt(operator.norm_seen / self._unit),
+            (null if self._metric.factor else math.sqrt(null)) * self._metric.norm_proved**0.5,
+        )
+        self._fit = fit = StackedFit(R / math.sqrt(self._unit), c, S, cutoffs)
+        guess, tolerance = self._multiplier / self._unit, max(1e-3 * run.rtol, 8 * EPS)
+        length = norm(self._solutions[-1]) if self._solutions else 0.0
+        if problem.noise is None:
+            radius = run.radius / self._x_unit
+            # Aim inside by what rounding may add to the measured norm.
+            blur = region_rounding(self._metric, length / radius) / NULL_ROUNDINGS
+            margin = max(min(NULL_ROUNDINGS * blur, run.rtol / 4), 2 * tolerance)
+            found = fit.for_radius(radius * (1 - margin), guess, tolerance)
+        else:
+            noise = problem.noise / problem.b_norm
+            aim = noise * (1 - run.rtol / 2) - 5 * eps * (length + 1) - self._drift
+            found = fit.for_noise(max(aim, noise / 2), guess, tolerance)
+            size = norm(found.roughness) if found.multiplier < math.inf else 0.0
+            run.set_radius((size or norm(found.y) or 1.0) * self._x_unit)
+        run.count(eigensolves=1)
+        self._found, self._multiplier = found, found.multiplier * self._unit
+        self._solutions = [*self._solutions[-1:], found.y]
+        return found
+
+    @property
+    def _x_unit(self) -> float:
+        return self.problem.b_norm / math.sqrt(self._unit)
+
+    def _length(self, run: Run, found: StackedSolution) -> float:
+        """‖x‖ in radii."""
+        return norm(found.y) * (self._x_unit / run.radius)
+
+    def _gradient(self, run: Run, found: StackedSolution) -> tuple[Array, float]:
+        """The direction of r = Kᵀ(Kx − b) + μMx, and ‖r‖."""
+        if run.spare_products < 1:
+            raise Halt(Status.MAX_MATVECS)
+        misfit, multiplier = norm(found.misfit), _finite(found.multiplier)
+        terms = [self.basis.K.pull_back(found.misfit / (misfit or 1.0))]
+        weights = [misfit / math.sqrt(self._unit)]
+        if multiplier:
+            # K and L may lend the same buffer.
+            terms = [self.space.copy(terms[0])] if self.problem.operator.lends else terms
+            factors, images = self.basis.M.gradient(self.basis.V.weights @ found.y, found.roughness)
+            weights, terms = weights + [multiplier * f for f in factors], terms + images
+        scale = (misfit + multiplier * norm(found.roughness)) or 1.0
+        vector, size = self.space.combine_dots([weight / scale for weight in weights], terms)
+        if not math.isfinite(residual := float(size[0])):
+            raise Halt(Status.NOT_FINITE)
+        return self.space.divide(vector, residual), residual * scale
+
+    def _rounding(self, found: StackedSolution) -> float:
+        """What rounding adds to the gradient."""
+        size = norm(found.roughness if self._metric.factor else found.y)
+        return self.space.eps * (norm(found.misfit) + _finite(found.multiplier) * size)
+
+    def _stationary(self, run: Run, found: StackedSolution) -> float:
+        """The residual for point 1, or less if μ is small: the error in x is about residual/μ."""
+        eps, length = self.space.eps, norm(found.y)
+        target = 0.9 * run.rtol * self.problem.first_entry / math.sqrt(self._unit) + eps * length
+        if found.multiplier:
+            pull = _finite(found.multiplier) * norm(found.roughness)
+            return min(target, math.sqrt(run.rtol) * pull + eps * length)
+        return target
+
+    def _allowed_excess(self, run: Run, found: StackedSolution) -> float:
+        """The √(misfit² − least²) that point 4 allows, and that leaves ``noise`` out of reach."""
+        misfit, noise = norm(found.misfit), self.problem.noise
+        least = misfit - _SHARE * (run.rtol + 20 * self.space.eps)
+        least /= 1 + _SHARE * math.sqrt(run.rtol)
+        if noise is not None and not found.multiplier and misfit * self.problem.b_norm > noise:
+            least = max(least, (misfit + noise / self.problem.b_norm) / 2)
+        return math.sqrt((misfit - least) * (misfit + least)) if least > 0 else math.inf
+
+    def _curvature_bound(self, found: StackedSolution, lowest_met: float) -> float:
+        """λ in misfit² − least² ≤ ‖r‖²/λ: a lower bound on the eigenvalues of KᵀK + μM."""
+        multiplier, metric = _finite(found.multiplier), self._metric
+        assumed = _UNSEEN * min(lowest_met, multiplier * metric.norm_proved)
+        proved = multiplier * max(metric.known_bound, 0.0)
+        return max(assumed, proved, (_CUTOFF * self.space.eps) ** 2)
+
+    def _lowest(self, found: StackedSolution) -> tuple[float, np.ndarray]:
+        assert self._fit is not None
+        return self._fit.lowest_pair(_finite(found.multiplier))
+
+    def _note(self, run: Run, found: StackedSolution, residual: float) -> None:
+        relative = residual * math.sqrt(self._unit) / self.problem.first_entry
+        size = norm(found.roughness) * self._x_unit
+        run.note("search", self._multiplier, residual=relative, norm=size)
+        run.count(iterations=1)
+
+    def _append(self, run: Run, vector: Array) -> bool:
+        if run.spare_products < 1:
+            raise Halt(Status.MAX_MATVECS)
+        if len(self.basis) >= self._size:
+            self._restart(run)
+        return self.basis.append(vector)
+
+    def _restart(self, run: Run) -> None:
+        """Keep x, the last x for the rate of CG, dx/dμ, and the direction of least curvature."""
+        found, size = self._found, len(self.basis)
+        if found is None or found.y.size != size:
+            found = self._project(run)
+        before = np.zeros(size)
+        if len(self._solutions) > 1 and self._solutions[0].size <= size:
+            before[: self._solutions[0].size] = self._solutions[0]
+        kept = [found.y, found.y - before, found.tangent, self._lowest(found)[1]]
+        columns = self.basis.restart(np.stack(kept[: self._size - 1], axis=1))
+        self._solutions, self._found = [columns[:, 0]], None
+
+    def _point(self, run: Run, found: StackedSolution, least: float) -> Point:
+        """x as it is. To stretch it to the boundary would move its part in M's null space too."""
+        status = Status.BOUNDARY if 0 < found.multiplier < math.inf else Status.INTERIOR
+        size, least = norm(found.y), least * self.problem.b_norm
+        if not size:
+            return BoundedPoint(None, 0.0, self._multiplier, status, least_misfit=least)
+        x = self.basis.V.combine(found.y / size)
+        stretch = self.space.norm(x)
+        direction, length = self.space.divide(x, stretch), stretch * self._length(run, found)
+        return BoundedPoint(direction, length, self._multiplier, status, least_misfit=least)
+
+
+def _finite(multiplier: float) -> float:
+    """With μ = ∞ there is no gradient to speak of, and the misfit's own serves to fill a basis."""
+    return multiplier if multiplier < math.inf else 0.0
