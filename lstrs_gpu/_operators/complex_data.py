@@ -58,12 +58,18 @@ def on_pairs(function: Function) -> Function:
     return lambda pairs: as_real(function(as_complex(pairs)))
 
 
+def _flat(values: Any) -> Array:
+    values = arrays.numeric_array("a product", values)
+    return libraries.namespace_of(values).reshape(values, (-1,))
+
+
 def by_parts(function: Function) -> Function:
     """An operator that may not know what to do with a complex vector."""
 
     def apply(pairs: Array) -> Array:
-        xp = libraries.namespace_of(pairs)
-        parts = [xp.reshape(function(pairs[j::2] * 1.0), (-1,)) for j in (0, 1)]
+        # The function may return the same buffer twice, so the first result is copied.
+        first = _flat(function(pairs[0::2] * 1.0)) * 1.0
+        parts, xp = [first, _flat(function(pairs[1::2] * 1.0))], libraries.namespace_of(first)
         if any(map(is_complex, parts)):
             return as_real(parts[0] + 1j * parts[1])
         return xp.reshape(xp.stack(parts, axis=1), (-1,))
@@ -161,11 +167,9 @@ def realified_scaling(given: Any, shape: tuple[int, ...]) -> Any:
             solve=_for_pairs(given.solve, given),
             solve_transpose=_conjugated(_for_pairs(transposed, given)),
         )
-    given = sparse.from_torch(given)
-    if isinstance(given, list | tuple) or adapters.is_dense(given):
-        given = arrays.numeric_array("scaling", given)
-        if given.ndim == 1 or tuple(given.shape) == shape:
-            return _doubled_sizes(given)
+    given = scaling.as_given(given)
+    if adapters.is_dense(given) and (given.ndim == 1 or tuple(given.shape) == shape):
+        return _doubled_sizes(given)
     return realified_metric(given, "scaling")
 
 

@@ -13,7 +13,7 @@ from .._backends.backend import Backend
 from .._backends.matrices.operator import Operator
 from .._backends.matrices.survey import Entries
 from .._backends.vectors.space import Array
-from . import adapters, arrays, complex_data, distributed, precision, rectangular, scaling, sparse
+from . import adapters, arrays, complex_data, distributed, precision, rectangular, scaling
 from .explicit import NotSymmetricError
 from .pylops_views import SliceView, is_distributed_operator
 from .rectangular import NormalOperator, Rectangular
@@ -29,7 +29,7 @@ def is_metric_factor(given: Any, space: Backend, shape: tuple[int, ...]) -> bool
     """
     if given is None:
         return False
-    given = _plain(given)
+    given = scaling.as_given(given)
     if adapters.is_matrix(given):
         by_products = (
             len(given.shape) == 2
@@ -110,7 +110,7 @@ def bind_metric_factor(
     given: Any, space: Backend, shape: tuple[int, ...], room: float, seed: int
 ) -> FactoredMetric:
     """LᵀL on x's backend, for any ``scaling`` that has products: a singular C will do too."""
-    given = _plain(_local("scaling", given, space))
+    given = scaling.as_given(_local("scaling", given, space))
     if scaling.is_diagonal(given, space, shape):
         pair = _diagonal_pair(arrays.flat(space, arrays.real_array("scaling", given)), space)
     else:
@@ -138,12 +138,6 @@ def _diagonal_pair(diagonal: Array, space: Backend) -> Rectangular:
         return scaling.diagonal_matrix(diagonal)
 
     return Rectangular(space, space, diagonal.__mul__, diagonal.__mul__, columns=columns)
-
-
-def _plain(given: Any) -> Any:
-    """Lists as arrays, and PyTorch's sparse tensors as sparse matrices."""
-    listed = isinstance(given, list | tuple)
-    return arrays.numeric_array("scaling", given) if listed else sparse.from_torch(given)
 
 
 def _local(name: str, given: Any, space: Backend) -> Any:

@@ -151,6 +151,13 @@ def _describe_scaled(scaled: Operator, plain: Operator, scaling: Scaling) -> Non
         scaled.least_row_sum = max(scaled.least_row_sum, plain.least_row_sum / largest / largest)
 
 
+def as_given(given: Any) -> Any:
+    """A ``scaling`` with lists and sparse vectors as arrays, and sparse tensors as matrices."""
+    given = sparse.from_torch(given)
+    listed = isinstance(given, list | tuple) or (scipy.sparse.issparse(given) and given.ndim == 1)
+    return arrays.numeric_array("scaling", given) if listed or adapters.is_dense(given) else given
+
+
 def is_solver(given: Any) -> bool:
     """Whether a ``scaling`` is an object that solves with C."""
     return callable(getattr(given, "solve", None)) and not libraries.is_array(given)
@@ -167,9 +174,9 @@ def make_scaling(given: Any, space: Backend, shape: tuple[int, ...]) -> Scaling 
         return None
     if is_solver(given):
         return _from_object(given, space)
-    given = sparse.from_torch(given)
+    given = as_given(given)
     if not sparse.is_sparse(given):
-        if not (libraries.is_array(given) or isinstance(given, list | tuple)):
+        if not libraries.is_array(given):
             raise TypeError(
                 "scaling must be a vector, a matrix, a Stencil, an operator with shape, matvec and "
                 f"rmatvec, or an object with solve and solve_transpose; not {type(given).__name__}"

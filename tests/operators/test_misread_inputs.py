@@ -36,6 +36,12 @@ def test_other_attributes_do_not_change_what_an_operator_is():
     assert_stationary(H, G, solve(H, G, 1.0, scaling=scaling), C.conj().T @ C)
 
 
+def test_a_real_operator_that_reuses_its_buffer_on_complex_data():
+    out, g = np.empty(12), G + 1j * G[::-1]
+    A = SimpleNamespace(shape=S.shape, dtype=S.dtype, matvec=lambda v: np.dot(S, v, out=out))
+    assert_stationary(S, g, solve(A, g, 1.0))
+
+
 def test_a_stencil_whose_diagonal_changes(library):
     k, g = library.put(np.exp(0.2 * B)), np.zeros((12, 12))
     own = library.put(np.ones((12, 12)))
