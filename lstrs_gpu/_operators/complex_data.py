@@ -115,8 +115,6 @@ def paired_operator(name: str, operator: Any) -> Any:
 
 def realified(name: str, given: Any) -> Any:
     """A matrix as the real one with a 2 × 2 block for each entry; code as a function on pairs."""
-    if name == "the preconditioner" and scaling.is_solver(given):
-        return realified_inverse(given)
     given = adapters.as_matrix(name, given, allow_complex=True)
     if isinstance(given, Stencil):
         return stencil_on_pairs(given)

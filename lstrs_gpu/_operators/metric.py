@@ -59,7 +59,7 @@ def bind_metric(
         if space.ranks.count == 1:
             operator = adapters.bind(given, space, room, "metric")
         else:
-            operator = distributed.bind(given, (space.n,), space, room)
+            operator = distributed.bind(given, (space.n,), space, room, "metric")
     except NotSymmetricError as error:
         raise ValueError(
             "metric is not symmetric (or, if complex, not Hermitian): mirrored entries differ by "

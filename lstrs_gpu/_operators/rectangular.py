@@ -126,7 +126,7 @@ def bind(
             adapters.require_matching(K, shape, "b")
             operator = adapters.bind(K, range_, room, name)
         else:
-            operator = distributed.bind(K, shape, range_, room)
+            operator = distributed.bind(K, shape, range_, room, name)
         assert operator.entries is not None
         block = operator.entries.block
         return Rectangular(range_, range_, operator.apply, operator.apply, columns=block)

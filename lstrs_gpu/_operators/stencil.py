@@ -192,17 +192,6 @@ class Stencil:
         kind = "varying" if self._coefficients.varying else self._weights.shape
         return f"Stencil(grid={self._grid}, {kind} weights, {self._boundary})"
 
-    @property
-    def _varying(self) -> Any:
-        return self._coefficients.varying
-
-    @property
-    def _survey(self) -> Any:
-        return self._coefficients.survey
-
-    def _taps(self) -> Any:
-        return self._coefficients.taps
-
     def matvec(self, v: Any) -> Array:
         """The product with a flat or grid-shaped vector, in its shape and library."""
         v = arrays.numeric_array("v", v)

@@ -138,7 +138,7 @@ def test_guests_take_the_kernels_and_keep_their_type(put):
         result = solve(form, given, radius)
         assert type(result.x) is type(given)
         assert_promise(A, g, radius, result, extremes=ends)
-    assert isinstance(Subproblem(stencil, given)._problem.space, CpuBackend)
+    assert isinstance(Subproblem(stencil, given)._solver.problem.space, CpuBackend)
     assert np.array_equal(given, g)
     assert np.allclose(
         least_squares(put(K.real), put(B.real), 0.3).x, least_squares(K.real, B.real, 0.3).x
@@ -152,7 +152,10 @@ def test_pytorchs_csr_is_viewed_in_place():
     matrix = A.tocsr()
     tensor = torch.sparse_csr_tensor(matrix.indptr, matrix.indices, matrix.data, matrix.shape)
     problem = Subproblem(tensor, torch.tensor(g))
-    assert problem._problem.operator.sweeper.form.values.ctypes.data == tensor.values().data_ptr()
+    assert (
+        problem._solver.problem.operator.sweeper.form.values.ctypes.data
+        == tensor.values().data_ptr()
+    )
     assert_promise(A, g, radius, problem.solve(radius), extremes=ends)
 
 

@@ -87,6 +87,8 @@ def test_what_a_scaling_takes_out_of_range_is_refused():
     for given in (A, A.dot):
         with pytest.raises(ValueError, match="A, divided by scaling"):
             solve(given, 0 * g, 1e23, scaling=scaling)
+    with pytest.raises(ValueError, match="g, divided by scaling"):
+        solve(np.eye(12), g, 1e23, scaling=scaling)
     with pytest.raises(ValueError, match="K, divided by scaling"):
         least_squares(A, np.float32(G), 1e23, scaling=scaling)
 

@@ -12,6 +12,7 @@ from lstrs_gpu._backends.libraries import to_host
 from lstrs_gpu._backends.placement import make_backend
 from lstrs_gpu._operators.adapters import bind
 from lstrs_gpu._operators.scaling import bind_scaled, make_scaling
+from tests.backends.test_mpi import MPIEXEC, launch
 from tests.support.judge import dense
 from tests.support.problems import BOUNDARIES, random_stencil
 
@@ -32,6 +33,19 @@ def test_every_kind_of_matrix_with_a_scaling(library, room):
             expected = np.abs(matrix).sum(axis=1)
             assert np.allclose(to_host(operator.row_sums()), expected)
             assert operator.least_row_sum <= expected.min() * (1 + 1e-12)
+
+
+def test_a_matrix_with_no_entries():
+    operator = bind(scipy.sparse.csr_array((3, 3)), HostBackend(np.float64, 3), 0.0)
+    assert operator.least_row_sum == 0 and not operator.row_sums().any()
+
+
+def test_metrics_and_row_sums_on_two_ranks():
+    pytest.importorskip("pylops_mpi")
+    if MPIEXEC is None:
+        pytest.skip("mpiexec is not installed")
+    done = launch(2, "mpi4py", "-m", "tests.operators.ranks_scenario")
+    assert (done.returncode, done.stdout.count("finished")) == (0, 2), done.stderr[-1500:]
 
 
 def test_none_for_a_function_or_a_full_scaling():

@@ -39,6 +39,7 @@ def survey(matrix: Any) -> Survey:
     if not math.isfinite(largest):
         return Survey(math.nan, math.nan, math.nan, math.nan)
     row_sums = np.bincount(np.repeat(np.arange(n), np.diff(matrix.indptr)), sizes, n)
+    row_sums = row_sums.astype(np.float64, copy=False)  # With no entries, they are integers.
     diagonal, mirror = matrix.diagonal(), matrix.tocsc()
     if np.array_equal(mirror.indptr, matrix.indptr) and (mirror.indices == matrix.indices).all():
         differences = mirror.data - matrix.data
