@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from ..._operators import arrays, distributed
 from ..._progress import Display, progress_display
+from ..._types import ArrayLike, Communicator, OperatorLike, Real, ScalingLike
 from . import subproblems
 from .descent import Descent, Limits
 from .endings import End
@@ -20,12 +21,10 @@ from .point import CurvatureTolerance
 from .variables import Variables
 
 if TYPE_CHECKING:
-    from mpi4py.MPI import Comm
-    from numpy.typing import ArrayLike
     from scipy.optimize import HessianUpdateStrategy, OptimizeResult
 
 #: An array of any library, or a list, tuple or dict of them, nested to any depth.
-Parameters: TypeAlias = "ArrayLike | Sequence[Parameters] | Mapping[Any, Parameters]"
+Parameters: TypeAlias = "Real | ArrayLike | Sequence[Parameters] | Mapping[Any, Parameters]"
 Scheme: TypeAlias = Literal["2-point", "3-point", "cs"]
 
 _GTOL = 1e-5
@@ -54,8 +53,10 @@ def minimize(
     inexact: bool = True,
     return_all: bool = False,
     disp: bool = False,
+    scaling: ScalingLike | Parameters | None = None,
+    metric: OperatorLike | None = None,
     progress: bool = False,
-    comm: Comm | None = None,
+    comm: Communicator | None = None,
     **options: object,
 ) -> OptimizeResult:
     """Find a local minimum of ``fun``, leaving saddle points and maxima.
@@ -86,7 +87,6 @@ def minimize(
             raise ValueError("minimize handles neither bounds nor constraints")
         passed: dict[str, Any] = {n: options.pop(n) for n in subproblems.OPTIONS if n in options}
         passed["comm"] = getattr(ranks, "comm", None)
-        scaling, metric = options.pop("scaling", None), options.pop("metric", None)
         if unknown := sorted(name for name, value in options.items() if value is not None):
             warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 2)
         if callback is not None and not callable(callback):

@@ -24,6 +24,8 @@ _DECISIVE, _SLOPE_SHARE = 10.0, 0.01
 # The share by which products may be wrong, and still serve for steps.
 _GOOD_FOR_STEPS = 0.1
 _POWER_STEPS = 3
+# The quick test of a given Hessian counts only if it would see an error of this share of it.
+_SHARP = 1e-6
 
 
 def is_noisy(objective: Objective, x: Array, value: float) -> bool:
@@ -82,27 +84,29 @@ def serves_for_steps(objective: Objective, point: Point, claimed: Product) -> bo
     return not gap > _GOOD_FOR_STEPS * size + _DECISIVE * measured.error * space.norm(v)
 
 
-def is_the_hessian(
+def gap_from_hessian(
     objective: Objective, point: Point, claimed: Product, tolerance: CurvatureTolerance
-) -> bool:
-    """Whether the claimed products are the Hessian's, as far as differences can tell.
+) -> float | None:
+    """How far the claimed products are from differences, or None if too far to be the Hessian's.
 
     A random vector barely sees an error of low rank, so the power method seeks the largest.
     """
     space, v = objective.space, objective.random_step(point.x, 7)
     measured = MeasuredProducts(objective, point, tolerance)
+    largest = 0.0
     for _ in range(_POWER_STEPS):
         v = v / space.norm(v)
         product = claimed(v)
         if not math.isfinite(size := space.norm(product)):
-            return False
+            return None
         v = measured.product(v) - product
         gap = space.norm(v)
         if not 0 < gap < math.inf:
             break
         if gap > SAFETY * measured.last_error + tolerance.at(size):
-            return False
-    return True
+            return None
+        largest = max(largest, gap)
+    return SAFETY * largest
 
 
 def nearby(objective: Objective, x: Array) -> Array:
@@ -123,5 +127,8 @@ def passes_trapezoid_rule(
         rise, step = objective.gradient(moved) - point.gradient, moved - x
         predicted = (product_at(moved, step) + product_at(x, step)) / 2
         gap, size, length = space.norm(rise - predicted), space.norm(predicted), space.norm(step)
-    rounding = share**2 * size + objective.gradient_noise(x, point.value)
-    return gap <= SAFETY * rounding + tolerance.at(size / length) * length / math.sqrt(space.size)
+    rounding = SAFETY * (share**2 * size + objective.gradient_noise(x, point.value))
+    # An error along one direction shows in a random step only by the factor 1/√n.
+    dilution = math.sqrt(space.size)
+    is_sharp = rounding * dilution <= _SHARP * size
+    return is_sharp and gap <= rounding + tolerance.at(size / length) * length / dilution

@@ -126,7 +126,9 @@ class Descent:
             trial, step = self._propose()
         except UnusableHessian:
             self._model = None
-            return None if self.hessians.fall_back(self.point) else End.BAD_HESSIAN
+            if self.hessians.fall_back(self.point):
+                return None
+            return self._stall(End.BAD_HESSIAN) if self.objective.differences else End.BAD_HESSIAN
         except OutOfProducts:
             return End.UNCERTIFIED
         if not space.norm(trial - self.point.x):
@@ -142,13 +144,13 @@ class Descent:
         if not self._is_stationary:
             self._model = self._model_for_steps()
             return None
-        if not self.iterations and self.objective.norm.options:
-            # A norm that cannot serve is refused now, and not at the first step that needs it.
+        if not self.iterations and (self.objective.norm.options or self.hessians.learns):
+            # The steps have options of their own. Bad ones are refused now, not at the first step.
             self._model_for_steps()
-        hessian = self.hessians.for_certificate(self.point, self.limits.curvature)
+        hessian, gap = self.hessians.for_certificate(self.point, self.limits.curvature)
         verdict = self.subproblems.certify(hessian, self.limits.curvature, self.hessians.is_costly)
         if isinstance(verdict, Certified):
-            self.certificate = verdict
+            self.certificate = verdict._replace(tolerance=verdict.tolerance + gap)
             if self._is_at_rounding:
                 self.objective.notes["gtol"] = (
                     "The gradient has reached the rounding of float32: its norm is about "
@@ -254,7 +256,7 @@ class Descent:
                 self.radius = limits.first_radius
                 self._stagnation.forget()
                 return None
-        if self._is_stationary:
+        if self._is_stationary and end is not End.BAD_HESSIAN:
             objective.notes["cause"] = "The Hessian has negative curvature, but f does not fall."
             return End.COLLAPSED
         if self._gradient_error > limits.gtol:

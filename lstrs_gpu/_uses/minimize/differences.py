@@ -16,6 +16,8 @@ import numpy as np
 SAFETY = 4.0
 #: The ratio of one step to the next, where a better one is sought, and how many are tried.
 _RATIO, _TRIALS = 8.0, 6
+#: No step is longer than this share of a variable's size.
+LONGEST_SHARE = 0.1
 #: A step resolves the function if the error is below this share of the function's variation.
 _RESOLVED = 0.02
 
@@ -84,10 +86,12 @@ class Line:
         variation = (self.norm(back) + self.norm(ahead)) / (2 * step)
         return Estimate(value, step, self.norm(excess), self._noise / step, variation)
 
-    def improved(self, rule: Callable[[float], Estimate], first: Estimate, goal: float) -> Estimate:
+    def improved(
+        self, rule: Callable[[float], Estimate], first: Estimate, goal: float, longest: float
+    ) -> Estimate:
         """The estimate at the step, shorter or longer than the first, that errs least."""
         best = self._shortened(rule, first, goal)
-        return self._lengthened(rule, first, goal) if best is first else best
+        return self._lengthened(rule, first, goal, longest) if best is first else best
 
     def _shortened(
         self, rule: Callable[[float], Estimate], best: Estimate, goal: float
@@ -102,22 +106,20 @@ class Line:
             # While the step is longer than the function's features, shortening it adds error.
             if other.error < best.error / 2 or (other.is_resolved and not best.is_resolved):
                 best = other
-            elif best.is_resolved:
+            elif best.is_resolved and other.measured <= SAFETY * other.rounding:
                 break
         return best
 
     def _lengthened(
-        self, rule: Callable[[float], Estimate], best: Estimate, goal: float
+        self, rule: Callable[[float], Estimate], best: Estimate, goal: float, longest: float
     ) -> Estimate:
-        for _ in range(_TRIALS):
-            if best.error <= goal or best.error == math.inf:
+        step = best.step
+        while goal < best.error < math.inf and (step := step * _RATIO) <= longest:
+            other = rule(step)
+            agrees = self.norm(other.value - best.value) <= SAFETY * (best.error + other.error)
+            if not (agrees and other.error < best.error / 2):
                 break
-            other = rule(best.step * _RATIO)
-            # Over a long step any bounded function looks flat, with a small error.
-            credible = other.is_resolved or other.measured <= other.rounding
-            if not (credible and other.error < best.error / 2):
-                break
-            if self.norm(other.value - best.value) > SAFETY * (best.error + other.error):
-                break
-            best = other
+            # Over a long step any bounded function has a small error, so that alone will not do.
+            if other.is_resolved or other.variation == 0:
+                best = other
         return best

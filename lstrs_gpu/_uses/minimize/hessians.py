@@ -15,7 +15,7 @@ from ..._operators import adapters, distributed
 from . import checks
 from .objective import SCHEMES, Objective, is_scheme
 from .point import CurvatureTolerance, Point
-from .products import DifferenceProducts, MeasuredProducts
+from .products import Curvature, DifferenceProducts, MeasuredProducts
 from .subproblems import Subproblems, UnusableHessian
 
 # Autograd that has failed at so many points is not asked again.
@@ -41,9 +41,8 @@ class Hessians:
             return MeasuredProducts(self.objective, point, CurvatureTolerance(math.inf, 1e-3))
         return DifferenceProducts(self.objective, point, self._scheme)
 
-    def for_certificate(self, point: Point, tolerance: CurvatureTolerance) -> Any:
-        """The function's real Hessian."""
-        return MeasuredProducts(self.objective, point, tolerance)
+    def for_certificate(self, point: Point, tolerance: CurvatureTolerance) -> Curvature:
+        return Curvature(MeasuredProducts(self.objective, point, tolerance))
 
     def fall_back(self, point: Point) -> bool:
         """Hears that the last Hessian was unusable, and says whether there is another to try."""
@@ -66,10 +65,11 @@ class ComplexStep(Hessians):
             raise ValueError("hess='cs' needs a jac that takes complex numbers")
         super().__init__(objective, "cs")
 
-    def for_certificate(self, point: Point, tolerance: CurvatureTolerance) -> Any:
+    def for_certificate(self, point: Point, tolerance: CurvatureTolerance) -> Curvature:
         products = DifferenceProducts(self.objective, point, "cs")
-        if checks.is_the_hessian(self.objective, point, products.product, tolerance):
-            return products
+        gap = checks.gap_from_hessian(self.objective, point, products.product, tolerance)
+        if gap is not None:
+            return Curvature(products, gap)
         self.objective.notes["hessian"] = "The complex step is wrong for this jac."
         self._scheme = "2-point"
         return super().for_certificate(point, tolerance)
@@ -91,20 +91,20 @@ class Given(Hessians):
     def for_step(self, point: Point) -> Any:
         return self._at(point.x)
 
-    def for_certificate(self, point: Point, tolerance: CurvatureTolerance) -> Any:
+    def for_certificate(self, point: Point, tolerance: CurvatureTolerance) -> Curvature:
         objective, x = self.objective, point.x
         objective.notes.pop("hessian", None)
         nearby = checks.nearby(objective, x)
         # A matrix is worth a value of f, to learn that it is not assembled outside f's domain.
         if self.has_entries and not math.isfinite(objective.value(nearby)):
-            return self._at(x)
+            return Curvature(self._at(x))
         if checks.passes_trapezoid_rule(objective, point, nearby, self._product_at, tolerance):
-            return self._at(x)
+            return Curvature(self._at(x))
         claimed = self._subproblems.product(self._at(x))
         if not math.isfinite(self.space.norm(claimed(objective.random_step(x, 6)))):
             raise UnusableHessian
-        if checks.is_the_hessian(objective, point, claimed, tolerance):
-            return self._at(x)
+        if (gap := checks.gap_from_hessian(objective, point, claimed, tolerance)) is not None:
+            return Curvature(self._at(x), gap)
         name = "hess" if self.has_entries else "hessp"
         objective.notes["hessian"] = f"{name} is only an approximation of the Hessian."
         return super().for_certificate(point, tolerance)
@@ -162,10 +162,11 @@ class Automatic(Hessians):
                 self.fall_back(point)
         return self._products(point.x) if self._is_available(point) else super().for_step(point)
 
-    def for_certificate(self, point: Point, tolerance: CurvatureTolerance) -> Any:
+    def for_certificate(self, point: Point, tolerance: CurvatureTolerance) -> Curvature:
         if self._is_available(point):
-            if checks.is_the_hessian(self.objective, point, self._flat(point.x), tolerance):
-                return self._products(point.x)
+            gap = checks.gap_from_hessian(self.objective, point, self._flat(point.x), tolerance)
+            if gap is not None:
+                return Curvature(self._products(point.x), gap)
             self.fall_back(point)
         return super().for_certificate(point, tolerance)
 

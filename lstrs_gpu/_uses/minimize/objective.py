@@ -11,7 +11,7 @@ import numpy as np
 from ..._backends import autograd, libraries
 from ..._backends.vectors.space import Array
 from ..._operators import arrays
-from .differences import Line
+from .differences import LONGEST_SHARE, Line
 from .norms import Norm
 from .variables import Variables
 
@@ -223,7 +223,7 @@ class DifferenceGradient:
             estimate = line.sextic(step) if index in self._shares else line.cubic(step)
             if estimate.error > goal:
                 first = estimate if index in self._shares else line.sextic(step)
-                estimate = line.improved(line.sextic, first, goal)
+                estimate = line.improved(line.sextic, first, goal, LONGEST_SHARE * sizes[index])
                 self._shares[index] = estimate.step / sizes[index]
             estimates.append(estimate)
         gradient = self._space.adopt(np.array([estimate.value for estimate in estimates]))

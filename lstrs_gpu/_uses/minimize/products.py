@@ -4,12 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..._backends.vectors.space import Array
-from .differences import SAFETY, Estimate, Line
+from .differences import LONGEST_SHARE, SAFETY, Estimate, Line
 from .objective import Objective
 from .point import CurvatureTolerance, Point
+
+
+class Curvature(NamedTuple):
+    """The real Hessian in any form of A, and how far from it a check has found that to be."""
+
+    hessian: Any
+    gap: float = 0.0
 
 
 class DifferenceProducts:
@@ -68,7 +75,7 @@ class MeasuredProducts(DifferenceProducts):
         estimate = rule(self._share)
         goal = self._tolerance.at(estimate.variation / length) / SAFETY
         if not estimate.error <= max(goal, SAFETY * self._attainable) * length:
-            estimate = line.improved(rule, estimate, goal * length)
+            estimate = line.improved(rule, estimate, goal * length, LONGEST_SHARE)
             self._share, self._attainable = estimate.step, estimate.error / length
         self.last_error = estimate.error / length
         self.error = max(self.error, self.last_error)

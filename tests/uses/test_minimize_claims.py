@@ -1,0 +1,165 @@
+"""What a success of ``minimize`` claims, and how it ends without one."""
+
+import numpy as np
+import pytest
+import scipy.optimize as so
+import scipy.sparse
+from scipy.sparse.linalg import aslinearoperator, splu
+
+from bench import minimize_sweep
+from examples import sensor_network
+from lstrs_gpu import minimize
+
+ON_NUMPY = tuple(s for s in minimize_sweep.SOURCES if not s.startswith(("torch", "jax")))
+
+
+def wells(x):
+    """A saddle at 0, and minima at x₀ = ±1."""
+    return (x[0] ** 2 - 1) ** 2 + x[1:] @ x[1:]
+
+
+def wells_gradient(x):
+    return np.append(4 * x[0] * (x[0] ** 2 - 1), 2 * x[1:])
+
+
+def wells_hessian(x):
+    return np.diag(np.append(12 * x[0] ** 2 - 4, np.full(x.size - 1, 2.0)))
+
+
+def test_a_slice_of_the_sweep():
+    runs = [minimize_sweep.run(seed, ON_NUMPY) for seed in range(60)]
+    assert [(seed, fault) for seed, (_, _, fault) in enumerate(runs) if fault] == []
+    assert sum(result.success for _, result, _ in runs) >= 55
+
+
+C = np.diag([3e3, 1.0, 1.0]) + np.eye(3, k=1)
+
+
+@pytest.mark.parametrize(
+    "norm",
+    [
+        {"scaling": C.diagonal()},
+        {"scaling": C},
+        {"scaling": scipy.sparse.csr_array(C)},
+        {"scaling": splu(scipy.sparse.csc_array(C))},
+    ],
+)
+@pytest.mark.parametrize("hess", [wells_hessian, None])
+def test_no_norm_hides_a_saddle(norm, hess):
+    result = minimize(wells, [0.0, 1, 1], jac=wells_gradient, hess=hess, **norm)
+    assert result.success
+    assert abs(result.x[0]) == pytest.approx(1, abs=1e-5)
+
+
+def test_a_step_from_a_saddle_has_the_radius_in_the_given_norm():
+    options = {"scaling": C, "initial_trust_radius": 30.0, "return_all": True}
+    result = minimize(wells, np.zeros(3), jac=wells_gradient, hess=wells_hessian, **options)
+    assert np.linalg.norm(C @ result.allvecs[1]) == pytest.approx(30)
+
+
+@pytest.mark.parametrize("name", ["hess", "hessp"])
+def test_a_gauss_newton_matrix_hides_no_saddle(name):
+    def matrix(x):
+        return np.diag([8 * x[0] ** 2, 2.0])
+
+    second = {name: matrix if name == "hess" else lambda x, p: matrix(x) @ p}
+    result = minimize(wells, [0.0, 1.0], jac=wells_gradient, **second)
+    assert (result.success, abs(result.x[0])) == (True, pytest.approx(1, abs=1e-5))
+
+
+def test_the_sensor_network():
+    result, error = sensor_network.main(8)
+    assert (result.success, error < 0.03) == (True, True)
+    assert "hess is only an approximation" in result.message
+
+
+def test_a_gradient_that_differences_cannot_see_is_not_claimed_small():
+    result = minimize(lambda x: 1e13 + np.cosh(x[0] - 0.1), [0.0])
+    assert not result.success or abs(np.sinh(result.x[0] - 0.1)) <= 1e-5
+    assert result.success or "pass jac" in result.message
+
+
+def test_a_forward_difference_is_corrected_before_a_success():
+    result = minimize(lambda x: 1e5 * (x[0] - 1) ** 2, [0.0], jac="2-point")
+    assert (result.success, abs(2e5 * (result.x[0] - 1)) <= 1e-5) == (True, True)
+
+
+@pytest.mark.parametrize("n", [1, 3, 40])
+def test_a_minimum_with_no_curvature(n):
+    result = minimize(lambda x: np.sum(x**6), np.zeros(n), jac=lambda x: 6 * x**5)
+    assert (result.success, result.curvature_tol < 1e-6) == (True, True)
+
+
+def test_steps_for_differences_follow_the_scaling():
+    result = minimize(
+        lambda x: np.cosh(1e9 * x[0] - 2) + np.cosh(1e-9 * x[1] - 1),
+        [0.0, 0.0],
+        scaling=[1e9, 1e-9],
+    )
+    assert np.allclose(result.x, [2e-9, 1e9], rtol=1e-4, atol=0)
+
+
+def test_only_the_default_gtol_gives_way_to_float32():
+    rng = np.random.default_rng(0)
+    K, b = rng.standard_normal((3000, 4), np.float32), rng.standard_normal(3000, np.float32)
+    b = 30 * (b + K.sum(axis=1))
+    problem = (lambda x: np.sum((K @ x - b) ** 2) / 2, np.zeros(4, np.float32))
+    result = minimize(*problem, jac=lambda x: K.T @ (K @ x - b))
+    assert (result.success, "rounding of float32" in result.message) == (True, True)
+    assert np.allclose(result.x, np.linalg.lstsq(np.float64(K), np.float64(b))[0], rtol=1e-6)
+    assert minimize(*problem, jac=lambda x: K.T @ (K @ x - b), gtol=1e-5).status == 2
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_kink_ends_soon_and_is_never_taken_for_rounding(dtype):
+    result = minimize(
+        lambda x: 1 + 3 * abs(x[0] - 0.3) + (x - 1) @ (x - 1),
+        np.zeros(3, dtype),
+        jac=lambda x: 2 * (x - 1) + np.copysign(3, x[0] - 0.3) * np.eye(3, dtype=dtype)[0],
+        hess=lambda x: 2 * np.eye(3),
+    )
+    assert (result.status, "kink" in result.message, result.nit < 200) == (7, True, True)
+
+
+def test_noise_in_the_values_is_named():
+    rng = np.random.default_rng(0)
+    result = minimize(lambda x: x @ x + 1e-3 * rng.random(), np.ones(2))
+    assert (result.success, "different values at the same x" in result.message) == (False, True)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"preconditioner": "jacobi"}, "needs the entries"),
+        (
+            {"preconditioner": "jacobi", "hess": lambda x: aslinearoperator(wells_hessian(x))},
+            "needs the entries",
+        ),
+        ({"scaling": np.ones(3), "metric": np.eye(3)}, "excludes scaling"),
+        ({"scaling": [1.0, 0.0, 1.0]}, "singular"),
+        ({"scaling": np.full((3, 3), np.nan)}, "scaling contains NaN"),
+        ({"scaling": np.eye(4)}, "scaling"),
+        ({"eigensolver": "dense", "preconditioner": "jacobi", "hess": so.SR1()}, "eigensolver"),
+        ({"callback": 1}, "callback must be callable"),
+    ],
+)
+@pytest.mark.parametrize("start", [0.0, 0.5])
+def test_what_cannot_work_is_refused_before_the_first_iteration(options, cause, start):
+    points = []
+    with pytest.raises((TypeError, ValueError), match=cause):
+        minimize(
+            wells, np.full(3, start), jac=wells_gradient, **{"callback": points.append, **options}
+        )
+    assert points == []
+
+
+def test_a_quasi_newton_update_with_a_named_preconditioner():
+    options = {"jac": wells_gradient, "hess": so.BFGS(), "preconditioner": "cholesky"}
+    assert abs(minimize(wells, [0.0, 1, 1], **options).x[0]) == pytest.approx(1, abs=1e-5)
+
+
+def test_one_progress_display(capsys):
+    result = minimize(wells, np.ones(3), jac=wells_gradient, progress=True)
+    lines = capsys.readouterr().err.splitlines()
+    assert all(line.startswith("iteration") for line in lines)
+    assert int(lines[-1].split()[1]) == result.nit

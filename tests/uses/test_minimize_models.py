@@ -1,0 +1,153 @@
+"""``minimize`` on nested parameters, and on PyTorch and JAX functions that mislead autograd."""
+
+import collections
+
+import numpy as np
+import pytest
+
+from lstrs_gpu import minimize
+from lstrs_gpu._backends.libraries import namespace_of, to_host
+
+Pair = collections.namedtuple("Pair", "left right")
+
+
+@pytest.fixture
+def torch():
+    return pytest.importorskip("torch")
+
+
+@pytest.fixture
+def jax():
+    return pytest.importorskip("jax")
+
+
+def mapped(function, *nests):
+    """For nests of the form {"w": array, "more": [Pair(array, array)]}."""
+    pairs = zip(*(nest["more"][0] for nest in nests), strict=True)
+    more = [Pair(*(function(*leaves) for leaves in pairs))]
+    return {"more": more, "w": function(*(nest["w"] for nest in nests))}
+
+
+def test_every_function_sees_the_structure(library):
+    shapes = {"w": (2, 3), "more": [Pair((4,), (1, 1))]}
+    start, seen = mapped(lambda shape: library.put(np.zeros(shape)), shapes), []
+    result = minimize(
+        lambda p: sum(
+            float(namespace_of(x).sum((x * x - 1) ** 2)) for x in (p["w"], *p["more"][0])
+        ),
+        start,
+        jac=lambda p: dict(reversed(mapped(lambda x: 4 * x * (x * x - 1), p).items())),
+        hessp=lambda p, v: mapped(lambda x, d: (12 * x * x - 4) * d, p, v),
+        callback=seen.append,
+        scaling={"w": 2.0, "more": [(1.0, 3.0)]},
+    )
+    assert result.success
+    for nest in (result.x, result.jac, seen[0]):
+        assert mapped(lambda x: tuple(x.shape), nest) == shapes
+        assert (type(nest["w"]), type(nest["more"][0])) == (type(start["w"]), Pair)
+    assert np.allclose(np.abs(to_host(result.x["more"][0].left)), 1)
+
+
+@pytest.mark.parametrize("start", [[[1, 2], [3, 4]], (np.ones(2), np.ones(2))])
+def test_a_list_of_rows_is_one_array(start):
+    result = minimize(lambda x: np.sum((x - 5) ** 2), start)
+    assert (result.x.shape, np.allclose(result.x, 5)) == ((2, 2), True)
+
+
+@pytest.mark.parametrize(
+    ("start", "jac", "cause"),
+    [
+        ([np.ones(2, np.float32), np.ones(3)], None, r"x0\[0\] has float32 and x0\[1\] has"),
+        ({"a": np.ones(2), "b": "text"}, None, r"x0\['b'\] must hold real numbers"),
+        ({"a": np.ones(2), "b": np.array([1j])}, None, "complex"),
+        ({}, None, "x0 is empty"),
+        ({"a": np.ones(2)}, lambda p: {"b": p["a"]}, r"the keys \['a'\]"),
+        ({"a": np.ones(2)}, lambda p: {"a": np.ones(3)}, r"gradient\['a'\] has shape \(3,\)"),
+    ],
+)
+def test_a_bad_nest_is_refused(start, jac, cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
+        minimize(lambda p: 0.1, start, jac=jac)
+
+
+def test_a_module(torch):
+    from examples import pytorch_module
+
+    result, accuracy = pytorch_module.main(100, 4)
+    assert (result.success, accuracy > 0.9) == (True, True)
+
+
+def test_fewer_products_than_trust_ncg(torch):
+    from bench import networks
+
+    loss, start = networks.network(0, "classes", (16, 12, 5), samples=100)
+    result = minimize(loss, start, gtol=networks.GTOL)
+    assert result.success
+    assert result.nhev <= 1.5 * networks.trust_ncg(loss, start).nhev
+
+
+def test_one_missing_second_derivative_among_many(torch):
+    class Cosine(torch.autograd.Function):
+        @staticmethod
+        def forward(context, x):
+            context.slope = -x.sin()
+            return x.cos()
+
+        @staticmethod
+        def backward(context, weight):
+            return weight * context.slope
+
+    result = minimize(lambda x: 0.1 * Cosine.apply(x[0]) + x[1:] @ x[1:], torch.zeros(2000))
+    assert (result.success, result.fun) == (True, pytest.approx(-0.1))
+    assert "differences stood in" in result.message
+
+
+def test_a_cut_graph_is_named(torch):
+    with pytest.raises(ValueError, match="cut in the graph"):
+        minimize(lambda x: (x.detach() - 1).square().sum() + 1e-3 * x @ x, torch.zeros(5))
+    with pytest.raises(ValueError, match="cut in the graph"):
+        minimize(lambda x: torch.ones(1, requires_grad=True).sum(), torch.zeros(5))
+
+
+def test_a_gradient_that_is_wrong_at_one_point_only(torch):
+    result = minimize(lambda x: (x.relu() - (-x).relu() - 1).square().sum(), torch.zeros(3))
+    assert (result.success, np.allclose(result.x, 1)) == (True, True)
+
+
+def test_a_gradient_that_raises(torch):
+    result = minimize(lambda x: np.sum((x.numpy() - 1) ** 2), torch.zeros(2, dtype=torch.float64))
+    assert (result.success, np.allclose(result.x, 1)) == (True, True)
+    assert "differences stood in" in result.message
+
+
+def test_dropout_and_mixed_types_are_named(torch):
+    torch.manual_seed(0)
+    with pytest.raises(ValueError, match="dropout"):
+        minimize(lambda x: torch.dropout(x, 0.5, True).square().sum(), torch.rand(50))
+    start = torch.ones(3, dtype=torch.float64)
+    with pytest.raises(TypeError, match="mixes float32 and float64"):
+        minimize(lambda x: torch.nn.Linear(3, 1)(x).sum(), start)
+    result = minimize(lambda x: (x.float() - 7).cosh().sum() + 0.1 * x @ x, start, gtol=1e-12)
+    assert (result.success, "float32" in result.message) == (False, True)
+
+
+def test_jax_derivatives_are_compiled_once(jax):
+    traces, xp = [], jax.numpy
+
+    def fun(p, target):
+        traces.append(isinstance(p["x"], jax.core.Tracer))
+        return xp.linalg.norm(p["x"]) ** 2 + xp.cosh(p["x"] - target).sum()
+
+    result = minimize(fun, {"x": xp.zeros(3, "float32")}, (xp.full(3, 4.0, "float32"),), gtol=1e-3)
+    x = np.asarray(result.x["x"])
+    assert (result.success, np.allclose(2 * x, np.sinh(4 - x), atol=1e-3)) == (True, True)
+    assert sum(traces) == 2
+
+
+def test_a_jax_function_that_cannot_be_traced(jax):
+    def fun(x):
+        return ((x - 1) ** 2).sum() if x[0] < 5 else x.sum() ** 2
+
+    result = minimize(fun, jax.numpy.zeros(2, "float32"))
+    assert (result.success, np.allclose(result.x, 1)) == (True, True)
+    assert "differences" not in result.message
