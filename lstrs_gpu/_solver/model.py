@@ -83,7 +83,7 @@ class Model:
                 if point.direction is not None:
                     # The residual is orthogonal to x, so m(x) = (gᵀx − μΔ²)/2 takes no product.
                     slope = problem.g_norm * space.dot(problem.g_direction, point.direction)
-                    gain = (point.multiplier * radius * radius - slope * radius * point.length) / 2
+                    gain = run.radius * (point.multiplier * run.radius - slope * point.length) / 2
                 if not gain >= 0:
                     raise Halt(Status.STALLED)
                 return point, gain
@@ -95,9 +95,9 @@ class Model:
                 result = self._plan.failure(run, found)
                 return Step(result.x, -result.objective, radius)
             point, gain = found
-            length = radius * point.length
             x = space.zeros() if point.direction is None else point.direction
-            return Step(problem.to_user(space.scale(x, length)), gain, length)
+            length = radius * point.length * (problem.metric.norm(x) if problem.metric else 1.0)
+            return Step(problem.to_user(space.scale(x, run.radius * point.length)), gain, length)
 
     def certified_curvature(
         self, absolute: float, relative: float, error: float, orthogonal: bool = False

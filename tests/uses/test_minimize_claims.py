@@ -42,6 +42,9 @@ C = np.diag([3e3, 1.0, 1.0]) + np.eye(3, k=1)
         {"scaling": C},
         {"scaling": scipy.sparse.csr_array(C)},
         {"scaling": splu(scipy.sparse.csc_array(C))},
+        {"scaling": aslinearoperator(np.vstack([C, np.ones(3)]))},
+        {"metric": C.T @ C},
+        {"metric": lambda v: C.T @ (C @ v)},
     ],
 )
 @pytest.mark.parametrize("hess", [wells_hessian, None])
@@ -51,10 +54,13 @@ def test_no_norm_hides_a_saddle(norm, hess):
     assert abs(result.x[0]) == pytest.approx(1, abs=1e-5)
 
 
-def test_a_step_from_a_saddle_has_the_radius_in_the_given_norm():
-    options = {"scaling": C, "initial_trust_radius": 30.0, "return_all": True}
-    result = minimize(wells, np.zeros(3), jac=wells_gradient, hess=wells_hessian, **options)
-    assert np.linalg.norm(C @ result.allvecs[1]) == pytest.approx(30)
+@pytest.mark.parametrize("norm", [{"scaling": C}, {"metric": C.T @ C}])
+@pytest.mark.parametrize("start", [0.0, 0.2])
+def test_the_radius_is_in_the_given_norm(norm, start):
+    options = {"initial_trust_radius": 0.1, "return_all": True, **norm}
+    result = minimize(wells, np.full(3, start), jac=wells_gradient, hess=wells_hessian, **options)
+    assert np.linalg.norm(C @ (result.allvecs[1] - start)) == pytest.approx(0.1, rel=1e-3)
+    assert (result.success, result.nit < 30) == (True, True)
 
 
 @pytest.mark.parametrize("name", ["hess", "hessp"])

@@ -104,7 +104,9 @@ class Line:
             if other.variation == 0:
                 break  # Rounding has swallowed the step.
             # While the step is longer than the function's features, shortening it adds error.
-            if other.error < best.error / 2 or (other.is_resolved and not best.is_resolved):
+            sees_more = self.norm(other.value - best.value) > 2 * (best.error + other.error)
+            sees_more |= other.is_resolved and not best.is_resolved
+            if other.error < best.error / 2 or sees_more:
                 best = other
             elif best.is_resolved and other.measured <= SAFETY * other.rounding:
                 break
