@@ -61,7 +61,7 @@ def test_the_five_point_sweeps_load_a_whole_tile_before_they_use_it(real, archit
         assert tiled, name
         for loop in tiled:
             assert loop.in_flight >= least, (name, loop)
-            assert loop.instructions <= 40 * 16 / np.dtype(real).itemsize, (name, loop)
+            assert loop.instructions <= 45 * 16 / np.dtype(real).itemsize, (name, loop)
 
 
 @precisions

@@ -10,8 +10,12 @@ typedef INDEX index_t;
 
 #define BLOCK 256
 #define WARP 32
-// Four blocks fit on a multiprocessor, so a grid of four for each runs in one wave.
-#define KERNEL extern "C" __global__ void __launch_bounds__(BLOCK, 4)
+// Four blocks fit on a multiprocessor, so a grid of four for each runs in one wave. A wide stencil
+// asks for two, which gives its threads twice the registers.
+#ifndef RESIDENT_BLOCKS
+#define RESIDENT_BLOCKS 4
+#endif
+#define KERNEL extern "C" __global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
 
 __device__ inline long_t first_thread() { return (long_t)blockIdx.x * BLOCK + threadIdx.x; }
 __device__ inline long_t all_threads() { return (long_t)gridDim.x * BLOCK; }

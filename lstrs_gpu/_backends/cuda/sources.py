@@ -12,8 +12,9 @@ from ..matrices.stencil_form import StencilForm
 #: As in common.cuh and vectors.cu.
 BLOCK, BLOCKS_PER_PROCESSOR, TILE_BYTES = 256, 4, 16
 MOST_TERMS, MOST_DOTS, MOST_ROTATED = 48, 16, 16
-# A kernel's arguments may take 4 KiB, and a thread has registers for about this much of a tile.
-_MOST_BY_VALUE, _REGISTER_BYTES = 400, 160
+# A kernel's arguments may take 4 KiB. With four resident blocks, a thread can spare half of its
+# registers for loads.
+_MOST_BY_VALUE, _REGISTER_BYTES = 400, 128
 VECTORS, GRID = ("vectors.cu",), ("grid.cu",)
 CSR, STENCIL = ("csr.cu", "sweeps.cu"), ("stencil.cu", "sweeps.cu")
 _C_TYPES = {"float32": "float", "float64": "double", "int32": "int", "int64": "long_t"}
@@ -37,13 +38,26 @@ def fits_by_value(form: StencilForm) -> bool:
     return len(form.taps) + len(form.couplings) <= _MOST_BY_VALUE
 
 
+def _streams(form: StencilForm) -> int:
+    """The arrays that a product reads."""
+    return 1 + (form.diagonal is not None) + len(form.couplings)
+
+
+def _loads(form: StencilForm) -> int:
+    """The numbers that a row loads."""
+    return _streams(form) + len(form.taps) + 3 * len(form.couplings)
+
+
 def tile_points(form: StencilForm, itemsize: int) -> int:
     """The points that a thread takes at once: enough for ``TILE_BYTES`` that no cache holds."""
-    streams = 1 + (form.diagonal is not None) + len(form.couplings)
-    loads = streams + len(form.taps) + 3 * len(form.couplings)
-    return max(
-        min(-(-TILE_BYTES // (streams * itemsize)), _REGISTER_BYTES // (loads * itemsize)), 1
-    )
+    wanted = -(-TILE_BYTES // (_streams(form) * itemsize))
+    return max(min(wanted, 2 * _REGISTER_BYTES // (_loads(form) * itemsize)), 1)
+
+
+def _tiling(form: StencilForm, itemsize: int) -> tuple[int, int]:
+    """A tile's points, and the blocks that can be resident with registers for its loads."""
+    points = tile_points(form, itemsize)
+    return points, 4 if points * _loads(form) * itemsize <= _REGISTER_BYTES else 2
 
 
 def stencil_header(form: StencilForm) -> str:
@@ -56,8 +70,10 @@ def stencil_header(form: StencilForm) -> str:
     macros: dict[str, Any] = {
         "HAS_DIAGONAL": int(form.diagonal is not None),
         "BY_VALUE": int(fits_by_value(form)),
-        "POINTS": f"(sizeof(real_t) == 4 ? {tile_points(form, 4)} : {tile_points(form, 8)})",
     }
+    names = ("POINTS", "RESIDENT_BLOCKS")
+    for name, single, double in zip(names, _tiling(form, 4), _tiling(form, 8), strict=True):
+        macros[name] = f"(sizeof(REAL) == 4 ? {single} : {double})"
     for axis, extent, widest, kind in zip("ZYX", extents, reach, kinds, strict=True):
         macros |= {f"N{axis}": extent, f"R{axis}": widest, f"B{axis}": kind}
     for name, shifts in (("TAP", taps), ("COUPLING", couplings)):
