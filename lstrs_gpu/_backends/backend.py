@@ -19,7 +19,7 @@ from .matrices.operator import Operator
 from .matrices.stencil_form import StencilForm
 from .matrices.survey import Survey
 from .multigrid.grid import Grid
-from .multigrid.levels import GridLevel, Level
+from .multigrid.levels import GridLevel, Level, MatrixLevel
 from .vectors.space import Array, Product, Space
 
 _DENSE_BLOCK = 1 << 16
@@ -109,6 +109,10 @@ class Backend(Space):
     def grid_level(self, grid: Grid, paired: tuple[bool, ...]) -> Level:
         """A level of the geometric multigrid, whose next level pairs cells along some axes."""
         return GridLevel(self, grid, paired)
+
+    def matrix_level(self, matrix: Any, interpolation: Any) -> Level:
+        """A level of the algebraic multigrid, from SciPy's matrices."""
+        return MatrixLevel(self, self.alone(interpolation.shape[1]), matrix, interpolation)
 
     def coarse_solver(
         self, levels: Sequence[Level], inverse: np.ndarray, weights: Sequence[float]

@@ -1,5 +1,6 @@
 """What every backend must compute alike, judged by NumPy and SciPy."""
 
+import itertools
 import math
 from functools import partial
 
@@ -89,23 +90,24 @@ def test_reorthogonalising_takes_two_products(backend):
     assert np.allclose(to_host(rest), w - rows @ w @ rows)
 
 
+def cycle(levels, bottom, weights, b):
+    if not levels:
+        return bottom(b)
+    level, x = levels[0], None
+    for weight in weights:
+        x = level.relax(b, x, weight)
+    x = level.prolong(x, cycle(levels[1:], bottom, weights, level.restrict(b, x)))
+    for weight in reversed(weights):
+        x = level.relax(b, x, weight)
+    return x
+
+
 @pytest.mark.parametrize("weights", [(1.1, 2.8), (1.0, 1.5, 2.0)])
 @pytest.mark.parametrize(
     ("shape", "periodic"),
     [((37,), (True,)), ((47, 50), (False, True)), ((5, 9, 6), (True, False, False))],
 )
 def test_a_v_cycle_however_many_levels_the_backend_fuses(cupy, shape, periodic, weights):
-    def cycle(levels, bottom, b):
-        if not levels:
-            return bottom(b)
-        level, x = levels[0], None
-        for weight in weights:
-            x = level.relax(b, x, weight)
-        x = level.prolong(x, cycle(levels[1:], bottom, level.restrict(b, x)))
-        for weight in reversed(weights):
-            x = level.relax(b, x, weight)
-        return x
-
     results = []
     for name in ("numpy", "cupy"):
         rng, levels, extents = np.random.default_rng(0), [], shape
@@ -119,6 +121,23 @@ def test_a_v_cycle_however_many_levels_the_backend_fuses(cupy, shape, periodic, 
         order = math.prod(extents)
         left, bottom = space.resized(order).coarse_solver(levels, rng.random((order,) * 2), weights)
         b = space.adopt(rng.standard_normal(math.prod(shape)))
-        results.append(to_host(cycle(left, bottom, b)))
+        results.append(to_host(cycle(left, bottom, weights, b)))
     assert len(left) == (shape == (47, 50))
     assert np.allclose(*results, rtol=1e-11, atol=1e-11)
+
+
+@pytest.mark.parametrize("weights", [(1.1, 2.8), (1.5,)])
+def test_a_v_cycle_on_matrices(cupy, weights):
+    results, sizes = [], (4000, 500, 60, 9)
+    for name in ("numpy", "cupy"):
+        rng, levels = np.random.default_rng(0), []
+        for n, coarse in itertools.pairwise(sizes):
+            interpolation = scipy.sparse.random_array((n, coarse), density=2 / coarse, rng=rng)
+            space = make_backend(name, None, np.float64, n)
+            matrix = problems.ragged_matrix(n) + scipy.sparse.eye_array(n)
+            levels.append(space.matrix_level(matrix, interpolation))
+        left, bottom = space.resized(9).coarse_solver(levels, rng.random((9, 9)), weights)
+        b = space.adopt(rng.standard_normal(sizes[0]))
+        results.append(to_host(cycle(left, bottom, weights, b)))
+    assert len(left) == 1
+    assert np.allclose(*results, rtol=0, atol=1e-12 * np.abs(results[0]).max())

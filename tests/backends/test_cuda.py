@@ -301,20 +301,33 @@ def test_scaling(cupy, form):
         )
 
 
-@pytest.mark.parametrize("name", ["jacobi", "multigrid"])
-def test_a_preconditioned_iteration_waits_three_times_and_moves_no_vector(standin, name):
-    A, g, radius, _ = diffusion((40, 41))
+@pytest.mark.parametrize(("name", "most"), [("jacobi", 12), ("multigrid", 22)])
+def test_a_preconditioned_iteration_takes_few_launches_and_moves_no_vector(standin, name, most):
+    A, g, radius, _ = diffusion((50, 51))
     seen = []
 
     def watch(record):
         moved = max(counts["largest_upload"], counts["largest_download"])
-        seen.append((record.phase, counts["waits"], moved))
+        seen.append((record.phase, counts["waits"], counts["launches"] + counts["copies"], moved))
         counts["largest_download"] = counts["largest_upload"] = 0
 
     solve(A, standin.asarray(g), radius, preconditioner=name, callback=watch, max_matvecs=45)
-    steps = [(b[1] - a[1], b[2]) for a, b in itertools.pairwise(seen) if a[0] == b[0]]
+    pairs = [(a, b) for a, b in itertools.pairwise(seen) if a[0] == b[0]]
+    costly = [b[1] - a[1] > 3 or b[2] - a[2] > most or b[3] > 100 for a, b in pairs]
     # All but the iterations that make an inverse.
-    assert sum(waits > 3 or moved > 100 for waits, moved in steps) <= 3 < len(steps) / 5
+    assert sum(costly) <= 3 < len(pairs) / 5
+
+
+def test_jacobi_downloads_no_matrix(standin):
+    n = 700
+    sizes = scipy.sparse.diags_array(np.geomspace(1, 1e4, n))
+    A = sizes @ (problems.ragged_matrix(n) + 20 * scipy.sparse.eye_array(n)) @ sizes
+    A, g = scipy.sparse.csr_array((A + A.T) / 2), np.ones(n)
+    given = on_device(A), standin.asarray(g)
+    counts.clear()
+    result = solve(*given, 1e-2, preconditioner="jacobi")
+    assert counts["largest_download"] < n
+    assert_promise(A, g, 1e-2, result)
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,7 @@ MODULES = {
     "vectors": lambda: sources.source(sources.VECTORS),
     "grid": lambda: sources.source(sources.GRID),
     "csr": lambda: sources.source(sources.CSR),
+    "csr level": lambda: sources.source(sources.CSR_LEVEL),
     "five-point": lambda: stencil_source(Stencil.laplacian((4096, 4096))),
     "line": lambda: stencil_source(Stencil.laplacian(1, boundary="neumann")),
     "varying": lambda: stencil_source(diffusion((19, 20, 21)).A),

@@ -18,7 +18,7 @@ from ..matrices.survey import Survey
 from ..multigrid.grid import Grid
 from ..multigrid.levels import Level
 from ..vectors.space import Array, Product
-from .grid_level import LARGEST_DENSE_IN_BLOCK, BlockCycle, CudaGridLevel
+from .levels import LARGEST_DENSE_IN_BLOCK, BlockCycle, CudaGridLevel, CudaMatrixLevel
 from .operator import CudaOperator, stencil_sweeper
 from .rows import RowSweeper, bands_of, device_csr, diagonal_of, survey_csr
 from .space import CudaSpace
@@ -64,6 +64,9 @@ class CudaBackend(CudaSpace):
 
     def grid_level(self, grid: Grid, paired: tuple[bool, ...]) -> Level:
         return CudaGridLevel(self, grid, paired)
+
+    def matrix_level(self, matrix: Any, interpolation: Any) -> Level:
+        return CudaMatrixLevel(self, matrix, interpolation)
 
     def coarse_solver(
         self, levels: Sequence[Level], inverse: np.ndarray, weights: Sequence[float]

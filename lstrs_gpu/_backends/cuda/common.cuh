@@ -20,6 +20,15 @@ typedef INDEX index_t;
 __device__ inline long_t first_thread() { return (long_t)blockIdx.x * BLOCK + threadIdx.x; }
 __device__ inline long_t all_threads() { return (long_t)gridDim.x * BLOCK; }
 
+// The points that a thread takes.
+struct Share {
+    index_t first, stride;
+};
+
+__device__ inline Share share_of_grid() {
+    return {(index_t)first_thread(), (index_t)all_threads()};
+}
+
 // A short array that travels as a kernel's argument, and so needs no copy to the device.
 template <typename T, int SIZE>
 struct ByValue {

@@ -1,4 +1,4 @@
-// The levels of the geometric multigrid: one step on one level, or a whole V-cycle on small ones.
+// A level of the geometric multigrid. Each step is a kernel, and a function for cycle.cu.
 
 struct Axis {
     int periodic, paired;
@@ -12,13 +12,9 @@ struct Level {
     const real_t* mass;
 };
 
-// The points that a thread takes.
-struct Share {
-    index_t first, stride;
-};
-
-__device__ inline Share share_of_grid() { return {(index_t)first_thread(), (index_t)all_threads()}; }
-__device__ inline index_t halved(const Axis& axis) { return (axis.extent + axis.paired) >> axis.paired; }
+__device__ inline index_t halved(const Axis& axis) {
+    return (axis.extent + axis.paired) >> axis.paired;
+}
 
 struct Cell {
     real_t residual, row_sum;
@@ -47,7 +43,7 @@ __device__ inline Cell cell_at(const Level& level, const real_t* b, const real_t
     return cell;
 }
 
-__device__ inline void relax_cells(Share share, const Level& level, const real_t* b,
+__device__ inline void relax_level(Share share, const Level& level, const real_t* b,
                                    const real_t* x, real_t weight, real_t* out) {
     const index_t ny = level.y.extent, nx = level.x.extent, n = level.z.extent * ny * nx;
 #pragma unroll 1
@@ -58,7 +54,7 @@ __device__ inline void relax_cells(Share share, const Level& level, const real_t
 }
 
 // The residual, summed over each coarse cell.
-__device__ inline void restrict_cells(Share share, const Level& level, const real_t* b,
+__device__ inline void restrict_level(Share share, const Level& level, const real_t* b,
                                       const real_t* x, real_t* coarse) {
     const int pz = level.z.paired, py = level.y.paired, px = level.x.paired;
     const index_t cy = halved(level.y), cx = halved(level.x), n = halved(level.z) * cy * cx;
@@ -77,7 +73,7 @@ __device__ inline void restrict_cells(Share share, const Level& level, const rea
     }
 }
 
-__device__ inline void prolong_cells(Share share, const Level& level, real_t* x,
+__device__ inline void prolong_level(Share share, const Level& level, real_t* x,
                                      const real_t* coarse) {
     const int pz = level.z.paired, py = level.y.paired, px = level.x.paired;
     const index_t ny = level.y.extent, nx = level.x.extent, n = level.z.extent * ny * nx;
@@ -88,61 +84,13 @@ __device__ inline void prolong_cells(Share share, const Level& level, real_t* x,
 }
 
 KERNEL relax(Level level, const real_t* b, const real_t* x, real_t weight, real_t* out) {
-    relax_cells(share_of_grid(), level, b, x, weight, out);
+    relax_level(share_of_grid(), level, b, x, weight, out);
 }
 
 KERNEL restrict_residual(Level level, const real_t* b, const real_t* x, real_t* coarse) {
-    restrict_cells(share_of_grid(), level, b, x, coarse);
+    restrict_level(share_of_grid(), level, b, x, coarse);
 }
 
 KERNEL prolong(Level level, real_t* x, const real_t* coarse) {
-    prolong_cells(share_of_grid(), level, x, coarse);
-}
-
-// A level of `v_cycle`, with its own vectors: a spare x, and the next level's b and x.
-struct CycleLevel {
-    Level level;
-    real_t *spare, *coarse_b, *coarse_x;
-};
-
-// A V-cycle in one block, whose barriers take the place of launches. Beneath its `count` levels
-// lies a dense inverse of the order `order`, stored by columns. Each level smooths 2 `steps` times,
-// into its spare x and its own in turn, and so ends in its own.
-extern "C" __global__ void __launch_bounds__(BLOCK, 1)
-v_cycle(int count, const long_t* table, int steps, const real_t* weights, int order,
-        const real_t* inverse, const real_t* top_b, real_t* top_x) {
-    const CycleLevel* levels = (const CycleLevel*)table;
-    const Share share = {(index_t)threadIdx.x, BLOCK};
-    const auto b_of = [&](int k) { return k ? levels[k - 1].coarse_b : top_b; };
-    const auto x_of = [&](int k) { return k ? levels[k - 1].coarse_x : top_x; };
-    const auto x_after = [&](int k, int done) { return done % 2 ? levels[k].spare : x_of(k); };
-    const auto smooth = [&](int k, const Level& level, int first) {
-        for (int done = first; done < first + steps; ++done) {
-            const real_t weight = weights[done < steps ? done : 2 * steps - 1 - done];
-            const real_t* x = done ? x_after(k, done) : nullptr;
-            relax_cells(share, level, b_of(k), x, weight, x_after(k, done + 1));
-            __syncthreads();
-        }
-    };
-    for (int k = 0; k < count; ++k) {
-        const Level level = levels[k].level;
-        smooth(k, level, 0);
-        restrict_cells(share, level, b_of(k), x_after(k, steps), levels[k].coarse_b);
-        __syncthreads();
-    }
-    const real_t* b = b_of(count);
-    for (int row = threadIdx.x; row < order; row += BLOCK) {
-        double sum = 0;
-#pragma unroll 8
-        for (int column = 0; column < order; ++column)
-            sum += (double)inverse[column * order + row] * b[column];
-        x_of(count)[row] = (real_t)sum;
-    }
-    for (int k = count - 1; k >= 0; --k) {
-        const Level level = levels[k].level;
-        __syncthreads();
-        prolong_cells(share, level, x_after(k, steps), levels[k].coarse_x);
-        __syncthreads();
-        smooth(k, level, steps);
-    }
+    prolong_level(share_of_grid(), level, x, coarse);
 }

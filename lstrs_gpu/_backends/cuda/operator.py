@@ -39,13 +39,14 @@ class Sweeper:
     def prepare(self, u: Array) -> None:
         """Whatever must come before the rows of A u."""
 
-    def _launch(self, name: str, u: Array, *args: Any) -> None:
+    def launch(self, name: str, u: Array, *args: Any) -> None:
+        """A kernel over the rows of A u, whose arguments follow the matrix's own."""
         self.prepare(u)
         self.kernels.launch(name, self._threads, *self._matrix, *args)
 
     def multiply(self, v: Array) -> Array:
         out = cupy.empty((self.rows,), dtype=self.space.dtype)
-        self._launch("product", v, v, out)
+        self.launch("product", v, v, out)
         return out
 
     def _half_step(self, name: str, vectors: Sequence[Array], state: Array, scalars: Array) -> None:
@@ -53,7 +54,7 @@ class Sweeper:
         if name == "end_step":
             self.kernels.launch(name, self.space.tiles, np.int64(self.rows), *arguments)
         else:
-            self._launch(name, vectors[1], *arguments)
+            self.launch(name, vectors[1], *arguments)
 
     def step(self, vectors: Sequence[Array], state: Array, scalars: Array) -> None:
         for name in ("quadratic_form", "step") if self.recomputes else ("begin_step", "end_step"):
@@ -82,7 +83,7 @@ class Sweeper:
             if halo:
                 window[j][halo[0]] -= halo[1][j]
             arguments = (real(self.scale), by_value(table[j], real, 6), *window[j : j + 3], total)
-            self._launch("replay", window[j + 1], *arguments)
+            self.launch("replay", window[j + 1], *arguments)
 
 
 def stencil_sweeper(space: CudaSpace, form: StencilForm) -> Sweeper:

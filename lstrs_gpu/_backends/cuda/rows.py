@@ -49,7 +49,7 @@ def device_csr(space: CudaSpace, matrix: Any) -> DeviceCsr:
 
 
 class RowSweeper(Sweeper):
-    def __init__(self, space: CudaSpace, matrix: DeviceCsr) -> None:
+    def __init__(self, space: CudaSpace, matrix: DeviceCsr, files: tuple[str, ...] = CSR) -> None:
         rows, self._csr = matrix.shape[0], matrix
         # About two entries for each thread, so that neighbouring threads read neighbouring ones.
         lanes = 1 << min(max((matrix.data.size // max(2 * rows, 1)).bit_length() - 1, 0), 5)
@@ -68,7 +68,8 @@ class RowSweeper(Sweeper):
         layout = (np.int32(lanes), np.int64(_LONG_ROW * lanes), np.int64(long_rows.size))
         shared = (cupy.asarray(np.array([*table, 0, len(spans)], np.int64)), self._pieces)
         arguments = (np.int64(rows), *matrix[:3], *layout, *shared)
-        super().__init__(space, matrix.kernels(space), rows, rows * lanes, *arguments)
+        kernels = Kernels(files, space.precision, matrix.indices.dtype)
+        super().__init__(space, kernels, rows, rows * lanes, *arguments)
 
     def prepare(self, u: Array) -> None:
         self._sum_long_rows("piece_products", self._csr.indices, self._csr.data, u)
