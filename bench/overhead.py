@@ -1,4 +1,4 @@
-"""Python's share of an iteration, on a problem too small for arithmetic to count: bench/run overhead.
+"""Python's time for an iteration, on a problem too small for arithmetic: bench/run overhead.
 
 Each figure is the difference between a long solve and a short one, so that set-up does not count.
 """

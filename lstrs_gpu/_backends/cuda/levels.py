@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from ..multigrid.grid import Grid
-from ..multigrid.levels import GridLevel, Level
+from ..multigrid.levels import Level
 from ..vectors.space import Array
 from .launch import Kernels, addresses, by_value
 from .rows import RowSweeper, device_csr
@@ -36,11 +36,12 @@ class CudaLevel(Level):
         return cupy.empty((self.coarse_size,), dtype=self.space.dtype)
 
 
-class CudaGridLevel(CudaLevel, GridLevel):
+class CudaGridLevel(CudaLevel):
     files = GRID
 
     def __init__(self, space: CudaSpace, grid: Grid, paired: tuple[bool, ...]) -> None:
-        super().__init__(space, grid, paired)
+        self.space = space
+        self.coarse_shape = tuple(-(-m // (1 + p)) for m, p in zip(grid.shape, paired, strict=True))
         self.coarse_size = math.prod(self.coarse_shape)
         # An axis has up to twice as many faces as the grid has cells.
         self._kernels = Kernels(GRID, space.precision, np.int32 if space.n < 2**29 else np.int64)
