@@ -12,7 +12,7 @@ from ..._backends.vectors.space import Array
 from ..._backends.vectors.workspace import layout_room
 from ..._operators import adapters, arrays, complex_data, distributed, rectangular, sparse
 from ..._operators.rectangular import NormalOperator
-from ..._operators.scaling import SingularScalingError, is_solver
+from ..._operators.scaling import SingularScalingError, is_diagonal, is_solver
 from ..._operators.stencil import Stencil
 from ..state.prepare import restorer
 from ..state.region import Region, bind_region, region_by_products
@@ -21,7 +21,13 @@ from .problem import FittingProblem
 
 
 def prepare_fit(
-    K: Any, b: Any, x0: Any, noise: float | None, settings: Settings, ranks: Ranks
+    K: Any,
+    b: Any,
+    x0: Any,
+    noise: float | None,
+    settings: Settings,
+    ranks: Ranks,
+    bounded: bool = False,
 ) -> FittingProblem:
     local_b, wrap = distributed.local_part(b)
     if distributed.is_pylops_operator(K):
@@ -41,7 +47,7 @@ def prepare_fit(
     is_complex = any(map(complex_data.is_complex, (K, b, x0))) or settings.is_complex
     distributed.require_agreement(ranks, "whether the data is complex", is_complex)
     if not is_complex:
-        return _prepare_real(K, b, x0, noise, shape, settings, ranks, wrap)
+        return _prepare_real(K, b, x0, noise, shape, settings, ranks, wrap, bounded)
     rectangular.require_operator(K)
     if ranks.count == 1 and K.shape[0] != math.prod(b.shape):
         raise ValueError(f"b has {math.prod(b.shape)} entries, but K has shape {tuple(K.shape)}")
@@ -50,6 +56,8 @@ def prepare_fit(
     else:
         K, paired, spent = complex_data.realified_pair(K, b)
     b = complex_data.as_real(b)
+    if paired and bounded:
+        raise TypeError("bounds need real variables, but the problem is complex")
     if paired:
         x0, settings = None if x0 is None else complex_data.as_real(x0), settings.on_pairs(shape)
         problem = _prepare_real(
@@ -63,7 +71,7 @@ def prepare_fit(
             lambda x: wrap(complex_data.as_complex(x, shape)),
         )
     else:
-        problem = _prepare_real(K, b, x0, noise, shape, settings, ranks, wrap)
+        problem = _prepare_real(K, b, x0, noise, shape, settings, ranks, wrap, bounded)
     problem.operator.products += spent
     return problem
 
@@ -77,6 +85,7 @@ def _prepare_real(
     settings: Settings,
     ranks: Ranks,
     wrap: Callable[[Array], Any],
+    bounded: bool = False,
 ) -> FittingProblem:
     """``shape`` is that of x."""
     distributed.require_agreement(
@@ -88,7 +97,8 @@ def _prepare_real(
     with range_.activated():
         pair = rectangular.bind(K, tuple(b.shape), range_, layout_room(range_, settings.memory))
         shape = (pair.domain.n,) if shape == (-1,) else shape
-        region = _bind_region(settings, pair.domain, shape, layout_room(range_, settings.memory))
+        bind = _bind_region_of_box if bounded else _bind_region
+        region = bind(settings, pair.domain, shape, layout_room(range_, settings.memory))
         scaling = region.scaling
         operator = NormalOperator(pair if scaling is None else pair.scaled(scaling))
         if (settings.max_matvecs or math.inf) < (least := 3 + (x0 is not None)):
@@ -100,7 +110,7 @@ def _prepare_real(
         restore, vector = restorer(pair.domain, b, shape), arrays.flat(range_, b)
         if x0 is None:
             return FittingProblem(
-                operator, vector, noise, settings, lambda x: wrap(restore(x)), region
+                operator, vector, noise, settings, lambda x: wrap(restore(x)), region, shape
             )
         domain = pair.domain
         if math.prod(x0.shape) != domain.n:
@@ -110,7 +120,7 @@ def _prepare_real(
         vector = range_.combine((1.0, -1.0), (vector, pair.forward(centre)))
         operator.products += 1
         return FittingProblem(
-            operator, vector, noise, settings, lambda x: wrap(restore(x + centre)), region
+            operator, vector, noise, settings, lambda x: wrap(restore(x)), region, shape, centre
         )
 
 
@@ -121,4 +131,17 @@ def _bind_region(settings: Settings, space: Backend, shape: tuple[int, ...], roo
     except SingularScalingError:
         if is_solver(settings.scaling):
             raise
+    return region_by_products(settings, space, shape, room)
+
+
+def _bind_region_of_box(
+    settings: Settings, space: Backend, shape: tuple[int, ...], room: float
+) -> Region:
+    """Only a diagonal change of variables takes a box to a box. Any other scaling is a metric."""
+    given = settings.scaling
+    if is_solver(given):
+        raise TypeError("with bounds, scaling must give products with C, and not only solves")
+    given = arrays.numeric_array("scaling", given) if isinstance(given, list | tuple) else given
+    if given is None or is_diagonal(given, space, shape):
+        return _bind_region(settings, space, shape, room)
     return region_by_products(settings, space, shape, room)

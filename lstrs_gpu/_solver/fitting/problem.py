@@ -49,7 +49,11 @@ class FittingProblem(Problem):
         settings: Settings,
         restore: Callable[[Array], Any],
         region: Region,
+        shape: tuple[int, ...],
+        centre: Array | None = None,
     ) -> None:
+        """``restore`` gives a flat x the user's ``shape``. With x0 as ``centre``, b is b − K x0."""
+        self.shape, self.centre, self.restore_x = shape, centre, restore
         range_ = operator.pair.range
         self.b_norm, self.noise = range_.norm(b), noise
         arrays.require_finite("b", self.b_norm, range_)
@@ -57,7 +61,8 @@ class FittingProblem(Problem):
         self.left = range_.scale(range_.divide(range_.copy(b), self.b_norm), -1.0)
         g = operator.space.copy(operator.adjoint(self.left))
         arrays.require_finite("the product with K", operator.space.norm(g), range_)
-        super().__init__(operator, g, settings, restore, region)
+        from_centre = restore if centre is None else lambda step: restore(step + centre)
+        super().__init__(operator, g, settings, from_centre, region)
         self.first_entry, self.g_norm = self.g_norm, self.g_norm * self.b_norm
         if self.first_entry and not 1e-145 < self.first_entry < 1e150:
             raise ValueError(
