@@ -61,14 +61,14 @@ def _against_metric(
         shift *= _GROWTH
     else:
         raise Halt(Status.STALLED, "The metric seems singular along a direction that leads down.")
-    _, columns, failed = lapack.dsygv(N, H + shift * N + ridge * gram)
+    squares, columns, failed = lapack.dsygv(N, H + shift * N + ridge * gram)
     if failed:
         raise Halt(Status.STALLED)
-    # Rayleigh quotients keep the digits of small values, which the eigensolver does not.
-    energies, squares = (np.einsum("ij,ij->j", columns, B @ columns) for B in (H, N))
+    # Not Rayleigh quotients: each would move by its own rounding, which skew vectors magnify.
     squares = np.maximum(squares, EPS * EPS * max(float(squares.max()), 1 / shift))
+    energies = 1 - shift * squares
     # A direction that only the ridge holds up is null for both A and M, and x has no use for it.
-    useful = np.flatnonzero(energies + shift * squares > 0.1)
+    useful = np.flatnonzero(ridge * np.einsum("ij,ij->j", columns, gram @ columns) < 0.9)
     if not useful.size:
         raise Halt(Status.STALLED, "g lies in a null space that A and the metric share.")
     values = energies[useful] / squares[useful]

@@ -16,6 +16,8 @@ from .tridiagonal import EPS, norm
 _MOST_STEPS = 100
 # Until the root is bracketed, a Newton step that leaves the domain is replaced by this factor.
 _RETREAT = 1e-3
+# √μ runs this far beyond the ratio of a cutoff to the other block's norm.
+_BEYOND = 1e-8
 
 
 class StackedSolution(NamedTuple):
@@ -29,33 +31,44 @@ class StackedSolution(NamedTuple):
     rate: float
 
 
+class _Block(NamedTuple):
+    """left·rows is a matrix without its negligible singular values."""
+
+    left: np.ndarray
+    rows: np.ndarray
+    #: If it has a null space, orthonormal columns on which ``rows`` is diagonal.
+    right: np.ndarray | None
+
+
 class StackedFit:
     def __init__(
         self, R: np.ndarray, c: np.ndarray, S: np.ndarray, cutoffs: tuple[float, float]
     ) -> None:
         """Singular values of R and of S below their cutoffs count as zero."""
-        (R, free_R), (S, free_S) = _truncated(R, cutoffs[0]), _truncated(S, cutoffs[1])
-        #: Orthonormal columns that span the y which R or S sees, if that is not every y.
-        self._seen: np.ndarray | None = None
-        if free_R and free_S:
+        self._R, self._S = _truncated(R, cutoffs[0]), _truncated(S, cutoffs[1])
+        #: Orthonormal columns that span the y which R or S sees.
+        self._seen = np.eye(R.shape[1])
+        if self._R.right is not None and self._S.right is not None:
             _, values, rows = _svd(np.vstack([R / cutoffs[0], S / cutoffs[1]]))
-            self._seen = rows[: values.size][values > 1].T
-            R, S = R @ self._seen, S @ self._seen
-        self._R, self._c, self._S = R, c, S
+            if (rank := int((values > 2).sum())) < R.shape[1]:
+                self._seen = rows[:rank].T
+                self._R = _truncated(R @ self._seen, cutoffs[0])
+                self._S = _truncated(S @ self._seen, cutoffs[1])
+        self._c, self._unreachable = c @ self._R.left, np.zeros(c.size)
+        if self._c.size < c.size:
+            self._unreachable = c - self._R.left @ self._c
+            self._unreachable -= self._R.left @ (self._unreachable @ self._R.left)
         #: Below the first μ and above the second, y changes only by rounding.
-        self._ends = (cutoffs[0] / 16) ** 2, (16 / cutoffs[1]) ** 2
-        self._left = None
-        if free_R:
-            # In R's own left singular vectors, what is cut off is exactly zero.
-            self._left, values, rows = _svd(R)
-            values = np.where(values > cutoffs[0] / 2, values, 0.0)
-            self._R = np.zeros_like(R)
-            self._R[: values.size] = values[:, None] * rows[: values.size]
-            self._c = c @ self._left
+        self._ends = (cutoffs[0] * _BEYOND) ** 2, (cutoffs[1] * _BEYOND) ** -2
 
     def at(self, multiplier: float) -> StackedSolution:
         """By a QR factorisation of [[R, c], [√μ S, 0]], with the heavier block on top."""
-        R, S, root = self._R, self._S, math.sqrt(multiplier)
+        R, S, root, basis = self._R.rows, self._S.rows, math.sqrt(multiplier), self._seen
+        if (right := (self._R if root <= 1 else self._S).right) is not None:
+            # The heavier block must be exactly zero on its null space, or its rounding would rule.
+            R, S, basis = R @ right, S @ right, basis @ right
+            heavier = R if root <= 1 else S
+            heavier *= np.eye(*heavier.shape)
         (m, k), p = R.shape, len(S)
         fit, penalty = (slice(m), slice(m, m + p)) if root <= 1 else (slice(p, p + m), slice(p))
         stack = np.zeros((max(m + p, k + 1), k + 1), order="F")
@@ -64,17 +77,16 @@ class StackedFit:
         rest = np.zeros((len(stack), 1))
         rest[k] = factor[k, k]
         rest = lapack.dormqr("L", "N", factor, scales, rest, k + 1)[0][:, 0]
-        y = tangent = pull = np.zeros(0)
+        y = tangent = pull = roughness = np.zeros(0)
         if k:
             triangle = np.asfortranarray(factor[:k, :k])
             y = lapack.dtrtrs(triangle, -factor[:k, k])[0]
-            pull = lapack.dtrtrs(triangle, (S @ y) @ S, trans=1)[0]
+            roughness = S @ y if root <= 1 else rest[penalty] / root
+            pull = lapack.dtrtrs(triangle, roughness @ S, trans=1)[0]
             tangent = lapack.dtrtrs(triangle, pull)[0]
-        roughness = S @ y if root <= 1 else rest[penalty] / root
-        misfit = rest[fit] if self._left is None else self._left @ rest[fit]
-        if self._seen is not None:
-            y, tangent = self._seen @ y, self._seen @ tangent
-        return StackedSolution(multiplier, y, misfit, roughness, tangent, float(pull @ pull))
+        misfit, rate = self._R.left @ rest[fit] + self._unreachable, float(pull @ pull)
+        roughness = self._S.left @ roughness
+        return StackedSolution(multiplier, basis @ y, misfit, roughness, basis @ tangent, rate)
 
     def for_radius(self, radius: float, guess: float, tolerance: float) -> StackedSolution:
         """The least misfit with ‖S y‖ ≤ radius. Its multiplier is 0 if that does not bind."""
@@ -114,11 +126,10 @@ class StackedFit:
 
     def lowest_pair(self, multiplier: float) -> tuple[float, np.ndarray]:
         """The lowest eigenvalue of RᵀR + μSᵀS outside the shared null space, and its vector."""
-        if not self._R.shape[1]:
-            return math.inf, np.zeros(0 if self._seen is None else len(self._seen))
-        _, values, rows = _svd(np.vstack([self._R, math.sqrt(multiplier) * self._S]))
-        vector = rows[-1] if self._seen is None else self._seen @ rows[-1]
-        return float(values[-1]) ** 2, vector
+        if not self._seen.size:
+            return math.inf, np.zeros(len(self._seen))
+        _, values, rows = _svd(np.vstack([self._R.rows, math.sqrt(multiplier) * self._S.rows]))
+        return float(values[-1]) ** 2, self._seen @ rows[-1]
 
 
 def _svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -127,11 +138,10 @@ def _svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return lapack.dgesvd(matrix)[:3]
 
 
-def _truncated(matrix: np.ndarray, cutoff: float) -> tuple[np.ndarray, bool]:
-    """The matrix without its singular values below the cutoff, and whether it has a null space."""
-    is_wide = len(matrix) < matrix.shape[1]
-    if not matrix.size or lapack.dgesvd(matrix, compute_uv=0)[1][-1] > cutoff:
-        return matrix, is_wide
+def _truncated(matrix: np.ndarray, cutoff: float) -> _Block:
+    is_tall = len(matrix) >= matrix.shape[1] > 0
+    if is_tall and lapack.dgesvd(matrix, compute_uv=0)[1][-1] > cutoff:
+        return _Block(np.eye(len(matrix)), matrix, None)
     left, values, rows = _svd(matrix)
     rank = int((values > cutoff).sum())
-    return left[:, :rank] * values[:rank] @ rows[:rank], True
+    return _Block(left[:, :rank], values[:rank, None] * rows[:rank], rows.T)

@@ -122,9 +122,10 @@ class GeneralFormRoute(Route):
         noise, misfit = self.problem.noise, misfit_of(point)
         if noise is None or self._found is None:
             return
-        if isinstance(point, BoundedPoint) and not point.multiplier and point.least_misfit > noise:
-            raise Halt(Status.INFEASIBLE, f"The least misfit is {misfit:.6g}.")
-        if last and misfit > noise and not point.multiplier:
+        size = math.sqrt(run.operator.norm_seen) * run.radius * point.length + self.problem.b_norm
+        within_rounding = not point.multiplier or noise < 20 * self.space.eps * size
+        is_proved = isinstance(point, BoundedPoint) and point.least_misfit > noise
+        if misfit > noise and ((is_proved and not point.multiplier) or (last and within_rounding)):
             raise Halt(Status.INFEASIBLE, f"The least misfit is {misfit:.6g}.")
         self._drift = max(misfit / self.problem.b_norm - norm(self._found.misfit), 0.0)
 
@@ -216,8 +217,10 @@ class GeneralFormRoute(Route):
             noise = problem.noise / problem.b_norm
             aim = noise * (1 - run.rtol / 2) - 5 * eps * (length + 1) - self._drift
             found = fit.for_noise(max(aim, noise / 2), guess, tolerance)
-            size = norm(found.roughness) if found.multiplier < math.inf else 0.0
-            run.set_radius((size or norm(found.y) or 1.0) * self._x_unit)
+            size, length = norm(found.roughness), norm(found.y)
+            if size <= cutoffs[1] * length and norm(found.misfit) <= noise:
+                found, size = found._replace(multiplier=math.inf), length
+            run.set_radius((size or length or 1.0) * self._x_unit)
         run.count(eigensolves=1)
         self._found, self._multiplier = found, found.multiplier * self._unit
         self._solutions = [*self._solutions[-1:], found.y]

@@ -64,7 +64,9 @@ class FittingPromise(Promise):
     def _fits(self, run: Run, point: Point, measured: Measurement) -> bool:
         """misfit ≤ (1 + √rtol)·least + rtol·‖b‖ + rounding."""
         problem, eps, misfit = self.problem, run.space.eps, misfit_of(point)
-        if problem.settings.equality and point.multiplier <= 0:
+        # With a metric, the general search takes only spheres that hold the best fit inside.
+        is_outer = problem.metric is not None and not isinstance(point, BoundedPoint)
+        if problem.settings.equality and point.multiplier <= is_outer * run.rounding(100):
             return True
         K_norm = math.sqrt(run.operator.norm_proved)
         size = K_norm * run.radius * point.length + problem.b_norm
