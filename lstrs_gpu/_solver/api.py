@@ -63,6 +63,7 @@ def solve(
     preconditioner: PreconditionerLike | None = "auto",
     metric: OperatorLike | None = None,
     progress: bool = False,
+    bounds: None = None,
 ) -> Result:
     """Minimise ½xᵀAx + gᵀx subject to ‖x‖ ≤ radius. Success means the global minimum.
 
@@ -103,6 +104,8 @@ def solve(
         M in xᴴMx ≤ radius²: positive definite, and anything that A may be.
     progress
         Show how the solve is going, on standard error or in a notebook.
+    bounds
+        Refused: no certificate exists for an indefinite A in a box.
 
     Examples
     --------
@@ -129,4 +132,5 @@ def solve(
         metric=metric,
         progress=progress,
     )
-    return Solver(A, g, options, reused=False).solve(radius)
+    refused: dict[str, object] = {} if bounds is None else {"bounds": bounds}
+    return Solver(A, g, {**options, **refused}, reused=False).solve(radius)

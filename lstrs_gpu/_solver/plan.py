@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from typing import TypeVar
 
+from .._backends.libraries import memory_errors
 from .._eigen.eigensolvers import choose_eigensolver, is_ours
 from .._preconditioners.inverse import Builder
 from .._preconditioners.pencil import TooLarge
 from .._result import Halt, Result, Status
+from . import diagnosis
 from .preconditioning import Preconditioning
-from .promise import Promise
+from .promise import Promise, Refusal
 from .routes import dense
 from .routes.automatic import AutomaticRoute
 from .routes.bordered import BorderedRoute
 from .routes.lanczos import LanczosRoute
 from .routes.route import Route, SetUp
+from .routes.row_scaled import RowScaledSearch
 from .routes.search import SearchRoute, Start
 from .state import results
 from .state.point import Point
@@ -37,8 +40,17 @@ _INTERRUPTIONS = (Status.MAX_MATVECS, Status.STOPPED)
 class Plan:
     promise = Promise()
 
-    def __init__(self, problem: Problem, reused: bool, inherited: SetUp | None = None) -> None:
-        """A plan that is ``reused`` serves many radii. ``inherited`` served a nearby matrix."""
+    def __init__(
+        self,
+        problem: Problem,
+        reused: bool,
+        inherited: SetUp | None = None,
+        builder: Builder | None = None,
+    ) -> None:
+        """A plan that is ``reused`` serves many radii.
+
+        ``inherited`` served a nearby matrix, and ``builder`` replaces the one that is named.
+        """
         self.problem, self.reused = problem, reused
         self.eigensolver = choose_eigensolver(problem.settings.eigensolver)
         if problem.metric and self.eigensolver is not None:
@@ -47,7 +59,7 @@ class Plan:
                 "'auto' or 'lanczos'"
             )
         self.preconditioning = Preconditioning(problem, self.eigensolver is not None)
-        self._first_builder = self.preconditioning.first(inherited)
+        self._first_builder = builder or self.preconditioning.first(inherited)
         #: The route to go on with, and those that would follow it.
         self._route: Route | None = None
         self._successors: Iterator[Callable[[], Route]] = iter(())
@@ -55,6 +67,9 @@ class Plan:
         self._refused: Point | None = None
         self._left: Point | None = None
         self._left_preconditioned = False
+        #: Whether a row has proved a solution wrong, and that solution.
+        self._is_row_scaled = False
+        self._row_start: Point | None = None
 
     def order(self) -> Iterator[Callable[[], Route]]:
         """Each route takes over once the one before it has stalled."""
@@ -76,6 +91,24 @@ class Plan:
         # The search computes nothing twice, so it needs neither exact arithmetic nor repeatability.
         yield lambda: self.search(None, self._start_from_last_point())
 
+    def _row_scaled_order(self) -> Iterator[Callable[[], Route]]:
+        """What replaces ``order`` once a row has shown that norms do not suffice."""
+        problem, preconditioning = self.problem, self.preconditioning
+        search = partial(RowScaledSearch, problem)
+
+        def from_first_point(builder: Builder | None) -> Route:
+            point = self._row_start
+            if point is None or point.direction is None:
+                return search(builder, Start([]))
+            return search(builder, Start([problem.space.copy(point.direction)], point.multiplier))
+
+        plain = partial(from_first_point, None)
+        if self._first_builder is not None:
+            yield partial(from_first_point, self._first_builder)
+        elif preconditioning.is_automatic:
+            yield partial(AutomaticRoute, problem, plain, search, preconditioning.chooser)
+        yield plain
+
     def plain(self) -> Route:
         """The route without a preconditioner. Lanczos would need the inverse of a metric."""
         return self.search(None, Start([])) if self.problem.metric else self.lanczos()
@@ -87,30 +120,95 @@ class Plan:
         return SearchRoute(self.problem, builder, start)
 
     @property
+    def first_builder(self) -> Builder | None:
+        return self._first_builder
+
+    @property
     def preconditioner(self) -> SetUp | None:
         return self._route.preconditioner if self._route else None
 
     def solve(self, run: Run) -> Result:
-        outcome = self.follow(run, partial(self._attempts, run))
-        return self.failure(run, outcome) if isinstance(outcome, Halt) else outcome
+        return self.solve_from(run, None)
 
-    def _attempts(self, run: Run, route: Route) -> Steps[Result]:
+    def solve_from(self, run: Run, best: Point | None) -> Result:
+        """``best`` is a feasible point to fall back on."""
+        result = self.solve_or_give_up(run, lambda: False, best)
+        assert isinstance(result, Result)
+        return result
+
+    def solve_or_give_up(
+        self, run: Run, can_widen: Callable[[], bool], best: Point | None = None
+    ) -> Result | Point | None:
+        """A result; or, where float64 is needed and can be had, only the best point so far."""
+        try:
+            can_widen = cache(can_widen)
+            attempts = partial(self._attempts, run, can_widen)
+            outcome = self.follow(run, attempts)
+            stalled = isinstance(outcome, Halt) and outcome.status in _DEAD_ENDS
+            if (stalled or isinstance(outcome, Refusal)) and can_widen():
+                return self._refused
+            if not self._is_row_scaled and (
+                outcome is Refusal.UNEVEN_ROWS or (stalled and diagnosis.has_uneven_rows(run))
+            ):
+                best = self._refused or best
+                self.close()
+                self._is_row_scaled, self._row_start = True, best
+                outcome = self.follow(run, attempts)
+            if isinstance(outcome, Result):
+                return outcome
+            assert isinstance(outcome, Halt)
+            self._left = self._left or best
+            return self.failure(run, diagnosis.explained(run, outcome))
+        finally:
+            self._row_start = None
+            if not self.reused:
+                self.close()
+
+    def _attempts(
+        self, run: Run, can_widen: Callable[[], bool], route: Route
+    ) -> Steps[Result | Refusal]:
+        needs_float64 = partial(self.promise.needs_float64, run)
         for attempt in range(_ATTEMPTS):
             self._refused = None  # Its vector is work space.
-            self._refused = yield from route.propose(run, attempt, _TIGHTENING**-attempt)
-            if success := (yield from self.promise.judge(run, self._refused, route)):
+            task = Task(run, route.propose(run, attempt, _TIGHTENING**-attempt))
+            while report := task.advance():
+                # ‖x‖ only grows as an iteration goes on, so its first steps can show the need.
+                telling = run.gamma and report.phase != "probe"
+                if telling and needs_float64(report.multiplier, report.length) and can_widen():
+                    return Refusal.NEEDS_FLOAT64
+                yield report
+            self._refused = point = task.value
+            del task
+            if needs_float64(point.multiplier, point.length) and can_widen():
+                return Refusal.NEEDS_FLOAT64
+            verdict = yield from self.promise.judge(run, point, route)
+            if isinstance(verdict, Result):
                 self._refused = None
-                return success
-            route.reconsider(run, self._refused, attempt == _ATTEMPTS - 1)
+                return verdict
+            if verdict is not None and not self._is_row_scaled:
+                return verdict
+            route.reconsider(run, point, attempt == _ATTEMPTS - 1)
+            del point
         raise Halt(Status.STALLED if run.spare_products > 0 else Status.MAX_MATVECS)
 
     def follow(self, run: Run, job: Callable[[Route], Steps[T]]) -> T | Halt:
         """Do a job on the present route, and on its successors while it reaches dead ends."""
+        try:
+            return self._follow(run, job)
+        except memory_errors():
+            if not self.problem.workspace.can_shrink:
+                raise
+        # Outside the handler, so that the traceback no longer holds the vectors.
+        self.close()
+        self.problem.workspace.shrink()
+        return self._follow(run, job)
+
+    def _follow(self, run: Run, job: Callable[[Route], Steps[T]]) -> T | Halt:
         # A route that an exception has cut short is never used again.
         route, self._route, self._refused, self._left = self._route, None, None, None
         if route is None:
             self.problem.operator.forget_estimates()
-            self._successors = self.order()
+            self._successors = self._row_scaled_order() if self._is_row_scaled else self.order()
             route = self._started(next(self._successors))
         while True:
             outcome = self._outcome(Task(run, job(route)))
@@ -125,6 +223,11 @@ class Plan:
             route = self._started(successor)
         self._route = route
         return outcome
+
+    def close(self) -> None:
+        """Free the routes' vectors now. The next job starts from the first route again."""
+        self._route, self._successors = None, iter(())
+        self._refused = self._left = None
 
     def failure(self, run: Run, halt: Halt) -> Result:
         """The result of a job that ``follow`` has ended with a halt."""

@@ -7,10 +7,14 @@ The only size of A that enters a tolerance is ``norm_proved``, which never excee
 
 from __future__ import annotations
 
+import enum
 import math
+from typing import TypeAlias
 
 from .._result import SUCCESS_MESSAGES, Certificate, Halt, Result, Status
-from .certificate.proof import Claim, floor
+from . import diagnosis
+from .certificate import rows
+from .certificate.proof import Claim, float32_suffices, floor
 from .routes.route import Route
 from .state import results
 from .state.point import Measurement, Point
@@ -28,12 +32,31 @@ _EVIDENCE: dict[Certificate, str] = {
 }
 
 
+class Refusal(enum.Enum):
+    """Why no further attempt on the same route can succeed."""
+
+    #: It keeps the promise by norms, but not row by row.
+    UNEVEN_ROWS = enum.auto()
+    #: float32 cannot show it to be right.
+    NEEDS_FLOAT64 = enum.auto()
+
+
+#: None stands for a point that is not accurate enough.
+Verdict: TypeAlias = Result | Refusal | None
+
+
 class Promise:
-    def judge(self, run: Run, point: Point, route: Route) -> Steps[Result | None]:
-        """A success, or None. The route is asked for the certificate only if all else holds."""
+    def needs_float64(self, run: Run, multiplier: float, length: float) -> bool:
+        """Point 6: whether a point with this μ and ‖x‖ could pass only by float32's floor."""
+        return run.problem.limits_floor and not float32_suffices(run, Claim(multiplier, length))
+
+    def judge(self, run: Run, point: Point, route: Route) -> Steps[Verdict]:
+        """The route is asked for the certificate only if all else holds."""
         measured = run.measure(point)
         if not math.isfinite(measured.residual):
             raise Halt(Status.NOT_FINITE)
+        rows_hold = rows.residual_holds(run, point, measured)
+        measured.residual_vector = None
         residual = run.relative(measured.residual, point.multiplier)
         run.note("check", point.multiplier, residual=residual, norm=run.radius * point.length)
         if not self.is_accurate(run, point, measured):
@@ -42,19 +65,29 @@ class Promise:
         if not (self.is_accurate(run, point, measured) and _is_complementary(run, point, measured)):
             return None
         self.require_bounded(run, point, measured)
+        if not rows_hold:
+            return Refusal.UNEVEN_ROWS
+        if _is_worse_than_zero(run, measured):
+            return None
         how: Certificate = "none"
         if run.problem.settings.certify:
             if (proof := (yield from route.certify(run, _claim(run, point)))) is None:
                 return None
+            if not proof.covers_rows(run, point.multiplier):
+                return Refusal.UNEVEN_ROWS
             how = proof.how
-        message = f"{SUCCESS_MESSAGES[point.status]} {_EVIDENCE[how]}"
+        note = diagnosis.rounding_note(run, point, measured)
+        message = f"{SUCCESS_MESSAGES[point.status]} {_EVIDENCE[how]}{note}"
         return results.result(run, point, True, point.status, message, how)
 
     def is_accurate(self, run: Run, point: Point, measured: Measurement) -> bool:
         """Point 1: ‖r‖ ≤ (rtol + 10ε)‖g‖ + floor·‖x‖."""
         allowed = 0.98 * run.rtol * run.reference(point.multiplier)
         allowed += _ROUNDINGS_OF_G * run.space.eps * self.size_of_g(run, point)
-        return measured.residual <= allowed + floor(run, Claim(point.multiplier)) * point.length
+        return (
+            measured.residual
+            <= allowed + floor(run, Claim(point.multiplier, point.length)) * point.length
+        )
 
     def require_bounded(self, run: Run, point: Point, measured: Measurement) -> None:
         """Along a null vector of the metric, x can grow until the floor excuses any residual."""
@@ -69,6 +102,14 @@ class Promise:
     def size_of_g(self, run: Run, point: Point) -> float:
         """What the rounding in g goes by."""
         return run.reference(point.multiplier)
+
+
+def _is_worse_than_zero(run: Run, measured: Measurement) -> bool:
+    """Point 7. A fit's objective at zero is ½‖b‖², which has its own rounding."""
+    at_zero = run.problem.measure_zero(run.radius).objective
+    return not run.problem.settings.equality and measured.objective > at_zero * (
+        1 + 100 * run.space.eps
+    )
 
 
 def _claim(run: Run, point: Point) -> Claim:

@@ -5,18 +5,25 @@
 """
 
 import warnings
+from functools import partial
 
 import numpy as np
 import scipy.sparse
 from scipy.optimize import brentq
 from scipy.sparse.linalg import LinearOperator
 
-from lstrs_gpu import Preconditioner, Status, Subproblem, least_squares, solve
+from lstrs_gpu import Preconditioner, Status, Stencil, Subproblem, least_squares, solve
+from tests.support import rounding
 
 WIDE = np.longdouble
 #: One size from each tier of the solver, with its share of the trials.
 SIZES = {1: 4, 2: 10, 3: 10, 7: 28, 20: 25, 40: 14, 70: 4, 150: 3.5, 600: 1, 5000: 0.5}
 MOST_PRODUCTS = 20_000
+SPARSE_CLASSES = [
+    getattr(scipy.sparse, f"{layout}_{kind}")
+    for layout in ("csr", "csc", "coo", "bsr", "dia", "lil", "dok")
+    for kind in ("array", "matrix")
+]
 
 
 def norm(v):
@@ -148,6 +155,36 @@ def verdict(result, fault, options):
     return "limited" if limited else f"failed: {result.status.value}"
 
 
+def any_sparse_class(seed, matrix):
+    kinds = SPARSE_CLASSES if matrix.shape[0] <= 70 else SPARSE_CLASSES[:8]
+    return kinds[seed % len(kinds)](matrix)
+
+
+def solved(call, *arguments, **options):
+    """The result, and whether it came with the warning about rounding."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", "Rounding", RuntimeWarning)
+        result = call(*arguments, **options)
+    return result, any(str(warning.message).startswith("Rounding") for warning in caught)
+
+
+def fault_of(result, warned, A, g, ends, radius, y, options, explicit):
+    """The first point of the promise that a success breaks. A is sparse, and y = Cx."""
+    single, mu = result.x.dtype == np.float32, result.multiplier
+    eps, rtol = float(np.finfo(result.x.dtype).eps), rtol_of(options, result.x.dtype.type)
+    product, equality = A.astype(WIDE) @ y, options.get("equality", False)
+    # Twenty vectors of float32 are the least in which the solve can go on in float64.
+    widens = single and explicit and options.get("memory", np.inf) >= 80 * g.size
+    found = broken_point(product, g, ends, radius, y, mu, eps, rtol, equality)
+    if explicit:
+        found = found or rounding.broken_row(A, g, y, mu, rtol, eps)
+    if widens:
+        return found or rounding.broken_float32(A, g, radius, y, mu, rtol)
+    if result.objective > 0 and not equality:
+        return "it is worse than zero"
+    return found or rounding.silent_rounding(result, warned, product + mu * y + g, g, y, rtol)
+
+
 def trust_region_trial(rng, facts):
     n, dtype = pick(rng, SIZES), pick(rng, {np.float64: 7, np.float32: 3})
     values, Q, weights = spectrum(rng, n), rotation(rng, n), rng.standard_normal(n)
@@ -173,21 +210,71 @@ def trust_region_trial(rng, facts):
     form = pick(rng, {"dense": 4 * (n <= 600), "sparse": 4, "function": 2, "jittered": 1})
     operator = {
         "dense": given.toarray,
-        "sparse": lambda: given,
+        "sparse": lambda: any_sparse_class(facts["seed"], given),
         "function": lambda: given.__matmul__,
         "jittered": lambda: jittered(given.__matmul__),
     }[form]()
     add_preconditioner(rng, options, given, form in ("dense", "sparse"))
     facts.update(n=n, dtype=dtype.__name__, g=kind, form=form, options=options)
-    ends, eps, wide = values[[0, -1]] * size, float(np.finfo(dtype).eps), A.astype(WIDE)
+    ends, explicit = values[[0, -1]] * size, form in ("dense", "sparse")
     radii = [near(rng, threshold * length, decades) for _ in range(pick(rng, {1: 9, 3: 1}))]
     problem = Subproblem(operator, C * g, **options) if len(radii) > 1 else None
     for radius in radii:
-        result = problem.solve(radius) if problem else solve(operator, C * g, radius, **options)
-        y, limits = (C * result.x).astype(WIDE), (eps, rtol_of(options, dtype), options["equality"])
-        found = (wide @ y, g, ends, radius, y, result.multiplier, *limits)
-        facts["result"] = result
-        yield verdict(result, lambda found=found: broken_point(*found), options)
+        call = problem.solve if problem else partial(solve, operator, C * g, **options)
+        facts["result"], warned = solved(call, radius)
+        result = facts["result"]
+        found = (result, warned, A, g, ends, radius, (C * result.x).astype(WIDE), options, explicit)
+        yield verdict(result, partial(fault_of, *found), options)
+
+
+def uneven_problem(rng, kind):
+    """A matrix or a Stencil whose rows differ greatly in size, and a g that goes with it."""
+    grid = (
+        tuple(rng.integers(2, 9, 2).tolist()) if rng.random() < 0.7 else (int(rng.integers(3, 40)),)
+    )
+    n, shift = int(np.prod(grid)), float(rng.choice([0, 0, 0.1, -0.05, -1.0]))
+    g = [rng.standard_normal(n), np.ones(n), np.zeros(n)][pick(rng, {0: 6, 1: 3, 2: 1})]
+    boundary = str(rng.choice(["dirichlet", "neumann", "periodic"]))
+    if kind == "contrast":
+        exponents = rng.random(grid) if rng.random() < 0.5 else rng.random(grid) < 0.4
+        k = 10 ** (rng.uniform(1, 6) * exponents)
+        return Stencil.diffusion(grid, k, diagonal=shift, boundary=boundary), g
+    if kind == "penalty":
+        held = 10 ** rng.uniform(4, 10) * (rng.random(n) < 0.3)
+        g = np.where(held > 0, held * rng.standard_normal(n) * rng.integers(2), g)
+        return Stencil.laplacian(grid, diagonal=shift + held, boundary=boundary), g
+    scales = 10 ** (rng.uniform(1, 5) * rng.uniform(-1, 0, n))
+    D = scipy.sparse.diags_array(scales)
+    A = D @ Stencil.laplacian(grid, diagonal=shift, boundary=boundary).tocsr() @ D
+    return ((A + A.T) / 2).tocsr(), g * scales ** rng.integers(3)
+
+
+def uneven_trial(rng, facts):
+    kind = pick(rng, {"contrast": 1, "penalty": 1, "graded": 1})
+    dtype = pick(rng, {np.float64: 3 if kind == "contrast" else 7, np.float32: 5})
+    (given, g), options = uneven_problem(rng, kind), {"seed": int(rng.integers(100))}
+    A, g = scipy.sparse.csr_array(given.tocsr()), g.astype(dtype)
+    form = pick(rng, {"as made": 2, "sparse": 2, "dense": 1})
+    if form != "as made":
+        A = A.astype(dtype) if rng.random() < 0.5 else A
+        given = A.toarray() if form == "dense" else any_sparse_class(facts["seed"], A)
+    if rng.random() < 0.3:
+        options["rtol"] = 10 ** rng.uniform(-12 if dtype is np.float64 else -6, -2)
+    options["equality"] = bool(rng.random() < 0.1)
+    options["preconditioner"] = pick(
+        rng, {"auto": 5, None: 2, "jacobi": 1, "cholesky": 1, "multigrid": 1}
+    )
+    values, vectors = np.linalg.eigh(A.toarray().astype(float))
+    weights, pole = g @ vectors, min(values[0], 0)
+    if pole < 0 and rng.random() < 0.3:
+        g = (g - weights[0] * vectors[:, 0]).astype(dtype)
+    rest = values > pole + 1e-14 * values[-1]
+    radius = float(norm(weights[rest] / (values[rest] - pole)) or 1.0) * 10 ** rng.uniform(-2, 1)
+    facts.update(n=g.size, dtype=dtype.__name__, kind=kind, form=form, options=options)
+    facts["result"], warned = solved(solve, given, g, radius, **options)
+    result = facts["result"]
+    found = (result, warned, A, g, values[[0, -1]], radius, result.x.astype(WIDE), options, True)
+    yield verdict(result, partial(fault_of, *found), options)
 
 
 def best_fit(K, b, radius, eps):
@@ -247,7 +334,7 @@ def fitting_trial(rng, facts):
         normal = scipy.sparse.csr_array(K.T.astype(float) @ K)
         add_preconditioner(rng, options, normal, form in ("dense", "sparse"))
     facts.update(shape=(m, n), dtype=dtype.__name__, b=kind, form=form, options=options)
-    facts["result"] = result = least_squares(operator, b, **options)
+    facts["result"] = result = solved(least_squares, operator, b, **options)[0]
     x, rtol, noise = result.x.astype(WIDE), rtol_of(options, dtype), options.get("noise")
     misfit, radius = norm(wide @ x - b), options.get("radius") or norm(x)
     rounding = 100 * eps * (K_norm * norm(x) + norm(b))
@@ -271,12 +358,18 @@ def fitting_trial(rng, facts):
         yield verdict(result, fault, options)
 
 
+def kind_of_trial(rng):
+    share = rng.random()
+    return fitting_trial if share < 0.3 else trust_region_trial if share < 0.85 else uneven_trial
+
+
 def trial(seed):
     """The verdicts, and what was tried."""
-    rng, facts, verdicts = np.random.default_rng(seed), {}, []
-    make = fitting_trial if rng.random() < 0.3 else trust_region_trial
+    rng, facts, verdicts = np.random.default_rng(seed), {"seed": seed}, []
+    make = kind_of_trial(rng)
     with warnings.catch_warnings():
         warnings.filterwarnings("error", module="lstrs_gpu")
+        warnings.filterwarnings("ignore", category=scipy.sparse.SparseEfficiencyWarning)
         try:
             verdicts.extend(make(rng, facts))
         except Exception as error:

@@ -70,14 +70,15 @@ class Certifier:
         if self._bound + raised < 0 and self._sharper_bound is not None:
             self._bound, self._sharper_bound = max(self._bound, self._sharper_bound()), None
         if self._bound + raised >= 0:
-            bound, how = Proof(-shift if self.problem.metric else self._bound, "bound")
+            # Gershgorin's discs are rounded row by row.
+            proof = Proof(-shift if self.problem.metric else self._bound, "bound", self._bound)
         elif self._accepted.lower_bound + shift >= 0:
-            bound, how = self._accepted
+            proof = self._accepted
         elif probe is not None and probe.gap(probe.log_risk(run, shift)) <= 0:
-            bound, how = Proof(-shift, "exact" if probe.basis.spans_everything else "probe")
+            proof = Proof(-shift, "exact" if probe.basis.spans_everything else "probe")
         else:
             return None
-        return Proof(bound - run.rounding(_BOUND_ROUNDING), how)
+        return proof._replace(lower_bound=proof.lower_bound - run.rounding(_BOUND_ROUNDING))
 
     def _least_rise(self, run: Run, claim: Claim, shift: float) -> float:
         """By how much the certified shift surely raises each eigenvalue of A."""

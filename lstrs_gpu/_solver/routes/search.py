@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backends.vectors.space import Array
+from ..._backends.vectors.space import Array, Product
 from ..._eigen.hot_start import Projected
 from ..._eigen.ritz import RitzPairs, euclidean_pairs, ritz_pairs
 from ..._eigen.search_space import SearchSpace
@@ -269,16 +269,25 @@ class SearchRoute(Route):
     def _probe_by_cg(self, run: Run, claim: Claim, preconditioned: bool) -> Steps[Array | None]:
         if self._size == _SMALLEST and len(self.basis) == _SMALLEST:
             self._restart(run)  # Makes room for the probe's vectors.
-        precondition = (lambda v: self._precondition(run, v)) if preconditioned else None
-        most_steps = 10 * (_PATIENCE + run.iterations)
-        return self.certifier.settle_by_cg(run, claim, precondition, most_steps)
+        precondition, most_steps = self._preconditioning(run)
+        return self.certifier.settle_by_cg(
+            run, claim, precondition if preconditioned else None, most_steps
+        )
+
+    def _preconditioning(self, run: Run) -> tuple[Product, float]:
+        """For a probe: the preconditioner, and the steps after which it counts as unfit."""
+        return (lambda v: self._precondition(run, v)), 10 * (_PATIENCE + run.iterations)
+
+    def _status(self, run: Run, projected: Projected, hard: bool) -> Status:
+        if projected.interior:
+            return Status.INTERIOR
+        gap = float(self._pairs.values[0]) + projected.multiplier
+        return (
+            Status.HARD_CASE
+            if hard or gap <= run.rtol * abs(projected.multiplier)
+            else Status.BOUNDARY
+        )
 
     def _point(self, run: Run, projected: Projected, hard: bool) -> Point:
-        status = Status.HARD_CASE if hard else Status.BOUNDARY
-        gap = float(self._pairs.values[0]) + projected.multiplier
-        if projected.interior:
-            status = Status.INTERIOR
-        elif gap <= run.rtol * abs(projected.multiplier):
-            status = Status.HARD_CASE
-        x = self.basis.combine(projected.direction)
+        x, status = self.basis.combine(projected.direction), self._status(run, projected, hard)
         return run.point(x, projected.length, projected.multiplier * run.unit, status)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ..._backends.vectors.space import Array
 from ..._result import Status
@@ -15,6 +15,8 @@ class Measurement:
     residual: float
     #: x's length in the norm of the region, in radii. Only a metric makes it differ from ‖x‖.
     region_norm: float
+    #: A multiple of the residual, kept only until its rows have been checked.
+    residual_vector: Array | None = field(default=None, kw_only=True)
 
 
 @dataclass

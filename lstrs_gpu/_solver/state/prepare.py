@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from ..._backends import libraries
 from ..._backends.backend import Backend
 from ..._backends.system.ranks import Ranks
@@ -14,7 +16,7 @@ from ..._backends.vectors.workspace import layout_room
 from ..._operators import adapters, arrays, complex_data, distributed
 from ..._operators.explicit import NotSymmetricError
 from ..._operators.scaling import bind_scaled, scaled_operator
-from .problem import Problem
+from .problem import NarrowForm, Problem
 from .region import bind_region
 from .settings import Settings
 
@@ -26,7 +28,19 @@ def restorer(space: Backend, model: Array, shape: tuple[int, ...]) -> Callable[[
     )
 
 
-def prepare(A: Any, g: Any, settings: Settings, ranks: Ranks) -> Problem:
+def snapshot(g: Any) -> Any:
+    """A copy of g, which the user is free to change once a ``Subproblem`` has been made."""
+    if distributed.is_pylops_array(g):
+        return g.copy()
+    g = arrays.numeric_array("g", g)
+    with libraries.device_of(g):
+        return libraries.detached(g) * 1
+
+
+def prepare(
+    A: Any, g: Any, settings: Settings, ranks: Ranks, narrow: NarrowForm | None = None
+) -> Problem:
+    """With ``narrow``, the problem is posed in float64, and answers in float32."""
     A, g, wrap = distributed.unwrap(A, g)
     A, g = adapters.as_matrix("A", A, allow_complex=True), arrays.numeric_array("g", g)
     shape = tuple(g.shape)
@@ -35,7 +49,7 @@ def prepare(A: Any, g: Any, settings: Settings, ranks: Ranks) -> Problem:
     is_complex = complex_data.is_complex(A) or complex_data.is_complex(g) or settings.is_complex
     distributed.require_agreement(ranks, "whether the data is complex", is_complex)
     if not is_complex:
-        return _prepare_real(A, g, settings, ranks, wrap)
+        return _prepare_real(A, g, settings, ranks, wrap, narrow)
     A, g, settings = (
         complex_data.realified("A", A),
         complex_data.as_real(g),
@@ -43,7 +57,7 @@ def prepare(A: Any, g: Any, settings: Settings, ranks: Ranks) -> Problem:
     )
     try:
         return _prepare_real(
-            A, g, settings, ranks, lambda x: wrap(complex_data.as_complex(x, shape))
+            A, g, settings, ranks, lambda x: wrap(complex_data.as_complex(x, shape)), narrow
         )
     except NotSymmetricError:
         raise ValueError(
@@ -53,14 +67,26 @@ def prepare(A: Any, g: Any, settings: Settings, ranks: Ranks) -> Problem:
 
 
 def _prepare_real(
-    A: Any, g: Array, settings: Settings, ranks: Ranks, wrap: Callable[[Array], Any]
+    A: Any,
+    g: Array,
+    settings: Settings,
+    ranks: Ranks,
+    wrap: Callable[[Array], Any],
+    narrow: NarrowForm | None,
 ) -> Problem:
     shape = tuple(g.shape)
     if ranks.count > 1:
         agreed = (settings.shared, str(g.dtype))
         distributed.require_agreement(ranks, "the options and g's type", agreed)
     space = adapters.space_for(
-        A, "g", g, math.prod(shape), settings.backend, ranks, settings.pins_data
+        A,
+        "g",
+        g,
+        math.prod(shape),
+        settings.backend,
+        ranks,
+        settings.pins_data,
+        precision=np.float64 if narrow else None,
     )
     with space.activated():
         room = layout_room(space, settings.memory)
@@ -77,4 +103,4 @@ def _prepare_real(
             arrays.require_finite("g", space.norm(vector), space)
             vector = scaling.transformed("g", vector, space)
         restore = restorer(space, g, shape)
-        return Problem(operator, vector, settings, lambda x: wrap(restore(x)), region)
+        return Problem(operator, vector, settings, lambda x: wrap(restore(x)), region, narrow)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 from ..._backends.backend import Backend
 from ..._backends.matrices.operator import Operator
@@ -16,10 +16,18 @@ from ..._result import Result
 from .point import Measurement, Point
 from .region import Region
 from .risk import FIRST_DRAW, RiskBudget
+from .row_sizes import RowSizes
 from .settings import Settings
 
 # A Hessian whose mirrored products differ by more than this share of its norm is wrong.
 GROSS_ASYMMETRY = 0.1
+
+
+class NarrowForm(NamedTuple):
+    """What a problem in float64 keeps of the float32 one that it continues."""
+
+    space: Backend
+    risk: RiskBudget
 
 
 class Problem:
@@ -32,6 +40,7 @@ class Problem:
         settings: Settings,
         restore: Callable[[Array], Any],
         region: Region,
+        narrow: NarrowForm | None = None,
     ) -> None:
         """``restore`` turns a flat vector into what the user expects as x."""
         self.operator, self.settings = operator, settings
@@ -50,6 +59,13 @@ class Problem:
         self.g_direction = space.divide(space.copy(g), self.g_norm)
         #: Every Lanczos probe starts from one vector. Any other probe draws a new one.
         self.lanczos_draw, self.risk = FIRST_DRAW, RiskBudget()
+        if narrow is not None:
+            self.lanczos_draw, self.risk = narrow.risk.draw(), narrow.risk
+        #: The backend whose float type x is returned in.
+        self.answer_space = narrow.space if narrow else space
+        #: Where point 5 applies: a matrix, in a ball, whose solution is more than a step.
+        by_rows = operator.row_sums is not None and not (metric or settings.inexact)
+        self.rows = RowSizes(operator) if by_rows else None
         #: The user's bound on the eigenvalues, if it carries over to this operator.
         self.stated_bound = settings.lower_bound
         if scaling is not None and self.stated_bound is not None:
@@ -58,6 +74,23 @@ class Problem:
     @property
     def metric_unit(self) -> float:
         return self.metric.unit if self.metric else 1.0
+
+    @property
+    def has_entries(self) -> bool:
+        """Whether A is a matrix or a stencil, and no product runs the user's code."""
+        scaling, metric = self.scaling, self.metric
+        plain = (scaling is None or scaling.is_explicit) and (metric is None or metric.symmetric)
+        entries = self.operator.entries if plain and self.operator.symmetric else None
+        return entries is not None and entries.row_sums is not None
+
+    @property
+    def limits_floor(self) -> bool:
+        """Whether point 6 applies: the type is float32, and float64 could form every product."""
+        return self.space.itemsize == 4 and self.has_entries and not self.settings.inexact
+
+    @property
+    def narrow_form(self) -> NarrowForm:
+        return NarrowForm(self.space, self.risk)
 
     def new_basis(self, start: Callable[[], Array], reused: bool = False) -> LanczosBasis:
         return LanczosBasis(self.operator, start, self.workspace, self.asymmetry, reused)
@@ -72,11 +105,12 @@ class Problem:
         weights = (1 / unit, self.g_norm / norm / unit, point.multiplier / unit)
         if not 1 / unit < space.huge:
             product, weights = space.scale(product, unit**-0.5), (unit**-0.5, *weights[1:])
-        _, size = space.combine_dots(weights, (product, self.g_direction, image), out=product)
+        vector, size = space.combine_dots(weights, (product, self.g_direction, image), out=product)
         residual, curvature, slope, *square = space.fetch([*size, *found]).tolist()
         region_norm = point.length * (math.sqrt(max(square[0], 0.0)) if square else 1.0)
         objective = norm * (norm * curvature / 2 + self.g_norm * slope)
-        return Measurement(objective, residual * (unit * point.length), region_norm)
+        residual *= unit * point.length
+        return Measurement(objective, residual, region_norm, residual_vector=vector)
 
     def measure_zero(self, radius: float) -> Measurement:
         return Measurement(0.0, self.g_norm / radius, 0.0)
@@ -85,4 +119,13 @@ class Problem:
         return Result(**fields)
 
     def to_user(self, x: Array) -> Any:
-        return self._restore(x if self.scaling is None else self.scaling.solve(x))
+        x = x if self.scaling is None else self.scaling.solve(x)
+        if self.answer_space is self.space:
+            return self._restore(x)
+        space, size = self.answer_space, self.space.largest_entry(x)
+        if size and not space.tiny / space.eps < size < space.huge:
+            raise ValueError(
+                f"x would have entries of size {size:.1e}, beyond the range of float32; rescale "
+                "the problem or the radius"
+            )
+        return self._restore(space.adopt(x))

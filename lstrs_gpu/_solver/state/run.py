@@ -34,9 +34,8 @@ class Run:
         self, problem: Problem, radius: float, display: Display | None = None, spent: int = 0
     ) -> None:
         """``spent`` are products that have gone into this solve already."""
-        self.problem, self.space, self.operator = problem, problem.space, problem.operator
-        self.rtol = problem.rtol
-        self.set_radius(radius / math.sqrt(problem.metric_unit))
+        self._user_radius, self._spent = radius, spent
+        self.enter_problem(problem)
         self.limit = problem.settings.max_matvecs or 200_000 + 100 * self.space.size
         self.iterations = self.eigensolves = 0
         self.history: list[Progress] = []
@@ -44,8 +43,20 @@ class Run:
         self.preconditioner: str | None = None
         self.preconditioner_calls = 0
         self._display = display
-        self._spent_before = self.operator.products - spent
+
+    def enter_problem(self, problem: Problem) -> None:
+        """Go on with another form of the problem. The counts and the history run on."""
+        self.problem, self.space, self.operator = problem, problem.space, problem.operator
+        self.rtol = problem.rtol
+        self.set_radius(self._user_radius / math.sqrt(problem.metric_unit))
+        self._spent_before = self.operator.products - self._spent
         self._proved_when_seen = -1.0
+
+    def leave_problem(self) -> None:
+        """Let go of the problem, so that its memory is free before the next is made."""
+        if hasattr(self, "problem"):
+            self._spent = self.matvecs
+            del self.problem, self.space, self.operator
 
     def set_radius(self, radius: float) -> None:
         g_norm = self.problem.g_norm

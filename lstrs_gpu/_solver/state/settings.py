@@ -10,7 +10,7 @@ from typing import Any, TypedDict
 from ..._operators import adapters, arrays, complex_data
 from ..._operators.metric import is_code_factor
 from ..._preconditioners.choice import checked_preconditioner
-from ..._preconditioners.own import Preconditioner
+from ..._preconditioners.own import Preconditioner, is_code
 from ..._result import Progress
 from ..._types import (
     Communicator,
@@ -84,6 +84,11 @@ class Settings:
 
     @classmethod
     def from_options(cls, options: Mapping[str, Any]) -> Settings:
+        if "bounds" in options:
+            raise TypeError(
+                "solve and Subproblem take no bounds: with an indefinite A nothing can certify a "
+                "global minimum in a box. Use least_squares or minimize, which take them"
+            )
         if unknown := sorted(options.keys() - Options.__annotations__.keys()):
             known = ", ".join(Options.__annotations__)
             raise TypeError(f"unknown option {unknown[0]!r}; the options are {known}")
@@ -109,7 +114,7 @@ class Settings:
         """Whether an option is code, which cannot follow the data to another backend."""
         if adapters.is_code(self.metric) or is_code_factor(self.scaling):
             return True
-        return isinstance(self.preconditioner, Preconditioner) and self.preconditioner._is_code
+        return isinstance(self.preconditioner, Preconditioner) and is_code(self.preconditioner)
 
     @property
     def shared(self) -> tuple[Any, ...]:

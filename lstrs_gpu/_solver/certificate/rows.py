@@ -1,0 +1,52 @@
+"""Point 5 of the promise: no row proves x wrong, however much larger the other rows are.
+
+With sᵢ = |μ| + Σⱼ|aᵢⱼ|, it asks that |rᵢ| ≤ t·sᵢ·max|x|, and that A + μI + t·diag(s) be
+semidefinite. Where the rows are of one size, both follow from numbers that are known already.
+"""
+
+from __future__ import annotations
+
+import math
+
+from ..state.point import Measurement, Point
+from ..state.run import Run
+
+# The share of t that each test uses. Two of them add up in the curvature, and the real form of a
+# complex matrix has row sums up to √2 too large.
+_SHARE = 0.3
+
+
+def row_tolerance(run: Run) -> float:
+    return _SHARE * max(math.sqrt(run.rtol), 1000 * run.space.eps)
+
+
+def residual_holds(run: Run, point: Point, measured: Measurement) -> bool:
+    """|rᵢ| ≤ t·sᵢ·max|x|, by the cheapest test that shows it."""
+    rows, space, scaled = run.problem.rows, run.space, measured.residual_vector
+    if rows is None or not measured.residual:
+        return True
+    t, multiplier = row_tolerance(run), abs(point.multiplier)
+    # ‖r‖ bounds every |rᵢ|, and max|x| is at least ‖x‖/√n.
+    if measured.residual <= t * (rows.least + multiplier) * point.length / math.sqrt(space.size):
+        return True
+    if scaled is None:
+        return False
+    # With r = factor·scaled, the test is |scaledᵢ| ≤ allowed·sᵢ.
+    factor = measured.residual / space.norm(scaled)
+    allowed = t * point.length * space.largest_entry(point.direction) / factor
+    if space.largest_entry(scaled) <= allowed * (rows.least + multiplier):
+        return True
+    excess = space.xp.abs(scaled) - rows.weights(multiplier) * (
+        allowed * (rows.largest + multiplier)
+    )
+    return space.ranks.largest(float(space.xp.max(excess)) if space.n else 0.0) <= 0
+
+
+def curvature_holds(run: Run, multiplier: float, bound: float) -> bool:
+    """Whether a proof's bound on the eigenvalues shows A + μI + t·diag(s) to be semidefinite."""
+    if (rows := run.problem.rows) is None:
+        return True
+    margin = bound + multiplier
+    if margin + row_tolerance(run) * (rows.least + abs(multiplier)) >= 0:
+        return True
+    return margin + row_tolerance(run) * (rows.smallest + abs(multiplier)) >= 0
