@@ -6,7 +6,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 from .._backends.vectors.space import Array
-from .._eigen.hot_start import shifted_solution
+from .._eigen.hot_start import hot_start
 from .._eigen.lanczos import LanczosBasis
 from .._operators import distributed
 from .._result import Halt, Status
@@ -20,8 +20,8 @@ from .state.run import Run
 from .state.settings import Settings
 from .state.task import Steps
 
-# A truncated step takes at least so many products, since each iteration has other costs too.
-_FEWEST_STEPS = 4
+# Each iteration has other costs too, so with fewer products only an accurate step is taken.
+_ENOUGH_STEPS, _BATCH = 12, 4
 
 
 class Step(NamedTuple):
@@ -133,15 +133,15 @@ class Model:
 
 
 def _extend_to_boundary(run: Run, basis: LanczosBasis) -> None:
-    """Until the conjugate gradient point has converged, or has left the region."""
+    """Until the solution in the Krylov space has converged, or lies on the boundary."""
     while not basis.exhausted:
-        if basis.steps >= _FEWEST_STEPS:
-            if (factor := basis.matrix(run.unit).factor(0.0)) is None:
+        is_long = basis.steps >= _ENOUGH_STEPS
+        if basis.steps:
+            matrix, gamma = basis.matrix(run.unit), run.gamma / run.unit
+            y = hot_start(matrix, gamma, 0.0, gamma - float(matrix.alphas[0]), 0.01)
+            residual = basis.betas[-1] * abs(y.direction[-1]) * y.length
+            target = run.target(y.multiplier * run.unit, y.length) * (1.0 if is_long else 0.1)
+            if residual <= target or (is_long and not y.interior):
                 return
-            y = shifted_solution(factor, 0.0, run.gamma / run.unit)
-            if y.length > 1:
-                return
-            if basis.betas[-1] * abs(y.direction[-1]) * y.length <= run.target(0.0, y.length):
-                return
-        least = _FEWEST_STEPS - basis.steps if run.space.on_host else _FEWEST_STEPS
-        basis.extend(max(least, 1 + basis.steps // 16), run.spare_products)
+        least = 1 if is_long and run.space.on_host else _BATCH
+        basis.extend(max(least, basis.steps // 16), run.spare_products)
