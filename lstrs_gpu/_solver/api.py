@@ -36,7 +36,6 @@ class Subproblem:
 
     def __init__(self, A: OperatorLike, g: ArrayLike, **options: Unpack[Options]) -> None:
         self._solver = Solver(A, g, options, reused=True)
-        self._problem = self._solver.problem
 
     def solve(self, radius: Real) -> Result:
         """Solve for one radius, with the same promise as ``solve``."""

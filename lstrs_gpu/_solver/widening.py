@@ -19,7 +19,7 @@ def can_widen(problem: Problem) -> bool:
     space, entries = problem.space, problem.operator.entries
     assert entries is not None
     try:
-        space.xp.zeros((1,), dtype=space.xp.float64, device=space.device)
+        space.xp.asarray(space.zeros(1), dtype=space.xp.float64)
     except (AttributeError, TypeError, ValueError):
         return False
     needed = 8.0 * _VECTORS_NEEDED * space.ranks.largest(space.n)

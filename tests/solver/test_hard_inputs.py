@@ -155,7 +155,7 @@ def test_a_recurrence_cannot_widen_the_tolerance(monkeypatch):
     advance, calls = Recurrence.advance, []
 
     def inflated(self, *args, **options):
-        self.operator.norm_seen = 1e18
+        self.operator.observe_norm(1e18)
         calls.append(advance(self, *args, **options))
 
     monkeypatch.setattr(Recurrence, "advance", inflated)

@@ -178,7 +178,7 @@ def preconditioned_on_gpus():
     options = {"comm": comm, "backend": "cupy", "preconditioner": "multigrid"}
     assert_same(solve(A, g[forms(A)[0]], 1e3, **options), alone)
     problem = Subproblem(A, g[forms(A)[0]], **options)
-    assert problem._problem.operator.sweeper is not None
+    assert problem._solver.problem.operator.sweeper is not None
 
 
 def pylops_objects():
@@ -282,7 +282,9 @@ def traffic():
         assert reductions <= per_step * steps + 20 < (per_step + 0.2) * steps
         assert counting.peers == {rank - 1, rank + 1} & set(range(ranks))
         assert counting.largest == 150
-    directions = comm.allgather(Subproblem(A, g[rows], comm=comm)._problem.space.gaussian(0, 0))
+    directions = comm.allgather(
+        Subproblem(A, g[rows], comm=comm)._solver.problem.space.gaussian(0, 0)
+    )
     assert abs(np.corrcoef(directions[:2])[0, 1]) < 0.05
 
 

@@ -28,8 +28,6 @@ class Operator:
     #: A lower bound on the eigenvalues that costs more than Gershgorin's, if there is one.
     sharper_bound: Callable[[], float] | None = None
     entries: Entries | None = None
-    #: The most by which uᵀA v has been seen to differ from vᵀA u, for unit vectors.
-    defect_seen = 0.0
     #: False once a product has been seen not to repeat to the bit.
     repeatable = True
     #: The relative error of a product, once it has been measured.
@@ -43,10 +41,8 @@ class Operator:
         self.products = 0
         #: Whether the entries have shown it. If not, the products are watched for asymmetry.
         self.symmetric = survey is not None
-        #: At most ‖A‖. Only an entry of A or ``power_step`` may raise it: the promise rests on it.
-        self.norm_proved = survey.largest_entry if survey else 0.0
-        #: An estimate of ‖A‖ from the recurrences, for units and aims.
-        self.norm_seen = self.norm_proved
+        self._norm_proved = self._norm_seen = survey.largest_entry if survey else 0.0
+        self._defect_seen = 0.0
         #: At most the smallest of ``row_sums``, at no cost.
         self.least_row_sum = survey.smallest_row_sum if survey else 0.0
         self._multiply = multiply
@@ -56,20 +52,35 @@ class Operator:
         """Gives Σⱼ|aᵢⱼ| of this very operator: a scaling replaces it, but not ``entries``."""
         return self.entries.row_sums if self.entries else None
 
+    @property
+    def norm_proved(self) -> float:
+        """At most ‖A‖. Only an entry or a real product may raise it: the promise rests on it."""
+        return self._norm_proved
+
+    @property
+    def norm_seen(self) -> float:
+        """An estimate of ‖A‖ from the recurrences, for units and aims."""
+        return self._norm_seen
+
+    @property
+    def defect_seen(self) -> float:
+        """The most by which uᵀA v has been seen to differ from vᵀA u, for unit vectors."""
+        return self._defect_seen
+
     def observe_norm(self, size: float) -> None:
         """A recurrence has met this size. It may exceed ‖A‖, so no tolerance rests on it."""
-        self.norm_seen = max(self.norm_seen, size)
+        self._norm_seen = max(self._norm_seen, size)
 
     def prove_norm(self, size: float) -> None:
         """``size`` is ‖A v‖/‖v‖ from a real product, or otherwise surely at most ‖A‖."""
-        self.norm_proved = max(self.norm_proved, size)
+        self._norm_proved = max(self._norm_proved, size)
         self.observe_norm(size)
 
     def forget_estimates(self) -> None:
-        self.norm_seen = self.norm_proved
+        self._norm_seen = self._norm_proved
 
     def observe_defect(self, defect: float) -> None:
-        self.defect_seen = max(self.defect_seen, defect)
+        self._defect_seen = max(self._defect_seen, defect)
 
     def lend(self, v: Array) -> Array:
         """A v, which is the caller's to change only if ``lends`` is false."""

@@ -113,10 +113,11 @@ class RowScaledSearch(SearchRoute):
         room = 0.9 * (certified_shift(run, claim) - multiplier)
         by_row = self._rows.weights(multiplier)
         by_row *= rows.row_tolerance(run) * (self._rows.largest + abs(multiplier)) / unit
-        shifts = xp.where((by_row > 0) & (by_row < room / unit), by_row, by_row * 0 + room / unit)
+        whole = space.zeros() + room / unit
+        shifts = xp.where(by_row > 0, xp.where(by_row < whole, by_row, whole), whole)
         diagonal = (shifts + multiplier / unit) * self._factors * self._factors
         shifted = Shifted(self.basis.A.operator, 0.0, Operator(space, diagonal.__mul__), unit)
-        del by_row, shifts
+        del by_row, shifts, whole
         lower = yield from self._probe(run, claim, shifted)
         if lower is None:
             self._proved = (multiplier, -multiplier - room)

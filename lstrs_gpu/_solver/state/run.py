@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from functools import lru_cache
 
 from ..._backends.system.ranks import Ranks
 from ..._backends.vectors.space import Array
@@ -27,6 +28,11 @@ def reporting(settings: Settings, ranks: Ranks) -> AbstractContextManager[Displa
     return progress_display(settings.progress and ranks.rank == 0)
 
 
+@lru_cache(maxsize=1)
+def _power_of_two_above(size: float) -> float:
+    return math.ldexp(1.0, min(math.frexp(size)[1], 1023))
+
+
 class Run:
     """Lengths are in radii here, so that ‖g‖/Δ, μ and residuals all have the units of A."""
 
@@ -42,7 +48,7 @@ class Run:
         #: The preconditioner that ran last, and how often any was applied.
         self.preconditioner: str | None = None
         self.preconditioner_calls = 0
-        self._display = display
+        self._display = display if problem.settings.progress else None
 
     def enter_problem(self, problem: Problem) -> None:
         """Go on with another form of the problem. The counts and the history run on."""
@@ -79,7 +85,7 @@ class Run:
     @property
     def unit(self) -> float:
         """A power of two near the size of the problem's numbers."""
-        return math.ldexp(1.0, min(math.frexp(max(self.operator.norm_seen, self.gamma))[1], 1023))
+        return _power_of_two_above(max(self.operator.norm_seen, self.gamma))
 
     def count(self, iterations: int = 0, eigensolves: int = 0) -> None:
         self.iterations += iterations
