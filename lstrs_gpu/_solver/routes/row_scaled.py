@@ -7,6 +7,7 @@ size, and the ball is the region of the metric D². Rounding then goes by each r
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +39,7 @@ class RowScaledSearch(SearchRoute):
         self._rows = problem.rows
         #: D, the |μ| that it was made for, and the smallest weight. D is made with the first run.
         self._factors: Array | None = None
-        self._weighted_for, self._least_weight = 0.0, 1.0
+        self._weighted_for, self._least_weight, self._resolution = 0.0, 1.0, 0.0
         #: The lowest μ for which the row-scaled probe has succeeded, and the bound that it gave.
         self._proved = (math.inf, -math.inf)
         super().__init__(problem, builder, start)
@@ -56,18 +57,22 @@ class RowScaledSearch(SearchRoute):
         """Start again with the weights for this μ, from vectors in x's variables."""
         space, xp = self.space, self.space.xp
         # Row i of (A + μI)x = −g shows that |μ| ≥ |gᵢ|/Δ − Σⱼ|aᵢⱼ|.
-        total = self._rows.largest + run.gamma or 1.0
-        excess = xp.abs(self.problem.g_direction) * (run.gamma / total)
-        excess -= self._rows.weights(0.0) * (self._rows.largest / total)
-        least = total * space.ranks.largest(float(xp.max(excess)) if space.n else 0.0)
-        self._weighted_for = max(abs(multiplier), least)
-        weights = self._rows.weights(self._weighted_for)
-        # A row of zeros is coupled to nothing, so any weight will do.
-        weights = xp.where(weights > 0, weights, xp.ones_like(weights)) + space.tiny ** (1 / 3)
-        self._least_weight = space.ranks.smallest(float(xp.min(weights)) if space.n else 1.0)
+        total, sums = self._rows.largest + run.gamma or 1.0, self._rows.weights(0.0)
+        slack = sums * (self._rows.largest / total)
+        slack -= xp.abs(self.problem.g_direction) * (run.gamma / total)
+        least = total * max(-self._smallest(slack), 0.0)
+        # Any μ that the smallest row cannot resolve is zero, which a row of zeros needs it to be.
+        resolution = 4 * space.eps * self._rows.largest * self._smallest(_without_zeros(xp, sums))
+        self._resolution = 0.0 if least else resolution
+        self._weighted_for = max(abs(multiplier) * (abs(multiplier) > self._resolution), least)
+        weights = _without_zeros(xp, self._rows.weights(self._weighted_for)) + space.tiny ** (1 / 3)
+        self._least_weight = self._smallest(weights)
         self._factors = 1 / xp.sqrt(weights)
         self._seeds = [seed / self._factors for seed in seeds]
         self.basis, self._solutions = self._new_basis(), []
+
+    def _smallest(self, v: Array) -> float:
+        return self.space.ranks.smallest(float(self.space.xp.min(v)) if self.space.n else math.inf)
 
     def _has_drifted(self, multiplier: float) -> int:
         """1 if this μ calls for far larger weights, −1 if for far smaller ones, and otherwise 0."""
@@ -155,7 +160,9 @@ class RowScaledSearch(SearchRoute):
         """Only an eigenvalue within the rounding of the smallest row may count as zero."""
         unit, least = run.unit, self.problem.least_multiplier
         rounding = 4 * self.space.eps * self._rows.largest * self._least_weight / unit
-        return solve_diagonal(values, run.gamma / unit * slopes, least, rounding, rounding)
+        point, hard = solve_diagonal(values, run.gamma / unit * slopes, least, rounding, rounding)
+        is_zero = self._rows.smallest == 0 and abs(point.multiplier) * unit <= self._resolution
+        return point._replace(multiplier=0.0) if is_zero else point, hard
 
     def _point(self, run: Run, projected: Projected, hard: bool) -> Point:
         x = self.basis.combine(projected.direction) * self._factors
@@ -169,3 +176,8 @@ class RowScaledSearch(SearchRoute):
     def directions(self, run: Run) -> list[Array]:
         point = self.salvage(run)
         return [] if point is None or point.direction is None else [point.direction]
+
+
+def _without_zeros(xp: Any, weights: Array) -> Array:
+    """A row of zeros is coupled to nothing, so any weight will do for it."""
+    return xp.where(weights > 0, weights, xp.ones_like(weights))
