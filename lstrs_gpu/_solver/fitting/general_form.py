@@ -15,6 +15,7 @@ from ..._backends.vectors.space import Array
 from ..._eigen.fitting_space import FittingSpace
 from ..._eigen.stacked import StackedFit, StackedSolution
 from ..._eigen.tridiagonal import EPS, norm
+from ..._operators.precision import is_coarse, product_precision
 from ..._preconditioners.inverse import Builder
 from ..._result import Halt, Status
 from ..routes.route import Route, SetUp
@@ -34,9 +35,8 @@ _PATIENCE, _PATIENCE_IN_ROUNDING = 60, 6
 _CUTOFF = 6
 # The share of point 4's allowance that the iteration may use up.
 _SHARE = 0.5
-# For this many steps the search aims at a proof of point 4. From then on it assumes that no
-# eigenvalue of KᵀK + μM lies below this share of μ‖M‖ and of the lowest one that it has met.
-_STEPS_FOR_PROOF, _UNSEEN = 32, 1e-2
+# No eigenvalue of KᵀK + μM is assumed to lie below this share of μ‖M‖ and of the lowest one met.
+_UNSEEN = 1e-2
 # In ε: the rounding of a gradient, and how much of it may pass once the search has stalled.
 _ROUNDING, _MOST_ROUNDING = 2, 100
 
@@ -45,6 +45,8 @@ class GeneralFormRoute(Route):
     """The problem is convex, so no probe is needed. It stalls on a sphere whose μ is negative."""
 
     problem: FittingProblem
+    #: For this many steps the search aims at a proof of point 4. From then on it assumes a bound.
+    _steps_for_proof = 32
 
     def __init__(self, problem: FittingProblem, builder: Builder | None, start: Start) -> None:
         super().__init__(problem)
@@ -148,7 +150,7 @@ class GeneralFormRoute(Route):
             stationary = strictness * self._stationary(run, found)
             if residual <= stationary or not steps % _USUAL:
                 curvature = min(curvature, self._lowest(found)[0])
-            assumed = steps > _STEPS_FOR_PROOF and self._size < self.space.size
+            assumed = steps > self._steps_for_proof and self._size < self.space.size
             bound = self._curvature_bound(found, curvature if assumed else 0.0)
             wanted = strictness * self._allowed_excess(run, found) * math.sqrt(bound)
             target = max(min(stationary, wanted), _ROUNDING * rounding)
@@ -159,6 +161,9 @@ class GeneralFormRoute(Route):
                 or (stalled and residual <= _MOST_ROUNDING * rounding)
             ):
                 excess = residual / math.sqrt(bound) if residual <= wanted else 0.0
+                return found, math.sqrt(max(norm(found.misfit) ** 2 - excess * excess, 0.0))
+            if steps - best_at == _PATIENCE // 4 and self._is_coarse(run, residual / rounding):
+                excess = residual / math.sqrt(bound)
                 return found, math.sqrt(max(norm(found.misfit) ** 2 - excess * excess, 0.0))
             if stalled:
                 self._widen()
@@ -187,6 +192,15 @@ class GeneralFormRoute(Route):
         size = self.space.size
         return _PATIENCE + (min(size, 1000) if self.inverse else best_at + size)
 
+    def _is_coarse(self, run: Run, roundings: float) -> bool:
+        """Whether K's products are too coarse for a residual below so many ε."""
+        operator = self.problem.operator
+        if not operator.lends or run.spare_products < 8 * operator.check_cost:
+            return False
+        precision = product_precision(operator, self.problem.settings.seed)
+        explains = roundings * self.space.eps <= _MOST_ROUNDING * precision
+        return explains and is_coarse(precision, self.space)
+
     def _widen(self) -> None:
         """Restarts forget what an ill-conditioned K needs remembered."""
         size = self._size
@@ -199,32 +213,39 @@ class GeneralFormRoute(Route):
         R, c, S = self.basis.matrices()
         operator.observe_norm(max(norm(R[:, -1]), problem.first_entry) ** 2)
         self._unit = math.ldexp(1.0, math.frexp(operator.norm_seen)[1] // 2 * 2)
-        null = NULL_ROUNDINGS / 4 * eps
-        cutoffs = (
-            _CUTOFF * eps * math.sqrt(operator.norm_seen / self._unit),
-            (null if self._metric.factor else math.sqrt(null)) * self._metric.norm_proved**0.5,
-        )
-        self._fit = fit = StackedFit(R / math.sqrt(self._unit), c, S, cutoffs)
-        guess, tolerance = self._multiplier / self._unit, max(1e-3 * run.rtol, 8 * EPS)
-        length = norm(self._solutions[-1]) if self._solutions else 0.0
-        if problem.noise is None:
-            radius = run.radius / self._x_unit
-            # Aim inside by what rounding may add to the measured norm.
-            blur = region_rounding(self._metric, length / radius) / NULL_ROUNDINGS
-            margin = max(min(NULL_ROUNDINGS * blur, run.rtol / 4), 2 * tolerance)
-            found = fit.for_radius(radius * (1 - margin), guess, tolerance)
-        else:
-            noise = problem.noise / problem.b_norm
-            aim = noise * (1 - run.rtol / 2) - 5 * eps * (length + 1) - self._drift
-            found = fit.for_noise(max(aim, noise / 2), guess, tolerance)
-            size, length = norm(found.roughness), norm(found.y)
-            if size <= cutoffs[1] * length and norm(found.misfit) <= noise:
-                found, size = found._replace(multiplier=math.inf), length
-            run.set_radius((size or length or 1.0) * self._x_unit)
+        cutoffs = _CUTOFF * eps * math.sqrt(operator.norm_seen / self._unit), self._null_level
+        self._fit = StackedFit(R / math.sqrt(self._unit), c, S, cutoffs)
+        found = self._solve_small(run, self._fit)
         run.count(eigensolves=1)
         self._found, self._multiplier = found, found.multiplier * self._unit
         self._solutions = [*self._solutions[-1:], found.y]
         return found
+
+    def _solve_small(self, run: Run, fit: StackedFit) -> StackedSolution:
+        guess, tolerance = self._multiplier / self._unit, max(1e-3 * run.rtol, 8 * EPS)
+        length = norm(self._solutions[-1]) if self._solutions else 0.0
+        if self.problem.noise is None:
+            radius = run.radius / self._x_unit
+            # Aim inside by what rounding may add to the measured norm.
+            blur = region_rounding(self._metric, length / radius)
+            margin = max(min(blur, run.rtol / 4), 2 * tolerance)
+            return fit.for_radius(radius * (1 - margin), guess, tolerance)
+        noise = self.problem.noise / self.problem.b_norm
+        aim = noise * (1 - run.rtol / 2) - 5 * self.space.eps * (length + 1) - self._drift
+        found = fit.for_noise(max(aim, noise / 2), guess, tolerance)
+        size, length = norm(found.roughness), norm(found.y)
+        if size <= self._null_level * length and norm(found.misfit) <= noise:
+            found, size = found._replace(multiplier=math.inf), length
+        run.set_radius((size or length or 1.0) * self._x_unit)
+        return found
+
+    @property
+    def _null_level(self) -> float:
+        """A unit vector whose norm in the metric is below this is in its null space."""
+        level = NULL_ROUNDINGS / 4 * self.space.eps
+        return math.sqrt(
+            self._metric.norm_proved * (level * level if self._metric.factor else level)
+        )
 
     @property
     def _x_unit(self) -> float:

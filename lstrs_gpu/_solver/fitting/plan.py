@@ -3,46 +3,81 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import cast
 
+from ..._operators.precision import is_coarse, product_precision
 from ..._preconditioners.inverse import Builder
 from ..._result import Result
 from ..plan import Plan
 from ..routes.route import Route
 from ..routes.search import SearchRoute, Start
 from ..state.run import Run
+from . import two_forms
+from .curve import traced_curve
 from .general_form import GeneralFormRoute
 from .golub_kahan import DiscrepancyRoute, FittingRoute
 from .problem import FittingProblem
 from .promise import FittingPromise
+from .result import LeastSquaresResult
 from .search import FittingSearch
 
 
 class FittingPlan(Plan):
     problem: FittingProblem
     promise: FittingPromise
+    _run: Run
 
     def __init__(self, problem: FittingProblem) -> None:
         super().__init__(problem, reused=False)
         self.promise = FittingPromise(problem)
 
     def solve(self, run: Run) -> Result:
-        return self.promise.zero_fits(run) or super().solve(run)
+        self._run = run
+        return self.promise.zero_fits(run) or self._with_curve(super().solve(run))
+
+    def order(self) -> Iterator[Callable[[], Route]]:
+        for make in self._all_routes():
+            yield make
+            # No other route does better with products that are coarser than their type.
+            if self._has_coarse_products():
+                return
+
+    def _all_routes(self) -> Iterator[Callable[[], Route]]:
+        problem = self.problem
+        if self.first_builder is None and two_forms.suits(problem):
+            yield lambda: two_forms.TwoFormsRoute(problem, self.lanczos())
+        yield from super().order()
+        if problem.metric and problem.settings.equality:
+            # On the sphere μ may be negative, and then the problem is not convex.
+            if self.first_builder is not None:
+                yield partial(SearchRoute, problem, self.first_builder, Start([]))
+            yield partial(SearchRoute, problem, None, Start([]))
+
+    def _has_coarse_products(self) -> bool:
+        operator, space = self.problem.operator, self.problem.space
+        affordable = self._run.spare_products >= 8 * operator.check_cost
+        # Solves with C would add rounding of their own to the measurement.
+        if operator.lends and affordable and not self.problem.scaling:
+            product_precision(operator, self.problem.settings.seed)
+        return is_coarse(operator.relative_precision or 0.0, space) and not space.saw_float32
 
     def lanczos(self) -> Route:
         if self.problem.noise is None:
             return FittingRoute(self.problem, reused=False)
         return DiscrepancyRoute(self.problem)
 
-    def order(self) -> Iterator[Callable[[], Route]]:
-        yield from super().order()
-        if self.problem.metric and self.problem.settings.equality:
-            # On the sphere μ may be negative, and then the problem is not convex.
-            yield partial(SearchRoute, self.problem, self._first_builder, Start([]))
-            yield partial(SearchRoute, self.problem, None, Start([]))
-
     def search(self, builder: Builder | None, start: Start) -> SearchRoute:
         if self.problem.metric:
             return cast(SearchRoute, GeneralFormRoute(self.problem, builder, start))
         return FittingSearch(self.problem, builder, start)
+
+    def _with_curve(self, result: Result) -> Result:
+        """A fit with a metric traces its L-curve when it is asked for one."""
+        assert isinstance(result, LeastSquaresResult)
+        problem = self.problem if self.problem.metric else self.problem.as_metric
+        if problem is None or not problem.first_entry:
+            return result
+        builder, multiplier = self.first_builder, result.multiplier
+        return replace(result, _trace=lambda n: traced_curve(problem, builder, multiplier, n))

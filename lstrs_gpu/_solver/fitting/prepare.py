@@ -108,19 +108,24 @@ def _prepare_real(
         if pair.is_code:
             operator.require_true_adjoint(settings.seed)
         restore, vector = restorer(pair.domain, b, shape), arrays.flat(range_, b)
-        if x0 is None:
-            return FittingProblem(
-                operator, vector, noise, settings, lambda x: wrap(restore(x)), region, shape
-            )
-        domain = pair.domain
-        if math.prod(x0.shape) != domain.n:
-            raise ValueError(f"x0 has shape {tuple(x0.shape)}, but K has {domain.n} columns")
-        centre = domain.copy(arrays.flat(domain, arrays.real_array("x0", x0)))
-        arrays.require_finite("x0", domain.norm(centre), domain)
-        vector = range_.combine((1.0, -1.0), (vector, pair.forward(centre)))
-        operator.products += 1
+        domain, centre = pair.domain, None
+        if x0 is not None:
+            if math.prod(x0.shape) != domain.n:
+                raise ValueError(f"x0 has shape {tuple(x0.shape)}, but K has {domain.n} columns")
+            centre = domain.copy(arrays.flat(domain, arrays.real_array("x0", x0)))
+            arrays.require_finite("x0", domain.norm(centre), domain)
+            vector = range_.combine((1.0, -1.0), (vector, pair.forward(centre)))
+            operator.products += 1
         return FittingProblem(
-            operator, vector, noise, settings, lambda x: wrap(restore(x)), region, shape, centre
+            operator,
+            vector,
+            noise,
+            settings,
+            lambda x: wrap(restore(x)),
+            region,
+            shape,
+            centre,
+            pair,
         )
 
 

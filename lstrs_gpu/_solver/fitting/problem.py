@@ -9,7 +9,7 @@ from typing import Any
 
 from ..._backends.vectors.space import Array
 from ..._operators import arrays
-from ..._operators.rectangular import NormalOperator
+from ..._operators.rectangular import NormalOperator, Rectangular
 from ..state.point import Measurement, Point
 from ..state.problem import Problem
 from ..state.region import Region
@@ -40,6 +40,8 @@ class FittingProblem(Problem):
     """A = KᵀK and g = −Kᵀb, with the objective ½‖Kx − b‖²."""
 
     operator: NormalOperator
+    #: The same fit in x, if a change of variables has been tried as a metric too.
+    as_metric: FittingProblem | None = None
 
     def __init__(
         self,
@@ -51,9 +53,12 @@ class FittingProblem(Problem):
         region: Region,
         shape: tuple[int, ...],
         centre: Array | None = None,
+        unscaled: Rectangular | None = None,
     ) -> None:
         """``restore`` gives a flat x the user's ``shape``. With x0 as ``centre``, b is b − K x0."""
         self.shape, self.centre, self.restore_x = shape, centre, restore
+        #: K itself, where the operator is that of K C⁻¹.
+        self.unscaled = unscaled or operator.pair
         range_ = operator.pair.range
         self.b_norm, self.noise = range_.norm(b), noise
         arrays.require_finite("b", self.b_norm, range_)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from ..._result import Result, Status
-from ..promise import Promise
+from ..promise import Promise, Verdict
 from ..routes.route import Route
 from ..state import results
 from ..state.point import Measurement, Point
@@ -33,7 +33,7 @@ class FittingPromise(Promise):
         message = "x = 0 fits to within the noise."
         return results.result(run, zero, True, zero.status, message, "bound")
 
-    def judge(self, run: Run, point: Point, route: Route) -> Steps[Result | None]:
+    def judge(self, run: Run, point: Point, route: Route) -> Steps[Verdict]:
         if point.multiplier < math.inf:
             return (yield from super().judge(run, point, route))
         # Nothing is smaller than an x in the metric's null space, so it has only to fit.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from ..._eigen.golub_kahan import Bidiagonal
 from ..._eigen.tridiagonal import norm
 from ..._result import Result
 
-_CURVE_ACCURACY = 1e-2
+CURVE_ACCURACY = 1e-2
 
 
 class Projection(NamedTuple):
@@ -49,6 +50,11 @@ class LeastSquaresResult(Result):
 
     misfit: float = math.nan
     _projection: Projection | None = field(default=None)
+    _trace: Callable[[int], LCurve] | None = field(default=None)
+
+    def __getstate__(self) -> dict[str, object]:
+        """A copy leaves K behind."""
+        return {**vars(self), "_trace": None}
 
     def _rows(self) -> dict[str, object]:
         rows = list(super()._rows().items())
@@ -58,8 +64,11 @@ class LeastSquaresResult(Result):
         """The L-curve from this solve's basis, at no product.
 
         It reaches as far as the basis gives x to 1%: at least to this solution. Solve with a
-        larger radius to see more of it.
+        larger radius to see more of it. A fit with a metric keeps no such basis. It solves anew,
+        by products, for up to 17 multipliers within a factor of 100 of its own.
         """
+        if self._projection is None and self._trace is not None:
+            return self._trace(points)
         if self._projection is None:
             raise ValueError("this result has no L-curve: it was not made from a basis")
         matrix, unit, b_norm = self._projection
@@ -68,7 +77,7 @@ class LeastSquaresResult(Result):
         for multiplier in np.geomspace(10, max(own / 1e4, 1e-16), points).tolist():
             y, misfit = matrix.fit(multiplier)
             error = matrix.betas[-1] * abs(y[-1]) / multiplier
-            if multiplier < own and error > _CURVE_ACCURACY * norm(y):
+            if multiplier < own and error > CURVE_ACCURACY * norm(y):
                 break
             rows.append((multiplier * unit, norm(y) * b_norm / math.sqrt(unit), misfit * b_norm))
         return LCurve(*np.array(rows).reshape(-1, 3).T)

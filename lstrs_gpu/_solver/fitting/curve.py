@@ -1,0 +1,66 @@
+"""The L-curve of a fit with a metric. Its basis is too small to hold one, so it takes products."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..._eigen.stacked import StackedFit, StackedSolution
+from ..._eigen.tridiagonal import norm
+from ..._preconditioners.inverse import Builder
+from ..._result import Halt
+from ..routes.search import Start
+from ..state.run import Run
+from ..state.task import Task
+from .general_form import GeneralFormRoute
+from .problem import FittingProblem
+from .result import CURVE_ACCURACY, LCurve
+from .side_run import SideRun
+
+# The curve spans this factor on either side of the solution's μ, with at most so many points.
+_SPAN, _MOST_POINTS = 100.0, 17
+
+
+class _TikhonovRoute(GeneralFormRoute):
+    """The solution for a given μ, with its misfit and its norm good enough to draw."""
+
+    _steps_for_proof = 0
+    _given = 1.0
+
+    def solve_at(self, run: Run, multiplier: float) -> tuple[float, float]:
+        """x's norm in the metric, and its misfit. The basis goes on from the last μ."""
+        self._given = multiplier
+        Task(run, self.propose(run, 0, 1.0)).finish()
+        found = self._project(run)
+        return norm(found.roughness) * self._x_unit, norm(found.misfit) * self.problem.b_norm
+
+    def _solve_small(self, run: Run, fit: StackedFit) -> StackedSolution:
+        return fit.at(self._given / self._unit)
+
+    def _stationary(self, run: Run, found: StackedSolution) -> float:
+        return CURVE_ACCURACY * found.multiplier * norm(found.roughness)
+
+    def _allowed_excess(self, run: Run, found: StackedSolution) -> float:
+        """The excess bounds the errors of both K x and √μ L x."""
+        penalty = math.sqrt(found.multiplier) * norm(found.roughness)
+        return CURVE_ACCURACY * min(norm(found.misfit), penalty)
+
+
+def traced_curve(
+    problem: FittingProblem, builder: Builder | None, multiplier: float, points: int
+) -> LCurve:
+    """``multiplier`` is the solution's, as the user sees it."""
+    unit, space, rows = problem.metric_unit, problem.space, []
+    # Where μ is 0 or ∞, the curve is drawn where K and the metric are of one size.
+    middle = multiplier * unit if 0 < multiplier < math.inf else problem.operator.norm_seen / _SPAN
+    with space.ranks.together(), space.activated():
+        problem.workspace.reset()
+        route, run = _TikhonovRoute(problem, builder, Start([])), SideRun(problem, 1.0)
+        for factor in np.geomspace(_SPAN, 1 / _SPAN, min(points, _MOST_POINTS)).tolist():
+            try:
+                size, misfit = route.solve_at(run, middle * factor)
+            except Halt:
+                break
+            rows.append((middle * factor / unit, size * math.sqrt(unit), misfit))
+    return LCurve(*np.array(rows).reshape(-1, 3).T)

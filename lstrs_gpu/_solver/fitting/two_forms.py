@@ -1,0 +1,138 @@
+"""A sparse, invertible C, raced as a change of variables y = Cx and as the metric CᵀC.
+
+K C⁻¹ is the better conditioned where K has few large singular values, and KᵀK + μCᵀC where K
+damps only what C magnifies, as a blur does. Both forms get the same counted work. The answer is
+judged in y either way.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from ..._backends.vectors.space import Array, Product
+from ..._operators.rectangular import NormalOperator
+from ..._operators.sparse import is_sparse
+from ..._result import Halt, Status
+from ..routes.route import Route
+from ..routes.search import Start
+from ..state.point import Point
+from ..state.region import region_by_products
+from ..state.run import Run
+from ..state.task import Steps, Task
+from .general_form import GeneralFormRoute
+from .problem import FittingProblem
+from .side_run import SideRun
+
+# The products that the change of variables takes alone. It often needs no more.
+_HEAD_START = 64
+# Counted work, in nanoseconds of a nominal CPU. The host's share of a step of each form:
+_LANCZOS_STEP, _SEARCH_STEP = 5e4, 6e5
+# For each unknown: a search's sweeps, a solve's overhead, and a product with K, which is a guess.
+_SEARCH_SWEEPS, _SOLVE, _PRODUCT = 30.0, 40.0, 20.0
+
+
+def suits(problem: FittingProblem) -> bool:
+    scaling, settings = problem.scaling, problem.settings
+    is_free = settings.memory is None and settings.eigensolver == "auto" and not settings.equality
+    return is_free and scaling is not None and is_sparse(scaling.entries)
+
+
+class TwoFormsRoute(Route):
+    problem: FittingProblem
+
+    def __init__(self, problem: FittingProblem, in_y: Route) -> None:
+        super().__init__(problem)
+        self._in_y: Route | None = in_y
+        self._in_x: tuple[GeneralFormRoute, SideRun] | None = None
+
+    def propose(self, run: Run, attempt: int, strictness: float) -> Steps[Point]:
+        if self._in_y is None:
+            assert self._in_x is not None
+            route, side = self._in_x
+            return self._to_y(run, (yield from route.propose(side, attempt, strictness)))
+        if attempt:
+            return (yield from self._in_y.propose(run, attempt, strictness))
+        first, second = Task(run, self._in_y.propose(run, 0, strictness)), None
+        start, spent_in_x, rate = run.matvecs, 0, self._exchange_rate()
+        while report := first.advance():
+            yield report
+            due = rate * (run.matvecs - start - spent_in_x) - spent_in_x
+            if run.matvecs - start < _HEAD_START or due < 2:
+                continue
+            before = run.matvecs
+            if second is None:
+                route, side = self._in_x = self._as_metric(run)
+                second = Task(run, route.propose(side, 0, strictness))
+            try:
+                is_done = second.advance(due) is None
+            except Halt as halt:
+                if halt.status is not Status.STALLED:
+                    raise
+                rate, is_done = 0.0, False
+            spent_in_x += run.matvecs - before
+            # With μ = 0 only Golub-Kahan finds the shortest y, and proves point 4.
+            if is_done and 0 < second.value.multiplier < math.inf:
+                self._in_y = None
+                return self._to_y(run, second.value)
+            rate *= not is_done
+        self._in_x = None
+        return first.value
+
+    def reconsider(self, run: Run, point: Point, last: bool) -> None:
+        if self._in_y is not None:
+            self._in_y.reconsider(run, point, last)
+
+    def salvage(self, run: Run) -> Point | None:
+        if self._in_y is not None:
+            return self._in_y.salvage(run)
+        assert self._in_x is not None
+        point = self._in_x[0].salvage(self._in_x[1])
+        return point and self._to_y(run, point)
+
+    def _exchange_rate(self) -> float:
+        """The steps in x that cost as much as one in y."""
+        scaling, n = self.problem.scaling, self.space.size
+        assert scaling is not None
+        entries = scaling.entries.nnz
+        # The factors of a grid's matrix have about log₂ n times its entries.
+        in_y = _LANCZOS_STEP + 2 * (_PRODUCT * n + _SOLVE * n + entries * math.log2(2 * n))
+        return in_y / (_SEARCH_STEP + _SEARCH_SWEEPS * n + 2 * (_PRODUCT * n + entries))
+
+    def _as_metric(self, run: Run) -> tuple[GeneralFormRoute, SideRun]:
+        problem, pair = self.problem, self.problem.unscaled
+
+        def counted(product: Product) -> Product:
+            def apply(v: Array) -> Array:
+                problem.operator.products += 1
+                return product(v)
+
+            return apply
+
+        K = replace(pair, forward=counted(pair.forward), adjoint=counted(pair.adjoint))
+        b = pair.range.combine((-problem.b_norm,), (problem.left,))
+        region = region_by_products(problem.settings, self.space, problem.shape, math.inf)
+        other = FittingProblem(
+            NormalOperator(K),
+            b,
+            problem.noise,
+            problem.settings,
+            lambda x: x,
+            region,
+            problem.shape,
+        )
+        problem.as_metric = other
+        return GeneralFormRoute(other, None, Start([])), SideRun(other, run.radius, run)
+
+    def _to_y(self, run: Run, point: Point) -> Point:
+        assert self._in_x is not None
+        side, scaling = self._in_x[1], self.problem.scaling
+        assert scaling is not None
+        if point.direction is None:
+            return Point(None, 0.0, 0.0, point.status)
+        y = scaling.multiply(point.direction)
+        size = self.space.norm(y) * point.length * side.radius
+        if self.problem.noise is not None:
+            run.set_radius(size)
+        length = 1.0 if point.multiplier else min(size / run.radius, 1.0)
+        return run.point(y, length, point.multiplier / side.problem.metric_unit, point.status)
