@@ -1,6 +1,7 @@
-"""Classic first-kind integral equations, by the midpoint rule from their formulas."""
+"""Inverse problems: classic first-kind integral equations by the midpoint rule, and imaging."""
 
 import numpy as np
+import scipy.sparse
 
 
 def _midpoints(low, high, n):
@@ -36,6 +37,31 @@ def gravity(n, depth=0.25):
 
 
 PROBLEMS = {problem.__name__: problem for problem in (phillips, shaw, heat, gravity)}
+
+
+def first_differences(side):
+    """Down the columns and along the rows of a square image. Constants are its null space."""
+    eye = scipy.sparse.eye_array(side, format="csr")
+    steps = eye[1:] - eye[:-1]
+    return scipy.sparse.vstack(
+        [scipy.sparse.kron(steps, eye), scipy.sparse.kron(eye, steps)], "csr"
+    )
+
+
+def parallel_rays(side, angles):
+    """Computed tomography, with each pixel shared between two detectors. Gives K and an image."""
+    t, _ = _midpoints(-0.5, 0.5, side)
+    x, y = (coordinate.ravel() for coordinate in np.meshgrid(t, t))
+    detectors, pixels, views = 3 * side // 2, np.arange(side * side), []
+    for angle in np.linspace(0, np.pi, angles, endpoint=False):
+        position = side * (x * np.cos(angle) + y * np.sin(angle)) + detectors / 2
+        view = scipy.sparse.csr_array((detectors, side * side))
+        for detector in (position.astype(int), position.astype(int) + 1):
+            share = (1 - np.abs(position - detector)) / side
+            view += scipy.sparse.csr_array((share, (detector, pixels)), view.shape)
+        views.append(view)
+    image = np.exp(-20 * (x**2 + y**2)) + 0.5 * ((x - 0.15) ** 2 + (2 * y + 0.2) ** 2 < 0.04)
+    return scipy.sparse.vstack(views, "csr"), image
 
 
 def noisy(K, x, level, seed=0):

@@ -22,7 +22,9 @@ def blurred_photograph(side):
 
 def main(side=512, picture="deblurring.png"):
     K, sharp, data, noise = blurred_photograph(side)
-    result = least_squares(K, data, noise=noise, rtol=1e-6)
+    # Of all images that fit the data, take the one with the smallest gradient.
+    gradient = pylops.Gradient((side, side), kind="forward")
+    result = least_squares(K, data, noise=noise, scaling=gradient, rtol=1e-6)
     print(result)
 
     figure = Figure((12, 3.2), layout="constrained")
@@ -31,9 +33,11 @@ def main(side=512, picture="deblurring.png"):
     for axes, (title, image) in zip(panels, images.items(), strict=True):
         axes.imshow(image, cmap="gray", vmin=0, vmax=1)
         axes.set(title=title, xticks=[], yticks=[])
-    curve = result.l_curve()
-    corner.loglog(curve.misfits, curve.norms, result.misfit, np.linalg.norm(result.x), "o")
-    corner.set(title="L-curve", xlabel="‖Kx − b‖", ylabel="‖x‖")
+    curve = result.l_curve(9)
+    corner.loglog(
+        curve.misfits, curve.norms, result.misfit, np.linalg.norm(gradient @ result.x), "o"
+    )
+    corner.set(title="L-curve", xlabel="‖Kx − b‖", ylabel="‖∇x‖")
     figure.savefig(picture, dpi=80)
     return np.linalg.norm(result.x - sharp) / np.linalg.norm(data - sharp)
 

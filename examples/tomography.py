@@ -1,4 +1,4 @@
-"""Cross-well travel-time tomography, with a smoothing C. Needs the extra ``plot``."""
+"""Cross-well travel-time tomography, with a gradient as the norm. Needs the extra ``plot``."""
 
 import sys
 
@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from matplotlib.figure import Figure
 
-from lstrs_gpu import Stencil, least_squares
+from lstrs_gpu import least_squares
 
 
 def straight_rays(side, stations):
@@ -24,6 +24,13 @@ def straight_rays(side, stations):
     )
 
 
+def gradient(side):
+    """Differences between neighbouring cells, down and across. A constant has none."""
+    same = scipy.sparse.eye_array(side)
+    step = scipy.sparse.eye_array(side - 1, side, k=1) - scipy.sparse.eye_array(side - 1, side)
+    return scipy.sparse.vstack([scipy.sparse.kron(step, same), scipy.sparse.kron(same, step)])
+
+
 def main(side=64, picture="tomography.png"):
     z, x = (np.indices((side, side)) + 0.5) / side
     slowness = np.exp(-60 * ((x - 0.35) ** 2 + (z - 0.35) ** 2))
@@ -32,13 +39,12 @@ def main(side=64, picture="tomography.png"):
     noise = 0.002 * np.random.default_rng(0).standard_normal(K.shape[0])
     times = K @ slowness.ravel() + noise
 
-    C = Stencil.laplacian((side, side), diagonal=10 / side**2).tocsr()
     plain = least_squares(K, times, noise=np.linalg.norm(noise))
-    smooth = least_squares(K, times, noise=np.linalg.norm(noise), scaling=C)
+    smooth = least_squares(K, times, noise=np.linalg.norm(noise), scaling=gradient(side))
     print(smooth)
 
     figure = Figure((10, 3.3), layout="constrained")
-    models = {"true anomaly": slowness, "smallest ‖x‖": plain.x, "smallest ‖Cx‖": smooth.x}
+    models = {"true anomaly": slowness, "smallest ‖x‖": plain.x, "smallest ‖∇x‖": smooth.x}
     for axes, (title, model) in zip(figure.subplots(1, 3), models.items(), strict=True):
         axes.imshow(model.reshape(side, side), cmap="RdBu_r", vmin=-1, vmax=1)
         axes.set(title=title, xticks=[], yticks=[])
@@ -49,4 +55,8 @@ def main(side=64, picture="tomography.png"):
 
 
 if __name__ == "__main__":
-    print("Relative error: {:.2f} without C, {:.2f} with it.".format(*main(64, *sys.argv[1:])))
+    print(
+        "Relative error: {:.2f} for the smallest x, {:.2f} for the smoothest.".format(
+            *main(64, *sys.argv[1:])
+        )
+    )
