@@ -98,7 +98,8 @@ class _Torch:
             if not gradient.requires_grad:
                 return 0 * p
             with _translating_errors():
-                return grad(gradient, x, p, retain_graph=True, materialize_grads=True)[0]
+                # The clone gives memory to a tensor that PyTorch knows to be zero.
+                return grad(gradient, x, p, retain_graph=True, materialize_grads=True)[0].clone()
 
         return product
 

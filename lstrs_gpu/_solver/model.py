@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import weakref
 from typing import Any, NamedTuple
 
 from .._backends.vectors.space import Array
@@ -49,6 +50,8 @@ class Model:
             with self._problem.space.activated():
                 inherited = earlier.preconditioner if earlier else None
                 self._plan = Plan(self._problem, reused=True, inherited=inherited)
+        # A plan refers to itself, so only closing it frees its vectors at once.
+        weakref.finalize(self, self._plan.close)
 
     @property
     def preconditioner(self) -> SetUp | None:

@@ -1,5 +1,7 @@
 """What a success of ``minimize`` claims, and how it ends without one."""
 
+import math
+
 import numpy as np
 import pytest
 import scipy.optimize as so
@@ -169,3 +171,22 @@ def test_one_progress_display(capsys):
     lines = capsys.readouterr().err.splitlines()
     assert all(line.startswith("iteration") for line in lines)
     assert int(lines[-1].split()[1]) == result.nit
+
+
+def test_a_check_may_stray_outside_the_domain():
+    result = minimize(
+        lambda x: 1e7 * x[0] - math.log(x[0]),
+        [1.1e-7],
+        jac=lambda x: [1e7 - math.exp(-math.log(x[0]))],
+        hessp=lambda x, p: p / x**2,
+        gtol=1e-3,
+    )
+    assert (result.success, result.x[0]) == (True, pytest.approx(1e-7))
+
+
+def test_it_leaves_the_top_of_a_cusp():
+    signs = np.array([-1.0, 0.0, -1.0])
+    result = minimize(
+        lambda x: x @ x + signs @ abs(x), np.zeros(3), jac=lambda x: 2 * x + signs * np.sign(x)
+    )
+    assert (result.success, result.fun) == (True, pytest.approx(-0.5))

@@ -109,6 +109,21 @@ def gap_from_hessian(
     return SAFETY * largest
 
 
+def way_down_from_kink(objective: Objective, point: Point, rounding: float) -> Point | None:
+    """A lower point nearby, along the variables whose slope falls across x, as with −|x|."""
+    space, x = objective.space, point.x
+    step = objective.eps ** (1 / 3) * objective.random_step(x, 12)
+    with np.errstate(all="ignore"):
+        rise = objective.sampled_gradient(x + step) - objective.sampled_gradient(x - step)
+        step = space.xp.where(rise * step < 0, step, 0 * step)
+    for trial in (x + step, x - step) if space.norm(step) else ():
+        value = objective.sampled_value(trial)
+        if point.value - value > rounding + abs(space.dot(point.gradient, step)):
+            gradient = objective.gradient(trial)
+            return Point(trial, value, gradient, space.norm(gradient))
+    return None
+
+
 def nearby(objective: Objective, x: Array) -> Array:
     """A random point at the distance that suits the trapezoid rule."""
     return x + objective.gradient_eps ** (1 / 3) * objective.random_step(x, 7)
@@ -124,7 +139,9 @@ def passes_trapezoid_rule(
     """A test at the cost of one gradient: g(x + s) − g(x) = ½(H(x + s) + H(x))s + O(‖s‖³)."""
     space, x, share = objective.space, point.x, objective.gradient_eps ** (1 / 3)
     with np.errstate(all="ignore"):
-        rise, step = objective.gradient(moved) - point.gradient, moved - x
+        rise, step = objective.sampled_gradient(moved) - point.gradient, moved - x
+        if not math.isfinite(space.norm(rise)):
+            return False
         predicted = (product_at(moved, step) + product_at(x, step)) / 2
         gap, size, length = space.norm(rise - predicted), space.norm(predicted), space.norm(step)
     rounding = SAFETY * (share**2 * size + objective.gradient_noise(x, point.value))

@@ -115,7 +115,7 @@ class Descent:
         if space.norm(point.x) > space.huge**0.4:
             return End.UNBOUNDED
         try:
-            if self._model is None and (end := self._prepare()):
+            if self._model is None and ((end := self._prepare()) or self._model is None):
                 return end
             if self.iterations >= self.limits.iterations:
                 return End.MAX_ITERATIONS
@@ -123,6 +123,9 @@ class Descent:
                 return self._stall(End.COLLAPSED)
             if self.iterations and (end := self._stagnation.verdict(self._rounding)):
                 return self._stall(end)
+            if self._stagnation.is_crawling() and endings.is_on_kink(self.objective, point):
+                self.objective.notes["cause"] = endings.KINK
+                return End.STAGNANT
             trial, step = self._propose()
         except UnusableHessian:
             self._model = None
@@ -150,6 +153,13 @@ class Descent:
         hessian, gap = self.hessians.for_certificate(self.point, self.limits.curvature)
         verdict = self.subproblems.certify(hessian, self.limits.curvature, self.hessians.is_costly)
         if isinstance(verdict, Certified):
+            if verdict.is_vague and self.iterations < self.limits.iterations:
+                lower = checks.way_down_from_kink(self.objective, self.point, self._rounding)
+                if lower is not None:
+                    self.iterations += 1
+                    self._move(lower)
+                    self._stagnation.leave_saddle(lower)
+                    return None
             self.certificate = verdict._replace(tolerance=verdict.tolerance + gap)
             if self._is_at_rounding:
                 self.objective.notes["gtol"] = (

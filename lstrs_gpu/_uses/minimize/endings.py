@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import itertools
 import math
 from collections import deque
 
@@ -16,8 +17,15 @@ from .point import Point
 _PATIENCE = 8
 # f has stopped changing if so many iterations gain less than this share of it.
 _WINDOW, _LEAST_GAIN = 50, 1e-8
+# On a kink, along which f may creep for ever, this share is too little.
+_CRAWL = 1e-4
 # A gradient has reached its rounding if it is within this multiple of it.
 _NEAR_ROUNDING = 4.0
+
+KINK = (
+    "The gradient jumps at x, as on a kink of abs, max or ReLU. x may well be a minimum, but only "
+    "a smooth function can be certified."
+)
 
 
 class End(enum.Enum):
@@ -37,26 +45,32 @@ class Stagnation:
 
     def __init__(self, start: Point) -> None:
         self._first_value, self._least_gradient = start.value, start.gradient_norm
-        self._idle = 0
+        self._idle = self._count = 0
         self._recent: deque[tuple[float, float]] = deque(maxlen=_WINDOW + 1)
 
     def record(self, point: Point, gained: float, promised: float, rounding: float) -> None:
         improved = gained > rounding or point.gradient_norm < 0.9 * self._least_gradient
         self._idle = 0 if improved else self._idle + (promised <= rounding)
         self._least_gradient = min(self._least_gradient, point.gradient_norm)
+        self._count += 1
         self._recent.append((point.value, self._least_gradient))
 
     def verdict(self, rounding: float) -> End | None:
         if self._idle > _PATIENCE:
             return End.COLLAPSED
+        return End.STAGNANT if self._gains_less(_LEAST_GAIN, rounding) else None
+
+    def is_crawling(self) -> bool:
+        """Once in each window: whether progress is slow enough to look for a kink."""
+        return self._count % _WINDOW == 0 and self._gains_less(_CRAWL, 0.0)
+
+    def _gains_less(self, share: float, rounding: float) -> bool:
         if len(self._recent) <= _WINDOW:
-            return None
+            return False
         (old_value, old_gradient), (value, gradient) = self._recent[0], self._recent[-1]
         # A constant added to f must not end the run, and nor must a very bad start.
-        least = rounding + _LEAST_GAIN * min(abs(value), self._first_value - value)
-        return (
-            End.STAGNANT if old_value - value <= least and gradient > 0.9 * old_gradient else None
-        )
+        least = rounding + share * min(abs(value), self._first_value - value)
+        return old_value - value <= least and gradient > 0.9 * old_gradient
 
     def leave_saddle(self, point: Point) -> None:
         """The gradient has grown on purpose, and its progress counts from here."""
@@ -83,18 +97,15 @@ def diagnosis(objective: Objective, point: Point, end: End, gtol: float) -> End:
     if objective.autograd is not None:
         # Away from any kink at which the run may have ended.
         x = point.x + 1e-2 * objective.random_step(point.x, 8)
-        if math.isfinite(value := objective.value(x)):
+        if math.isfinite(value := objective.sampled_value(x)):
             checks.checked_gradient(objective, Point(x, value, objective.gradient(x), 0.0), gtol, 2)
     if objective.eps < SINGLE and (noise := _hidden_rounding(objective, point)):
         objective.notes["cause"] = (
             f"The values of fun are rounded by about {noise:.0e}, far more than float64 explains. "
             "A part of it may be computed in float32."
         )
-    elif _is_on_kink(objective, point):
-        objective.notes["cause"] = (
-            "The gradient jumps at x, as on a kink of abs, max or ReLU. x may well be a minimum, "
-            "but only a smooth function can be certified."
-        )
+    elif is_on_kink(objective, point):
+        objective.notes["cause"] = KINK
         return End.STAGNANT
     elif objective.eps == SINGLE:
         objective.notes["cause"] = (
@@ -109,13 +120,21 @@ def _gradient_change(objective: Objective, point: Point, share: float) -> float:
     x, norm = point.x, objective.space.norm
     with np.errstate(all="ignore"):
         step = share * objective.random_step(x, 9)
-        return max(norm(objective.gradient(y) - point.gradient) for y in (x + step, x - step))
+        return max(
+            norm(objective.sampled_gradient(y) - point.gradient) for y in (x + step, x - step)
+        )
 
 
-def _is_on_kink(objective: Objective, point: Point) -> bool:
-    share = math.sqrt(objective.eps)
-    near, far = (_gradient_change(objective, point, s) for s in (share, 32 * share))
-    return objective.differences is None and near > max(far / 4, point.gradient_norm / 10)
+def is_on_kink(objective: Objective, point: Point) -> bool:
+    """A smooth gradient changes eight times as much over a step eight times as long."""
+    if objective.differences is not None:
+        return False
+    shares = [objective.eps**0.75]
+    while shares[-1] < 8 * math.sqrt(objective.eps):
+        shares.append(8 * shares[-1])
+    changes = (_gradient_change(objective, point, share) for share in shares)
+    least = point.gradient_norm / 10
+    return any(near > max(far / 3, least) for near, far in itertools.pairwise(changes))
 
 
 def _hidden_rounding(objective: Objective, point: Point) -> float:

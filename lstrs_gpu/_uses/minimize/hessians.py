@@ -96,7 +96,7 @@ class Given(Hessians):
         objective.notes.pop("hessian", None)
         nearby = checks.nearby(objective, x)
         # A matrix is worth a value of f, to learn that it is not assembled outside f's domain.
-        if self.has_entries and not math.isfinite(objective.value(nearby)):
+        if self.has_entries and not math.isfinite(objective.sampled_value(nearby)):
             return Curvature(self._at(x))
         if checks.passes_trapezoid_rule(objective, point, nearby, self._product_at, tolerance):
             return Curvature(self._at(x))

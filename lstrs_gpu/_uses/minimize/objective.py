@@ -99,17 +99,35 @@ class Objective:
         """
         if self._eps is None:
             last, start = self._last, self.variables.start
-            with np.errstate(all="ignore"):
-                value = self.value(start + 1e-3 * self.random_step(start, 0))
+            value = self.sampled_value(start + 1e-3 * self.random_step(start, 0))
             if self._eps is None:
                 varies = math.isfinite(value) and value not in (0.0, last[1])
                 self._eps = SINGLE if varies else self.space.eps
             self._last = last
         return self._eps
 
+    def sampled_value(self, x: Array) -> float:
+        return self._sampled(self.value, x, lambda: math.nan)
+
+    def sampled_gradient(self, x: Array) -> Array:
+        return self._sampled(self.gradient, x, lambda: x * math.nan)
+
+    def _sampled(self, function: Callable[[Array], Any], x: Array, nan: Callable[[], Any]) -> Any:
+        """A point that only a check asks for may lie outside f's domain, which then gives NaN."""
+        try:
+            with np.errstate(all="ignore"):
+                return function(x)
+        except libraries.memory_errors():
+            raise
+        except (ArithmeticError, ValueError, RuntimeError):
+            # The other ranks cannot know of it.
+            if self.space.ranks.count > 1:
+                raise
+            return nan()
+
     def along(self, x: Array, value: float, direction: Array) -> Line:
         """f on a line through x."""
-        return Line(lambda t: self.value(x + t * direction), value, self.eps * abs(value))
+        return Line(lambda t: self.sampled_value(x + t * direction), value, self.eps * abs(value))
 
     # Gradients
 
@@ -138,9 +156,11 @@ class Objective:
                 return gradient
             fault = "gives NaN, as a branch of where() may even if it is not taken"
         except autograd.AutogradError as error:
+            self.value(x)  # An error of fun itself is not autograd's, and comes out here.
             fault = f"fails ({error})"
         if self.space.size > _LARGEST_BY_DIFFERENCES:
             raise ValueError(f"autograd's gradient of fun {fault}. Mend that, or pass jac")
+        self.notes.pop("singular", None)
         self.notes["gradient"] = f"Autograd's gradient {fault}, so differences stood in."
         self.autograd, self.differences = None, DifferenceGradient(self, "3-point")
         return None

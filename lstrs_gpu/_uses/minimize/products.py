@@ -47,7 +47,7 @@ class DifferenceProducts:
         return line.forward(self._share) if self._scheme == "2-point" else line.central(self._share)
 
     def _line(self, direction: Array) -> Line:
-        x, gradient = self._point.x, self._objective.gradient
+        x, gradient = self._point.x, self._objective.sampled_gradient
         return Line(
             lambda t: gradient(x + t * direction),
             self._point.gradient,
@@ -68,6 +68,8 @@ class MeasuredProducts(DifferenceProducts):
         self._tolerance, self._attainable = tolerance, 0.0
         #: The error of the last product and the largest so far, for a v of length 1.
         self.last_error = self.error = 0.0
+        #: The largest product so far, for a v of length 1.
+        self.size = 0.0
 
     def _derivative(self, direction: Array) -> Array:
         space, line = self._space, self._line(direction)
@@ -79,6 +81,7 @@ class MeasuredProducts(DifferenceProducts):
             self._share, self._attainable = estimate.step, estimate.error / length
         self.last_error = estimate.error / length
         self.error = max(self.error, self.last_error)
+        self.size = max(self.size, estimate.variation / length)
         return estimate.value
 
     def _with_rounding_of_x(self, rule: Callable[[float], Estimate]) -> Callable[[float], Estimate]:

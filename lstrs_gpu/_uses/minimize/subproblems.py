@@ -34,6 +34,8 @@ class Certified(NamedTuple):
     #: No eigenvalue of the Hessian lies below minus this.
     tolerance: float
     by_differences: bool
+    #: Whether the error of the differences is as large as the Hessian, as it is on a kink.
+    is_vague: bool = False
 
 
 class Subproblems:
@@ -113,7 +115,8 @@ class Subproblems:
             if products.error == math.inf:
                 raise UnusableHessian
             if not isinstance(verdict, NegativeCurvature):
-                return Certified(verdict + shift + SAFETY * products.error, True)
+                doubt = SAFETY * products.error
+                return Certified(verdict + shift + doubt, True, doubt > products.size / 2)
             if products.error <= error or -verdict.curvature > SAFETY * products.error:
                 return verdict._replace(curvature=verdict.curvature - shift)
             error = products.error

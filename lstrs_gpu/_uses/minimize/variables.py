@@ -6,7 +6,7 @@ import copy
 import itertools
 import math
 import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,9 @@ class Variables:
     """Converts between flat vectors and the structure, shapes and library of ``x0``."""
 
     def __init__(self, x0: Any, ranks: Ranks) -> None:
-        x0 = list(x0) if isinstance(x0, Iterator) else x0
+        # A module's parameters(), or PyTorch's ParameterList or ParameterDict.
+        if isinstance(x0, Iterator) or (isinstance(x0, Iterable) and hasattr(x0, "parameters")):
+            x0 = dict(x0.items()) if hasattr(x0, "items") else list(x0)
         #: Whether the user's code takes our vectors as they are.
         self.is_plain = type(x0) is np.ndarray and x0.ndim == 1
         x0, self._wrap = distributed.local_part(x0)
