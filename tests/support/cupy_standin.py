@@ -163,6 +163,28 @@ class OutOfMemoryError(MemoryError):
     pass
 
 
+class _Pointer:
+    """As in CuPy 14.0, it does not keep its pool alive, and is lost along with it."""
+
+    def __init__(self, pool, size, array):
+        self._pool, self._size, self._array = weakref.ref(pool), size, weakref.ref(array)
+        self.ptr, self.device_id = array.ctypes.data, _devices[-1]
+        self._loss = weakref.finalize(pool, _poison, self._array)
+        self._loss.atexit = False
+
+    def memset_async(self, value, size):
+        self._array().fill(value)
+
+    def __del__(self):
+        if self._loss.detach() and (pool := self._pool()):
+            pool.give_back(self._size)
+
+
+def _poison(reference):
+    if (array := reference()) is not None and array.dtype.kind in "fc":
+        array.fill(np.nan)
+
+
 class MemoryPool:
     """Holds on to the most that it has had in use, until it is emptied or dropped."""
 
@@ -178,11 +200,9 @@ class MemoryPool:
             raise OutOfMemoryError("out of device memory")
         self._used, self._held = wanted, max(self._held, wanted)
         counts["most_held"] = max(counts["most_held"], others + self._held)
-        array = _fresh.pop()
-        weakref.finalize(array, self._free, size)
-        return types.SimpleNamespace(memset_async=lambda value, size: array.fill(value))
+        return _Pointer(self, size, _fresh.pop())
 
-    def _free(self, size):
+    def give_back(self, size):
         self._used -= size
 
     def free_all_blocks(self):
@@ -215,7 +235,8 @@ def held_bytes():
 def _charge(array):
     if array.ndim:
         _fresh.append(array)
-        _allocators[-1](array.nbytes)
+        # The finaliser holds the pointer for as long as the array lives.
+        weakref.finalize(array, id, _allocators[-1](array.nbytes)).atexit = False
     return array
 
 
@@ -368,6 +389,10 @@ def modules():
             Stream=Stream,
             get_current_stream=Stream,
             MemoryPool=MemoryPool,
+            UnownedMemory=lambda ptr, size, owner, device: types.SimpleNamespace(owner=owner),
+            MemoryPointer=lambda memory, offset: types.SimpleNamespace(
+                mem=memory, memset_async=lambda value, size: None
+            ),
             memory=module("cupy.cuda.memory", OutOfMemoryError=OutOfMemoryError),
             get_allocator=lambda: _allocators[-1],
             using_allocator=partial(_entered, _allocators),

@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
 import cupy
-
-#: The pools that ``beside`` has made, and that are in use.
-_own_pools: list[Any] = []
 
 
 class _ForeignStream:
@@ -23,16 +20,45 @@ class _ForeignStream:
         return 0, self._pointer
 
 
+class _Allocator:
+    """A pool for a block of work. Once it is closed, whatever is freed goes back to the driver."""
+
+    def __init__(self) -> None:
+        self.pool, self.is_open = cupy.cuda.MemoryPool(), True
+        self.pool.set_limit(current_pool().get_limit())
+        self._device = cupy.cuda.Device().id
+
+    def __call__(self, size: int) -> Any:
+        pointer = self.pool.malloc(size)
+        owner = _Lease(pointer, self)
+        memory = cupy.cuda.UnownedMemory(pointer.ptr, size, owner, pointer.device_id)
+        return cupy.cuda.MemoryPointer(memory, 0)
+
+    def close(self) -> None:
+        self.is_open = False
+        with cupy.cuda.Device(self._device):
+            self.pool.free_all_blocks()
+
+
+class _Lease:
+    """Keeps an array's pool alive. CuPy 14.0 would free the array's memory along with the pool."""
+
+    def __init__(self, pointer: Any, allocator: _Allocator) -> None:
+        self._pointer, self._allocator = pointer, allocator
+
+    def __del__(self, is_finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
+        self._pointer = None
+        if not (self._allocator.is_open or is_finalizing()):
+            self._allocator.close()
+
+
 def current_pool() -> Any:
     """The pool that new arrays come from. Under another kind of allocator, CuPy's default one."""
-    pool = getattr(cupy.cuda.get_allocator(), "__self__", None)
+    allocator = cupy.cuda.get_allocator()
+    if isinstance(allocator, _Allocator):
+        return allocator.pool
+    pool = getattr(allocator, "__self__", None)
     return pool if isinstance(pool, cupy.cuda.MemoryPool) else cupy.get_default_memory_pool()
-
-
-def _new_pool() -> Any:
-    pool = cupy.cuda.MemoryPool()
-    pool.set_limit(current_pool().get_limit())
-    return pool
 
 
 @contextmanager
@@ -44,12 +70,9 @@ def beside(library: str, device: int) -> Iterator[None]:
             theirs = sys.modules["torch"].cuda.current_stream(device).cuda_stream
             stack.enter_context(cupy.cuda.Stream.from_external(_ForeignStream(theirs)))
         if getattr(cupy.cuda.get_allocator(), "__self__", None) is cupy.get_default_memory_pool():
-            # The default pool would keep what we free. This one ends with the block, and an
-            # array that outlives it goes straight back to the driver when it is dropped.
-            _own_pools.append(pool := _new_pool())
-            stack.callback(_own_pools.remove, pool)
-            stack.callback(pool.free_all_blocks)
-            stack.enter_context(cupy.cuda.using_allocator(pool.malloc))
+            # The default pool would keep what we free, where the other library cannot use it.
+            own = stack.enter_context(closing(_Allocator()))
+            stack.enter_context(cupy.cuda.using_allocator(own))
         stack.callback(wait_for_borrowed, library)
         yield
 
@@ -62,7 +85,7 @@ def wait_for_borrowed(library: str) -> None:
 
 def empty_block(shape: tuple[int, ...], dtype: Any) -> Any:
     """A large array. Beside another library no small one is later cut from it, and pins it."""
-    if current_pool() not in _own_pools:
+    if not isinstance(cupy.cuda.get_allocator(), _Allocator):
         return cupy.empty(shape, dtype=dtype)
-    with cupy.cuda.using_allocator(_new_pool().malloc):
+    with closing(_Allocator()) as own, cupy.cuda.using_allocator(own):
         return cupy.empty(shape, dtype=dtype)
