@@ -17,17 +17,19 @@ from tests.support.cupy_standin import counts, settings
 from tests.support.judge import assert_promise
 
 
-def beside(library, cupy, n=1000):
+def beside(owner, cupy, n=1000):
     space = make_backend("cupy", None, np.float64, n)
-    space.name, space.user_array = library, cupy.zeros(1)
+    space.name, space.user_array = owner, cupy.zeros(1)
     return space
 
 
-@pytest.mark.parametrize("library", ["jax", "torch"])
-def test_no_pool_keeps_what_is_freed_beside_another_library(cupy, library, monkeypatch):
+@pytest.mark.parametrize("owner", ["jax", "torch"])
+def test_no_pool_keeps_what_is_freed_beside_another_library(cupy, owner, monkeypatch):
     streams = SimpleNamespace(current_stream=lambda device: SimpleNamespace(cuda_stream=0))
-    monkeypatch.setitem(sys.modules, "torch", SimpleNamespace(cuda=streams))
-    space, default = beside(library, cupy), cupy.get_default_memory_pool()
+    monkeypatch.setitem(
+        sys.modules, "torch", SimpleNamespace(cuda=streams, Tensor=type("T", (), {}))
+    )
+    space, default = beside(owner, cupy), cupy.get_default_memory_pool()
     before = default.total_bytes(), cupy.cuda.runtime.memGetInfo()[0]
     with space.activated():
         basis, others = space.allocate(2000), [space.zeros() for _ in range(500)]
@@ -44,15 +46,17 @@ def test_no_pool_keeps_what_is_freed_beside_another_library(cupy, library, monke
 
 def test_work_goes_on_pytorchs_stream(standin, monkeypatch):
     streams = SimpleNamespace(current_stream=lambda device: SimpleNamespace(cuda_stream=77))
-    monkeypatch.setitem(sys.modules, "torch", SimpleNamespace(cuda=streams))
+    monkeypatch.setitem(
+        sys.modules, "torch", SimpleNamespace(cuda=streams, Tensor=type("T", (), {}))
+    )
     with beside("torch", standin).activated():
         assert cupy_standin.streams == [77]
     assert cupy_standin.streams == []
 
 
-@pytest.mark.parametrize(("library", "waits"), [("jax", 1), ("cupy", 0)])
-def test_kernels_finish_before_jax_may_reuse_a_buffer(standin, library, waits):
-    space = beside(library, standin)
+@pytest.mark.parametrize(("owner", "waits"), [("jax", 1), ("cupy", 0)])
+def test_kernels_finish_before_jax_may_reuse_a_buffer(standin, owner, waits):
+    space = beside(owner, standin)
     with space.activated():
         counts.clear()
         space.for_user(space.zeros())

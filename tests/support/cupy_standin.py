@@ -173,7 +173,9 @@ class _Pointer:
         self._loss.atexit = False
 
     def memset_async(self, value, size):
-        self._array().fill(value)
+        # An array that is computed is so before it is allocated here, and must stay as it is.
+        if np.isnan(array := self._array()).all():
+            array.fill(value)
 
     def __del__(self):
         if self._loss.detach() and (pool := self._pool()):
