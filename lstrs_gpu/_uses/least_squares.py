@@ -6,6 +6,8 @@ from typing import Unpack, cast
 
 from .._eigen.eigensolvers import choose_eigensolver
 from .._operators import arrays, distributed
+from .._solver.box.bounds import LowerAndUpper, checked_box, restricts, sides_of
+from .._solver.box.fitting.plan import BoundedPlan
 from .._solver.fitting.plan import FittingPlan
 from .._solver.fitting.prepare import prepare_fit
 from .._solver.fitting.result import LCurve, LeastSquaresResult
@@ -23,6 +25,7 @@ def least_squares(
     *,
     noise: Real | None = None,
     x0: ArrayLike | None = None,
+    bounds: LowerAndUpper | None = None,
     **options: Unpack[Options],
 ) -> LeastSquaresResult:
     """Minimise ‖Kx − b‖ subject to ‖x‖ ≤ radius, from products with K and Kᵀ.
@@ -31,7 +34,8 @@ def least_squares(
     discrepancy principle). Either way (KᵀK + μI) x = Kᵀb, so the multiplier μ is the Tikhonov
     parameter. K is a matrix, a ``Stencil``, or an operator with ``shape``, ``matvec`` and
     ``rmatvec``. The options are those of ``solve``, and ``matvecs`` counts both kinds of product.
-    With ``x0``, the ball is ‖x − x0‖ ≤ radius. The data may be complex.
+    With ``x0``, the ball is ‖x − x0‖ ≤ radius. The data may be complex. ``bounds`` is
+    ``(lower, upper)`` or a SciPy ``Bounds``; each side is a number, or is shaped like x.
 
     >>> import numpy as np
     >>> from lstrs_gpu import least_squares
@@ -39,6 +43,8 @@ def least_squares(
     >>> result = least_squares(K, [1.0, 0.1, 0.05], noise=0.06)
     >>> result.success, round(result.misfit, 6)
     (True, 0.06)
+    >>> least_squares(K, [1.0, -0.1, 0.0], radius=2.0, bounds=(0, np.inf)).x.round(6).tolist()
+    [1.0, 0.0, 0.0]
     """
     ranks = distributed.ranks_of(options.get("comm"), b)
     with ranks.together():
@@ -53,9 +59,18 @@ def least_squares(
             if settings.equality or eigensolver is not None:
                 raise ValueError("noise goes with neither equality nor another eigensolver")
         distributed.require_agreement(ranks, "radius, noise and x0", (radius, noise, x0 is None))
-        problem = prepare_fit(K, b, x0, noise, settings, ranks)
+        distributed.require_agreement(ranks, "whether there are bounds", bounds is None)
+        sides = None if bounds is None else sides_of(bounds)
+        if is_bounded := sides is not None and restricts(*sides, ranks):
+            if settings.equality:
+                raise ValueError("bounds do not go with equality: the problem would not be convex")
+            if eigensolver is not None:
+                raise ValueError("bounds go only with eigensolver 'auto' or 'lanczos'")
+        problem = prepare_fit(K, b, x0, noise, settings, ranks, is_bounded)
         # With noise the radius follows x, and starts from the size that K and b suggest.
         first = radius or problem.b_norm / (problem.first_entry or 1.0) or 1.0
         with problem.space.activated(), reporting(settings, ranks) as display:
             run = Run(problem, float(first), display, spent=problem.operator.products)
-            return cast(LeastSquaresResult, FittingPlan(problem).solve(run))
+            box = sides and checked_box(problem.space, *sides, problem.shape)
+            plan = BoundedPlan(problem, run, box) if box and is_bounded else FittingPlan(problem)
+            return cast(LeastSquaresResult, plan.solve(run))

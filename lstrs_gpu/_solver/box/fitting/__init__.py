@@ -1,0 +1,1 @@
+"""Least squares within bounds, which is convex: the optimality conditions certify it."""

@@ -1,0 +1,192 @@
+"""The promise for a fit within bounds, and the proof that no point is feasible.
+
+Both rest on duality. For any vector e, ‖Kz − b‖² ≥ 2eᵀ(Kz − b) − ‖e‖², and the right side is linear
+in z, so one product Kᵀe bounds it over the whole box. A route's own Ky − b serves as e: it is
+free of the rounding that forming Ky − b anew leaves in the range of K.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+
+from ...._backends.vectors.space import Array
+from ...._result import SUCCESS_MESSAGES, Certificate, Halt, Result, Status
+from ... import diagnosis
+from ...certificate.proof import FLOOR
+from ...fitting.problem import Fit
+from ...promise import Promise, Verdict
+from ...routes.route import Route
+from ...state import results
+from ...state.point import Measurement, Point
+from ...state.run import Run
+from ...state.task import Steps
+from .problem import BoundedFit, Candidate, Iterate, weights
+
+# Singular values below this many ε‖K‖ count as zero.
+_NEGLIGIBLE = 10
+# Half of what the promise allows, in ε‖K‖‖b‖ for the residual and in roundings of the misfit.
+_ROUNDINGS_OF_G, _ROUNDINGS_OF_MISFIT = 5, 50
+# Where nothing bounds a metric's eigenvalues, those of KᵀK + μM are taken to exceed this share of
+# the smaller of ‖KᵀK‖ and μ‖M‖.
+_ASSUMED_CONVEXITY = 1e-2
+
+_EVIDENCE = "The problem is convex, so the optimality conditions prove it global."
+_NOTHING_FITS = "No x within the bounds fits the data as closely as noise asks. Raise noise."
+_BOX_MISSES = "No x within the bounds lies in the ball. Raise the radius, or move x0."
+
+
+@dataclass
+class BoxPoint(Point):
+    """It keeps y itself, since a direction and a length would not land exactly on the bounds."""
+
+    candidate: Candidate = field(kw_only=True)
+
+
+def proposal(candidate: Candidate) -> BoxPoint:
+    return BoxPoint(None, 0.0, candidate.multiplier, Status.BOUNDARY, candidate=candidate)
+
+
+class BoundedPromise(Promise):
+    def __init__(self, fit: BoundedFit) -> None:
+        self.fit = fit
+
+    def judge(self, run: Run, point: Point, route: Route) -> Steps[Verdict]:
+        """A success, ``INFEASIBLE``, or None. After None, the fit starts from the real products."""
+        yield from ()
+        assert isinstance(point, BoxPoint)
+        fit, (at, multiplier) = self.fit, point.candidate
+        measured = fit.measure(at.y)
+        if not math.isfinite(residual := self.residual(measured, multiplier)):
+            raise Halt(Status.NOT_FINITE)
+        fit.note("check", measured, multiplier, residual)
+        status, checked = self.verdict(point.candidate, measured), fit.record(measured, multiplier)
+        if status is None:
+            return None
+        if status is Status.INFEASIBLE:
+            return self.result(checked, status, _NOTHING_FITS if fit.has_noise else _BOX_MISSES)
+        note = self._rounding_note(checked, residual)
+        return self.result(
+            checked, status, f"{SUCCESS_MESSAGES[status]} {_EVIDENCE}{note}", "bound"
+        )
+
+    def _rounding_note(self, checked: Candidate, residual: float) -> str:
+        """Point 7, in the units of the run."""
+        fit, (at, multiplier) = self.fit, checked
+        if not (fit.g_norm and multiplier < math.inf):
+            return ""
+        radii, unit = fit.unit / fit.run.radius, fit.multiplier_unit
+        point = Point(None, at.length * radii, multiplier * unit, Status.BOUNDARY)
+        measured = Measurement(0.0, residual / weights(multiplier)[0] * unit * radii, 0.0)
+        return diagnosis.rounding_note(fit.run, point, measured)
+
+    def result(
+        self, checked: Candidate, status: Status, message: str, certificate: Certificate = "none"
+    ) -> Result:
+        """Only a point with a certificate is a success."""
+        fit, (at, multiplier) = self.fit, checked
+        misfit = at.misfit * fit.misfit_unit
+        measured = Fit(misfit * misfit / 2, 0.0, 0.0, misfit)
+        point = Point(None, 0.0, multiplier * fit.multiplier_unit, status, measured)
+        return replace(
+            results.result(fit.run, point, certificate != "none", status, message, certificate),
+            x=fit.problem.restore_x(fit.to_x(at.y)),
+            residual=fit.relative(self.residual(at, multiplier), at, multiplier),
+        )
+
+    def verdict(self, candidate: Candidate, measured: Iterate) -> Status | None:
+        """The status of a success or ``INFEASIBLE``, or None if neither is proved."""
+        fit, multiplier = self.fit, candidate.multiplier
+        if not fit.is_feasible(measured):
+            is_proved = multiplier == fit.constraint_alone and self._excludes(candidate, measured)
+            return Status.INFEASIBLE if is_proved else None
+        if self.residual(measured, multiplier) > self.allowed_residual(measured, multiplier):
+            return None
+        if multiplier < math.inf and not self._fits(candidate, measured):
+            return None
+        if multiplier == fit.objective_alone:
+            return Status.INTERIOR
+        # With μ = ∞ and a radius, the box only touches the ball, and nothing is said of the misfit.
+        return Status.BOUNDARY if multiplier < math.inf and self._is_tight(measured) else None
+
+    def residual(self, at: Iterate, multiplier: float) -> float:
+        return self.fit.space.norm(self._projected_gradient(at, multiplier))
+
+    def allowed_residual(self, at: Iterate, multiplier: float) -> float:
+        """Point 1, with the Lagrangian's ``weights``."""
+        fit, (a, c) = self.fit, weights(multiplier)
+        size = a * fit.K_norm**2 + (c * fit.M_norm if fit.metric else 0.0)
+        rounding = _ROUNDINGS_OF_G * a * fit.K_norm * fit.b_norm
+        rounding += FLOOR * size * at.length
+        return 0.98 * fit.problem.rtol * a * fit.g_norm + fit.space.eps * rounding
+
+    def negligible_residual(self, at: Iterate, multiplier: float) -> float:
+        """One that would vanish if K and M were changed by their own rounding."""
+        fit, (a, c) = self.fit, weights(multiplier)
+        norm_part = fit.M_norm * at.length if fit.metric else 0.0
+        return _NEGLIGIBLE * fit.space.eps * (a * fit.K_norm * at.misfit + c * norm_part)
+
+    def _projected_gradient(self, at: Iterate, multiplier: float) -> Array:
+        return self.fit.box.projected_gradient(at.y, self.fit.gradient(at, multiplier))
+
+    def _is_tight(self, at: Iterate) -> bool:
+        """Point 2, or the band below ``noise``."""
+        fit = self.fit
+        rounding = _ROUNDINGS_OF_MISFIT * fit.misfit_rounding(at) if fit.has_noise else 0.0
+        share = 1 - max(fit.problem.rtol, 4 * fit.space.eps)
+        return fit.constraint(at) >= share * fit.limit - rounding
+
+    def _fits(self, candidate: Candidate, measured: Iterate) -> bool:
+        """Point 4: misfit ≤ (1 + √rtol)·least + rtol·‖b‖ + rounding."""
+        fit, (at, multiplier), rtol = self.fit, candidate, self.fit.problem.rtol
+        allowance = rtol * fit.b_norm + _ROUNDINGS_OF_MISFIT * fit.misfit_rounding(measured)
+        if measured.misfit <= allowance:
+            return True
+        radius = measured.norm if fit.has_noise else fit.limit
+        # The ball's multiplier pays for the room that is left in it, beyond rounding.
+        slack = multiplier and multiplier * max(radius**2 - (measured.norm / (1 - rtol)) ** 2, 0.0)
+        square = self._dual_square(at, measured) - 2 * self._gap(at, multiplier, radius) - slack
+        return measured.misfit <= (1 + math.sqrt(rtol)) * math.sqrt(max(square, 0.0)) + allowance
+
+    def _dual_square(self, at: Iterate, measured: Iterate) -> float:
+        """2eᵀ(Ky − b) − ‖e‖², which is ‖Ky − b‖² − ‖Ky − b − e‖²."""
+        return measured.misfit**2 - self.fit.range.norm(measured.error - at.error) ** 2
+
+    def _gap(self, at: Iterate, multiplier: float, radius: float) -> float:
+        """The most by which the Lagrangian can fall from y, within the box and the ball."""
+        fit, a = self.fit, weights(multiplier)[0]
+        residual = self._projected_gradient(at, multiplier)
+        size = fit.space.norm(residual)
+        if size <= self.negligible_residual(at, multiplier):
+            return 0.0
+        gap, size = self._fall(at, residual, multiplier) / a, size / a
+        lowest = max(fit.metric.known_bound, 0.0) if fit.metric else 1.0
+        if lowest:
+            gap = min(gap, 2 * radius / math.sqrt(lowest) * size)
+        assumed = _ASSUMED_CONVEXITY * min(multiplier * fit.M_norm, fit.K_norm**2)
+        convexity = max(multiplier * lowest, assumed)
+        return min(gap, size * size / (2 * convexity)) if convexity else gap
+
+    def _fall(self, at: Iterate, residual: Array, multiplier: float) -> float:
+        """The largest value of rᵀ(y − z) in the box. Where that is open, r must be negligible."""
+        fit, xp = self.fit, self.fit.space.xp
+        room = fit.box.room(at.y, -residual)
+        is_open = room > fit.space.huge
+        if fit.space.norm(fit.box.mask(is_open) * residual) > self.negligible_residual(
+            at, multiplier
+        ):
+            return math.inf
+        return fit.space.dot(xp.abs(residual), xp.where(is_open, fit.space.zeros(), room))
+
+    def _excludes(self, candidate: Candidate, measured: Iterate) -> bool:
+        """Whether the constraint exceeds its limit throughout the box."""
+        fit, (at, multiplier) = self.fit, candidate
+        if fit.has_noise:
+            square, rounding = self._dual_square(at, measured), 0.0
+        else:
+            at, square, length = measured, measured.norm**2, measured.length
+            rounding = fit.space.eps * fit.M_norm * length * (length / measured.norm)
+        residual = self._projected_gradient(at, multiplier)
+        if fit.space.norm(residual) > self.negligible_residual(at, multiplier):
+            square -= 2 * self._fall(at, residual, multiplier)
+        return math.sqrt(max(square, 0.0)) > fit.limit + 4 * rounding
