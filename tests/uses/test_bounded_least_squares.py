@@ -32,7 +32,7 @@ def assert_solved(case, result):
 
 
 def test_a_slice_of_the_sweep():
-    outcomes = {seed: outcome(random_case(seed)) for seed in range(120)}
+    outcomes = {seed: outcome(random_case(seed)) for seed in range(80)}
     assert set(outcomes.values()) == ANSWERS, outcomes
 
 

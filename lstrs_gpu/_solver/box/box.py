@@ -27,7 +27,7 @@ class Box:
 
     def count(self, mask: Array) -> int:
         """Over all ranks."""
-        return int(self.space.ranks.total(float(self.space.xp.sum(mask > 0)))[0])
+        return int(self.space.ranks.total(float(self.space.xp.sum(mask)))[0])
 
     def inside(self, x: Array) -> Array:
         """The variables strictly between their bounds."""

@@ -10,11 +10,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
-
-from ...._backends.vectors.space import Array, Space
+from ...._backends.vectors.space import Array
 from ...._preconditioners.inverse import Builder, Inverse
 from ...._result import Halt, Status
 from ...routes.route import Route
@@ -22,8 +21,9 @@ from ...state.point import Point
 from ...state.run import Run
 from ...state.task import Convergence, Steps, log_ratio
 from . import tradeoff
-from .problem import Iterate, weights
+from .problem import Candidate, Iterate, weights
 from .promise import BoundedPromise, proposal
+from .tilt import Tilt
 from .tradeoff import Term
 
 # A face is left once its residual is below these shares of the gradient that is held back on the
@@ -33,6 +33,8 @@ _HELD_BACK_SHARE, _OUTSIDE_SHARE = 0.3, 0.1
 _ARMIJO, _TRIALS = 0.01, 5
 # Steps without the residual halving after which the search has stalled, at the least.
 _PATIENCE = 2000
+# How often an infeasible point is tried as a proof that all are.
+_STEPS_BETWEEN_PROOFS = 8
 
 
 class Direction(NamedTuple):
@@ -61,7 +63,9 @@ class FaceSearch(Route):
         #: The Lagrangian's curvature along the last residual.
         self._stiffness = 0.0
         self._free = fit.box.free(self.at.y, fit.gradient(self.at, self.multiplier))
-        first, best, best_at = self._steps, math.inf, self._steps
+        best, best_at, is_new_face = math.inf, self._steps, True
+        # A point that has just been refused is not offered again.
+        first_offer = next_proof = self._steps + (attempt > 0)
         while True:
             at, multiplier = self.at, self.multiplier
             gradient, nearest = fit.gradient(at, multiplier), fit.box.project(at.y)
@@ -75,25 +79,40 @@ class FaceSearch(Route):
             allowed = strictness * 0.9 * promise.allowed_residual(at, multiplier)
             if not outside:
                 self._anchor, candidate = at, fit.record(at, multiplier)
-                is_due = whole <= allowed or (not fit.is_feasible(at) and self._steps % 8 == 0)
-                if is_due and (self._steps > first or not attempt):
-                    if promise.verdict(candidate, at):
-                        return proposal(candidate)
+                may_exclude = self._steps >= next_proof and not fit.is_feasible(at)
+                if may_exclude or (whole <= allowed and self._steps >= first_offer):
+                    if offer := self._convincing(candidate):
+                        return proposal(offer)
                     if whole <= promise.negligible_residual(at, multiplier):
                         fit.raises_aim(at, multiplier)
+                    next_proof = self._steps + _STEPS_BETWEEN_PROOFS
             if (relative := fit.relative(whole, at, multiplier)) < best / 2:
                 best, best_at = relative, self._steps
             if self._steps > min(_PATIENCE + 4 * best_at, self._most_steps):
                 raise Halt(Status.STALLED)
             yield Convergence("search", self._steps, log_ratio(whole, allowed), multiplier, 1.0)
-            if size <= max(
+            elsewhere = max(
                 _HELD_BACK_SHARE * held_back, _OUTSIDE_SHARE * self._stiffness * outside
-            ):
+            )
+            if is_new_face := size <= elsewhere and not is_new_face:
                 self._change_face(bool(outside))
-                residual = self._free * fit.gradient(self.at, self.multiplier)
+                continue
             self._step(self._direction(self._preconditioned(residual)))
             self._steps += 1
             run.count(iterations=1, eigensolves=1)
+
+    def _convincing(self, candidate: Candidate) -> Candidate | None:
+        """What the promise would accept, if real products bear out the recurrences."""
+        if self.promise.verdict(candidate, candidate.at):
+            return candidate
+        if candidate.multiplier == 0 and self._steps >= _STEPS_BETWEEN_PROOFS:
+            tilted = self._tilt.applied(candidate)
+            return tilted if tilted and self.promise.verdict(tilted, candidate.at) else None
+        return None
+
+    @cached_property
+    def _tilt(self) -> Tilt:
+        return Tilt(self.fit)
 
     def _change_face(self, is_outside: bool) -> None:
         if is_outside:
@@ -128,8 +147,11 @@ class FaceSearch(Route):
         fit, space, at = self.fit, self.space, self.at
         directions = [*self._directions, newest]
         vectors, images, metric_images = zip(*directions, strict=True)
-        K_gram, M_gram = _gram(fit.range, images, images), _gram(space, vectors, metric_images)
-        basis, *curvatures = _diagonalise(K_gram, M_gram, self.multiplier, space.eps)
+        K_gram, M_gram = (
+            tradeoff.gram(fit.range, images, images),
+            tradeoff.gram(space, vectors, metric_images),
+        )
+        basis, *curvatures = tradeoff.diagonalise(K_gram, M_gram, self.multiplier, space.eps)
         misfit, norm = (
             Term(values, (values > 0) * (space.fetch(space.dots(gradient, *vectors)) @ basis))
             for values, gradient in zip(
@@ -180,31 +202,3 @@ class FaceSearch(Route):
             length = max(shrunk, shortest) if trial < _TRIALS - 1 else shortest
         norm_gradient = anchor.norm_gradient + metric_image if fit.metric else y
         return fit.iterate(y, anchor.error + image, norm_gradient)
-
-
-def _gram(space: Space, vectors: Sequence[Array], images: Sequence[Array]) -> np.ndarray:
-    """The symmetric matrix of their inner products."""
-    dots = [dot for j, v in enumerate(vectors) for dot in space.dots(v, *images[: j + 1])]
-    gram, entries = np.empty((len(vectors),) * 2), iter(space.fetch(dots).tolist())
-    for j in range(len(vectors)):
-        for i in range(j + 1):
-            gram[i, j] = gram[j, i] = next(entries)
-    return gram
-
-
-def _diagonalise(
-    K_gram: np.ndarray, M_gram: np.ndarray, multiplier: float, eps: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A basis in which both matrices of unit directions are diagonal, and the two diagonals."""
-    K_floor, M_floor = (4 * eps) ** 2, 4 * eps
-    ratios = (K_gram.diagonal() + K_floor) / (np.abs(M_gram.diagonal()) + M_floor)
-    both = K_gram + min(max(multiplier, ratios.min()), ratios.max()) * M_gram
-    scales = 1 / np.sqrt(np.abs(both.diagonal()) + K_floor)
-    values, vectors = np.linalg.eigh(both * np.outer(scales, scales))
-    independent = values > 100 * eps
-    basis = scales[:, None] * vectors[:, independent] / np.sqrt(values[independent])
-    basis = basis @ np.linalg.eigh(basis.T @ K_gram @ basis)[1]
-    K_values, M_values = ((basis * (gram @ basis)).sum(axis=0) for gram in (K_gram, M_gram))
-    K_noise = (4 * eps * K_gram.diagonal() + K_floor) @ basis**2
-    M_noise = M_floor * (basis**2).sum(axis=0)
-    return basis, K_values * (K_values > K_noise), M_values * (M_values > M_noise)

@@ -6,10 +6,12 @@ In a suitable basis both change by a sum over the coordinates, Σ curvature·w²
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ...._backends.vectors.space import Array, Space
 from ...._eigen.spectral import solve_diagonal
 from .problem import BoundedFit, Iterate, weights
 
@@ -60,3 +62,31 @@ def tangent(misfit: Term, norm: Term, multiplier: float) -> np.ndarray:
     slopes = lighter.slopes + lighter.curvatures * step(misfit, norm, multiplier)
     direction = Term(curvatures, slopes * (curvatures > 0)).minimiser()
     return direction / (np.abs(direction).max(initial=0.0) or 1.0)
+
+
+def gram(space: Space, vectors: Sequence[Array], images: Sequence[Array]) -> np.ndarray:
+    """The symmetric matrix of their inner products."""
+    dots = [dot for j, v in enumerate(vectors) for dot in space.dots(v, *images[: j + 1])]
+    matrix, entries = np.empty((len(vectors),) * 2), iter(space.fetch(dots).tolist())
+    for j in range(len(vectors)):
+        for i in range(j + 1):
+            matrix[i, j] = matrix[j, i] = next(entries)
+    return matrix
+
+
+def diagonalise(
+    K_gram: np.ndarray, M_gram: np.ndarray, multiplier: float, eps: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A basis in which both matrices of unit directions are diagonal, and the two diagonals."""
+    K_floor, M_floor = (4 * eps) ** 2, 4 * eps
+    ratios = (K_gram.diagonal() + K_floor) / (np.abs(M_gram.diagonal()) + M_floor)
+    both = K_gram + min(max(multiplier, ratios.min()), ratios.max()) * M_gram
+    scales = 1 / np.sqrt(np.abs(both.diagonal()) + K_floor)
+    values, vectors = np.linalg.eigh(both * np.outer(scales, scales))
+    independent = values > 100 * eps
+    basis = scales[:, None] * vectors[:, independent] / np.sqrt(values[independent])
+    basis = basis @ np.linalg.eigh(basis.T @ K_gram @ basis)[1]
+    K_values, M_values = ((basis * (G @ basis)).sum(axis=0) for G in (K_gram, M_gram))
+    K_noise = (4 * eps * K_gram.diagonal() + K_floor) @ basis**2
+    M_noise = M_floor * (basis**2).sum(axis=0)
+    return basis, K_values * (K_values > K_noise), M_values * (M_values > M_noise)
