@@ -23,6 +23,9 @@ Maker = Callable[[Any, Callable[[], Array]], Recurrence]
 _LARGEST_ORTHOGONAL = 8192
 _FRESH_BATCH = 64
 _UNCANCELLED = 0.99
+# By default the basis of an explicit matrix takes up to this many bytes, or if that is more, this
+# many vectors for each entry in a row.
+_ALWAYS_KEPT_BYTES, _KEPT_FOR_EACH_ENTRY = 256 << 20, 8
 
 
 class OrthogonalRecurrence(PlainRecurrence):
@@ -159,7 +162,7 @@ class LanczosBasis:
             # A batch is kept whole or not at all, so that free memory changes no bit of x.
             wanted = self.steps + count + 1 - self._booked
             fits = wanted <= 0 or self._workspace.available(wanted) == wanted
-            short = self.steps + count <= self.operator.most_kept_steps
+            short = self.steps + count <= self._steps_worth_keeping
             self._keep = fits and (self._thrifty or short)
         affordable = (products - self.replay_cost) // self.recurrence.step_cost
         count = min(count, affordable if self._keep else affordable // 2)
@@ -180,6 +183,16 @@ class LanczosBasis:
         self.space.release_memory()
         self._begin(keep=False)
         self.extend(count, products - count)
+
+    @property
+    def _steps_worth_keeping(self) -> float:
+        """A stored vector spares one product, but a fresh page costs as much as a light one."""
+        operator, space = self.operator, self.space
+        if operator.entries is None:
+            return operator.most_kept_steps
+        by_bytes = _ALWAYS_KEPT_BYTES * space.ranks.count / (space.size * space.itemsize)
+        by_products = _KEPT_FOR_EACH_ENTRY * operator.entries.streamed / space.size
+        return min(operator.most_kept_steps, max(by_bytes, by_products))
 
     def _has_lost_its_way(self) -> bool:
         """Whether the steps so far have cost more than a reorthogonalised run would."""

@@ -42,7 +42,7 @@ def classical(matrix: Any) -> Hierarchy:
     import pyamg
 
     options = {"max_levels": _MOST_LEVELS, "presmoother": None, "postsmoother": None}
-    solver = pyamg.ruge_stuben_solver(with_short_indices(matrix), max_coarse=COARSEST, **options)
+    solver = pyamg.ruge_stuben_solver(_for_pyamg(matrix), max_coarse=COARSEST, **options)
     return Hierarchy(
         [level.A for level in solver.levels], [level.P for level in solver.levels[:-1]]
     )
@@ -121,6 +121,11 @@ def smoothed_aggregation(finest: Scaled, modes: np.ndarray, eps: float) -> Hiera
     return hierarchy
 
 
+def _for_pyamg(matrix: Any) -> Any:
+    """PyAMG 5.2 takes no sparse arrays."""
+    return scipy.sparse.csr_matrix(with_short_indices(matrix))
+
+
 def _absolute_row_sums(matrix: Any) -> np.ndarray:
     return csr.with_values(matrix, np.abs(matrix.data)) @ np.ones(matrix.shape[0])
 
@@ -137,7 +142,7 @@ def _strong_couplings(matrix: Any) -> Any:
         (strong * 1.0, columns, matrix.indptr), (count, count), copy=True
     )
     graph.eliminate_zeros()
-    return with_short_indices(graph)
+    return _for_pyamg(graph)
 
 
 def _spectral_radius(matrix: Any, weights: np.ndarray) -> float:

@@ -22,8 +22,6 @@ from .probing import with_short_indices
 
 # For each entry of A: the levels and their transfers on the device, and their set-up on the host.
 _DEVICE_BYTES, _HOST_BYTES = 45, 130
-# The entries that a cycle usually reads, for each of A's.
-_USUAL_READS = 8
 _LEARNING_STEPS = 8
 _STREAM = 1 << 11
 
@@ -41,11 +39,19 @@ class Algebraic(Builder):
         pencil.require_room("'multigrid'", size)
         self.vectors = pencil.in_vectors(size)
         self.setup_cost = costs.algebraic_set_up(n, count)
-        self.apply_cost = costs.algebraic_cycle(space, _USUAL_READS * count)
-        self._nodes: Nodes | None = None
+        self.apply_cost = costs.algebraic_cycle(space, count)
+        self._nodes = find_nodes(pencil.pattern)
+        self.setup_products = _LEARNING_STEPS * int(space.ranks.largest(_rotations(self._nodes)))
+        self._learning_cost = self.apply_cost + costs.learning_step(space, count)
         #: The slow modes that have been learned, which serve every shift.
         self._learned: np.ndarray | None = None
         self._cycles = 0
+
+    @property
+    def first_cost(self) -> float:
+        """Learning needs a hierarchy of its own."""
+        learning = self.setup_cost + self.setup_products * self._learning_cost
+        return self.setup_cost + learning * (self.setup_products > 0)
 
     def set_up(self, multiplier: float, margin: float) -> Inverse:
         pencil, ranks = self.pencil, self.pencil.space.ranks
@@ -62,7 +68,7 @@ class Algebraic(Builder):
         return Inverse(pencil.in_ball(apply), multiplier, cycles=int(ranks.largest(self._cycles)))
 
     def _aggregated(self, space: Backend, matrix: Any) -> Product:
-        self._nodes = nodes = self._nodes or find_nodes(matrix)
+        nodes = self._nodes
         embedding, matrix = nodes.embedding(space.n), with_short_indices(matrix)
         if nodes.slots is not None:
             matrix = embedding @ matrix @ embedding.T
@@ -85,12 +91,11 @@ class Algebraic(Builder):
         return lambda v: up(solve(down(v)))
 
     def _learn(self, space: Backend, finest: Scaled, constants: np.ndarray) -> np.ndarray:
-        """As many modes as a solid has rotations, with a cycle that knows only the constants."""
-        size = constants.shape[1]
-        count = min(size * (size - 1) // 2, 3)
+        """The slow modes of a cycle that knows only the constants."""
+        count = _rotations(self._nodes)
         # At least half of the products that may be taken are left to the solve.
         steps = int(min(_LEARNING_STEPS, self.spare_products / (2 * count or 1)))
-        if not count or steps < 2 or space.n <= 4 * aggregation.COARSEST:
+        if not count or steps < 2:
             return constants[:, :0]
         solve = _cycle_on(space, aggregation.smoothed_aggregation(finest, constants, space.eps))
         generator = np.random.default_rng(space.seed_sequence(self.pencil.seed, _STREAM))
@@ -105,6 +110,13 @@ class Algebraic(Builder):
         return finest.to_unscaled(found)
 
 
+def _rotations(nodes: Nodes) -> int:
+    """How many modes to learn: as many as a body with such nodes has rotations."""
+    if nodes.size * nodes.total <= 4 * aggregation.COARSEST:
+        return 0
+    return min(nodes.size * (nodes.size - 1) // 2, 3)
+
+
 def _cycle_on(space: Backend, hierarchy: Hierarchy) -> Product:
     levels, coarsest = [], hierarchy.matrices[-1]
     for matrix, interpolation in zip(hierarchy.matrices, hierarchy.interpolations, strict=False):
@@ -114,7 +126,7 @@ def _cycle_on(space: Backend, hierarchy: Hierarchy) -> Product:
     if space.n <= 4 * aggregation.COARSEST:
         return v_cycle(space, levels, coarsest.toarray())
     # Coarsening stops early only where the diagonal is all that is left.
-    sums = abs(coarsest).sum(axis=1)
+    sums = abs(coarsest) @ np.ones(space.n)
     weights = space.adopt(1 / np.where(sums > 0, sums, 1.0))
 
     def bottom(b: Array) -> Array:

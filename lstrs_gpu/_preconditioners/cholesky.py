@@ -106,7 +106,7 @@ def _best_layout(pencil: Pencil, thorough: bool) -> factors.Layout:
         return layout.size - room(layout.size), work
 
     band = factors.Band(pattern)
-    if not thorough or cost(band) <= (0, costs.ordering(n, pattern.nnz, cholmod.is_installed())):
+    if not thorough or cost(band) <= (0, costs.ordering(n, pattern.nnz, cholmod.is_present())):
         return band
     try:
         sparse = cholmod.Supernodal(pattern) if cholmod.is_installed() else factors.SuperLU(pattern)

@@ -15,6 +15,7 @@ from .. import _extras
 from .._backends import elimination
 from . import costs
 from .factors import Layout, Solve
+from .ordering import fill_reducing
 
 # Supernodes store some zeros. The matrix is held here, in cvxopt, and twice in CHOLMOD.
 _BYTES_PER_FILL, _BYTES_PER_ENTRY, _BYTES_PER_ROW = 12, 48, 200
@@ -24,9 +25,15 @@ _lock = threading.Lock()
 
 
 @functools.cache
+def is_present() -> bool:
+    """Whether cvxopt can be found, which does not import it."""
+    return importlib.util.find_spec("cvxopt") is not None
+
+
+@functools.cache
 def is_installed() -> bool:
     try:
-        return importlib.util.find_spec("cvxopt") is not None and bool(_module("cholmod"))
+        return is_present() and bool(_module("cholmod"))
     except ImportError:
         return False
 
@@ -63,7 +70,9 @@ def _cholmod() -> Iterator[Any]:
             module.options = theirs
 
 
-class Supernodal(Layout):
+class _Triangle:
+    """One triangle of a symmetric CSR pattern, as a matrix of cvxopt."""
+
     def __init__(self, pattern: Any) -> None:
         base, n, lengths = _module("base"), pattern.shape[0], np.diff(pattern.indptr)
         rows = np.repeat(np.arange(n, dtype=pattern.indices.dtype), lengths)
@@ -71,28 +80,42 @@ class Supernodal(Layout):
         # cvxopt takes a time that goes with the squares of the columns' lengths.
         upper = np.flatnonzero(pattern.indices >= rows)
         right = np.bincount(rows[upper], minlength=n).astype(float)
-        left = lengths + 1 - right
-        self._triangle = "L" if right @ right <= left @ left else "U"
-        self._kept = upper if self._triangle == "L" else np.flatnonzero(pattern.indices <= rows)
+        self.uplo = "L" if np.sum(right**2) <= np.sum((lengths + 1 - right) ** 2) else "U"
+        self._kept = upper if self.uplo == "L" else np.flatnonzero(pattern.indices <= rows)
         places = (base.matrix(a[self._kept].astype(np.int64)) for a in (pattern.indices, rows))
-        self._matrix = base.spmatrix(1.0, *places, (n, n))
-        self._order = _module("amd").order(self._matrix, uplo=self._triangle)
-        counts = elimination.column_counts(pattern, np.asarray(self._order).ravel()).astype(float)
+        self.matrix = base.spmatrix(1.0, *places, (n, n))
+
+    def fill_with(self, matrix: Any) -> None:
+        self.matrix.V = _module("base").matrix(matrix.data[self._kept])
+
+
+class Supernodal(Layout):
+    def __init__(self, pattern: Any) -> None:
+        self._pattern = pattern
+        self._triangle: _Triangle | None = None
+        self._order = fill_reducing(pattern, self._minimum_degree)
+        counts = elimination.column_counts(pattern, self._order).astype(float)
         self.size = _BYTES_PER_FILL * counts.sum() + _BYTES_PER_ENTRY * pattern.nnz
-        self.size += _BYTES_PER_ROW * n
+        self.size += _BYTES_PER_ROW * counts.size
         self.setup_cost = costs.cholmod_factor(counts, pattern.nnz)
         self.solve_cost = costs.cholmod_solve(counts)
         self._factor: Any = None
 
+    def _minimum_degree(self, graph: Any) -> np.ndarray:
+        triangle = _Triangle(graph)
+        self._triangle = triangle if graph is self._pattern else None
+        return np.array(_module("amd").order(triangle.matrix, uplo=triangle.uplo)).ravel()
+
     def factor(self, matrix: Any) -> Solve | None:
-        base = _module("base")
-        self._matrix.V = base.matrix(matrix.data[self._kept])
+        self._triangle = triangle = self._triangle or _Triangle(self._pattern)
+        triangle.fill_with(matrix)
         with _cholmod() as cholmod:
             # The analysis serves every shift.
             if self._factor is None:
-                self._factor = cholmod.symbolic(self._matrix, p=self._order, uplo=self._triangle)
+                order = _module("base").matrix(self._order.astype(np.int64))
+                self._factor = cholmod.symbolic(triangle.matrix, p=order, uplo=triangle.uplo)
             try:
-                cholmod.numeric(self._matrix, self._factor)
+                cholmod.numeric(triangle.matrix, self._factor)
             except ArithmeticError:
                 return None
         return functools.partial(_solve, self._factor)

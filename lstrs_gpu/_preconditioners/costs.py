@@ -1,4 +1,8 @@
-"""Counted work, in nanoseconds of a nominal CPU. No choice of method may depend on a clock."""
+"""Counted work, in nanoseconds of a nominal CPU, and the constants by which ``"auto"`` weighs it.
+
+No choice of method may depend on a clock. ``python -m bench.large --work`` prints these counts
+beside the seconds that they stand for.
+"""
 
 from __future__ import annotations
 
@@ -7,23 +11,47 @@ import numpy as np
 from .._backends.backend import Backend
 from .._backends.matrices.survey import Entries
 
-#: Iterations that a search and its certificate usually take with an exact factor.
-FACTOR_ITERATIONS = 12
+#: Iterations that a search and its certificate take if all goes well: with an exact factor, with
+#: multigrid, and with a factor of each rank's block.
+FACTOR_ITERATIONS, MULTIGRID_ITERATIONS, BLOCK_ITERATIONS = 10, 40, 100
+#: Jacobi takes at least this many times the steps that the spread of the diagonal would allow.
+JACOBI_SHORTFALL = 4.0
+#: For each unknown, about the least that a solve with a sparse factor costs.
+LEAST_SPARSE_SOLVE = 150.0
+
+#: No preconditioner could repay its set-up within this many plain steps.
+FIRST_CHOICE = 24
+#: The iterations by which a trial is first judged.
+TRIAL_ITERATIONS = 8
+#: The shares of a solve's foreseen work, and of its products, that may come to nothing.
+WORK_AT_RISK, PRODUCTS_AT_RISK = 0.2, 0.08
+#: An iteration that has shown no convergence in k steps takes at least so many times k more.
+FORESIGHT = 6.0
+#: The lead changes hands only for one that is foreseen to be this many times faster.
+LEAD = 1.5
+#: The certificate and any second pass, as a share of the steps to converge.
+AFTERWARDS = 0.75
+
 # An entry of a CSR matrix, with its index, beside a number that a stencil's product reads.
 _CSR_ENTRY = 1.5
+# The entries that an algebraic cycle reads on all its levels, for each of A's.
+_CYCLE_READS = 6.5
 
 
-def product(space: Backend, entries: Entries) -> float:
-    return space.entry_cost * entries.streamed / space.ranks.count
+def product(space: Backend, entries: Entries | None) -> float:
+    """A function's cost is unknown. It is taken to be that of the rest of a search's iteration."""
+    if entries is None:
+        return search_iteration(space, 0.0)
+    weight = _CSR_ENTRY if entries.streamed == entries.count else 1.0
+    return weight * space.entry_cost * entries.streamed / space.ranks.count
 
 
-def lanczos_step(space: Backend, entries: Entries) -> float:
-    vectors = 2 * space.entry_cost * space.size / space.ranks.count
-    return space.step_cost + vectors + product(space, entries)
+def lanczos_step(space: Backend, product: float) -> float:
+    return space.step_cost + 1.5 * space.entry_cost * space.size / space.ranks.count + product
 
 
-def search_iteration(space: Backend, entries: Entries) -> float:
-    return 2.5e5 + sweeps(space, 5, 50) + product(space, entries)
+def search_iteration(space: Backend, product: float) -> float:
+    return 2e5 + sweeps(space, 5, 65) + product
 
 
 def sweeps(space: Backend, calls: float, words: float) -> float:
@@ -31,49 +59,68 @@ def sweeps(space: Backend, calls: float, words: float) -> float:
     return calls * space.step_cost + space.word_cost * words * space.size / space.ranks.count
 
 
-def host_passes(entries: Entries, passes: float) -> float:
-    """Passes of SciPy over the matrix."""
-    return passes * (5e4 + 4 * entries.count)
+def diagonal(space: Backend, entries: Entries) -> float:
+    """Finding the diagonal and its spread."""
+    return 5e4 + sweeps(space, 15, 40) + 2 * product(space, entries)
+
+
+def download(space: Backend, entries: Entries) -> float:
+    """Making the host's copy of the matrix. A stencil has to be assembled."""
+    each = 8.0 if entries.stencil is None else 50.0
+    return (2e5 if space.on_host else 3e7) + each * entries.count / space.ranks.count
+
+
+def round_trip(space: Backend) -> float:
+    """Taking a vector to the host and back."""
+    return 0.0 if space.on_host else 5e4 + 3.0 * space.size / space.ranks.count
 
 
 def geometric_set_up(space: Backend, lattices: int) -> float:
-    return lattices * 5e6 + sweeps(space, 100 * lattices, 60)
+    return lattices * 1e7 + sweeps(space, 100 * lattices, 60)
 
 
 def geometric_cycle(space: Backend, dimensions: int, lattices: int) -> float:
-    return lattices * 1e6 + sweeps(space, 30 * lattices, 25 + 8 * dimensions)
+    return lattices * 5e5 + sweeps(space, 30 * lattices, 25 + 8 * dimensions)
 
 
 def algebraic_set_up(n: float, entries: float) -> float:
     """One hierarchy, on the host."""
-    return 5e6 + 600.0 * n + 130.0 * entries
+    return 1e7 + 600.0 * n + 130.0 * entries
 
 
 def algebraic_cycle(space: Backend, entries: float) -> float:
-    """``entries`` are those that its products read, on all levels."""
-    return sweeps(space, 60, 25) + _CSR_ENTRY * space.entry_cost * entries
+    return 2e5 + sweeps(space, 60, 40) + _CSR_ENTRY * space.entry_cost * _CYCLE_READS * entries
+
+
+def learning_step(space: Backend, entries: float) -> float:
+    """What LOBPCG does on the host beside each cycle."""
+    return round_trip(space) + 60.0 * space.size / space.ranks.count + 1.0 * entries
 
 
 def dense_factor(n: int) -> float:
     return 1e5 + 30.0 * n * n + n**3 / 60
 
 
-def band_factor(n: int, width: int, entries: int) -> float:
-    return 2e5 + 30.0 * entries + n * width * (10 + width / 40)
+def band_ordering(n: float, entries: float) -> float:
+    return 3e5 + 30.0 * n + 20.0 * entries
 
 
-def band_solve(n: int, width: int) -> float:
+def band_factor(n: float, width: int, entries: float) -> float:
+    return 3e5 + 30.0 * entries + n * width * (10 + width / 40)
+
+
+def band_solve(n: float, width: int) -> float:
     return n * (30 + 0.8 * width)
 
 
-def ordering(n: int, entries: int, with_cholmod: bool) -> float:
+def ordering(n: float, entries: float, with_cholmod: bool) -> float:
     """Finding a sparse factor's ordering and its fill."""
-    return 1e6 + (500.0 * n + 60.0 * entries if with_cholmod else 1000.0 * n + 150.0 * entries)
+    return 1e6 + (900.0 * n + 35.0 * entries if with_cholmod else 2000.0 * n + 60.0 * entries)
 
 
 def superlu_factor(counts: np.ndarray, entries: int) -> float:
     """``counts`` are the nonzeros in each column of the factor."""
-    fill, flops = float(counts.sum()), float(counts @ counts)
+    fill, flops = float(counts.sum()), float(np.sum(counts * counts))
     return 1e6 + 700.0 * counts.size + 40.0 * entries + 50 * fill + 0.3 * flops
 
 
@@ -82,19 +129,9 @@ def superlu_solve(counts: np.ndarray) -> float:
 
 
 def cholmod_factor(counts: np.ndarray, entries: int) -> float:
-    fill, flops = float(counts.sum()), float(counts @ counts)
+    fill, flops = float(counts.sum()), float(np.sum(counts * counts))
     return 5e5 + 400.0 * counts.size + 40.0 * entries + 12 * fill + 0.032 * flops
 
 
 def cholmod_solve(counts: np.ndarray) -> float:
     return 5e4 + 170.0 * counts.size + 1.15 * float(counts.sum())
-
-
-def round_trip(space: Backend) -> float:
-    """Taking a vector to the host and back."""
-    return 0.0 if space.on_host else 5e4 + 3.0 * space.size / space.ranks.count
-
-
-def download(space: Backend) -> float:
-    """Bringing a matrix to the host, beside the passes over it."""
-    return 0.0 if space.on_host else 3e7

@@ -14,6 +14,7 @@ from scipy.linalg import lapack
 from .._backends import elimination
 from .._backends.matrices import csr
 from . import costs
+from .ordering import fill_reducing
 from .pencil import TooLarge
 from .probing import with_short_indices
 
@@ -87,7 +88,7 @@ class SuperLU(Layout):
 
     def __init__(self, pattern: Any) -> None:
         _require_short_indices(pattern.nnz, _MOST_ENTRIES)
-        self._order = _minimum_degree(pattern)
+        self._order = fill_reducing(pattern, _minimum_degree)
         counts = elimination.column_counts(pattern, self._order).astype(float)
         _require_short_indices(counts.sum(), _MOST_FILL)
         self.size = _BYTES_PER_ENTRY * (counts.sum() + pattern.nnz)

@@ -38,6 +38,11 @@ class Builder(ABC):
     #: An inverse for a nearby matrix, to start with.
     inherited: Inverse | None = None
 
+    @property
+    def first_cost(self) -> float:
+        """The counted work of the first set-up, which may do more than the later ones."""
+        return self.setup_cost
+
     @abstractmethod
     def set_up(self, multiplier: float, margin: float) -> Inverse:
         """``margin`` guesses how far A + multiplier·M may be from semidefinite."""
@@ -53,8 +58,9 @@ class Inherited(Builder):
         self._make = functools.cache(make)
 
     def set_up(self, multiplier: float, margin: float) -> Inverse:
-        self.inherited = None
-        return self._make().set_up(multiplier, margin)
+        self.inherited, builder = None, self._make()
+        builder.spare_products = self.spare_products
+        return builder.set_up(multiplier, margin)
 
 
 def steady(space: Space, apply: Product) -> Product:

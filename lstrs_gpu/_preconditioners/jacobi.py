@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 
 from .._backends.vectors.space import Array
@@ -24,7 +25,7 @@ class Jacobi(Builder):
         self.setup_products = 0
         return self.pencil.diagonal(), self.pencil.metric_diagonal()
 
-    def sizes(self, multiplier: float) -> Array:
+    def _sizes(self, multiplier: float) -> Array:
         """The positive numbers to divide by."""
         space, xp = self.pencil.space, self.pencil.space.xp
         diagonal, metric = self._diagonals
@@ -33,6 +34,19 @@ class Jacobi(Builder):
         mean = space.ranks.total(float(xp.sum(sizes)))[0] / space.size
         return xp.where(sizes > 0, sizes + space.eps**2, space.zeros() + (mean or 1.0))
 
+    def spread(self, multiplier: float) -> float:
+        """The most by which it can lower the condition number."""
+        space, scaling, sizes = self.pencil.space, self.pencil.scaling, self._sizes(multiplier)
+        if scaling is not None:
+            if scaling.diagonal is None:
+                return math.inf
+            sizes = sizes / scaling.diagonal / scaling.diagonal
+        least = space.ranks.smallest(float(space.xp.min(sizes)) if space.n else math.inf)
+        spread = space.largest_entry(sizes) / least if least > 0 else math.inf
+        return spread if spread >= 1 else 1.0
+
     def set_up(self, multiplier: float, margin: float) -> Inverse:
-        weights = 1 / self.sizes(multiplier + margin)
+        if self.setup_products > max(self.spare_products, 0):
+            return Inverse(self.pencil.space.copy, multiplier, stale=True)
+        weights = 1 / self._sizes(multiplier + margin)
         return Inverse(self.pencil.in_ball(lambda v: weights * v), multiplier)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._backends.matrices import csr
+from .ordering import equal_rows
 from .probing import spread_sample
 
 _SIZES = (6, 5, 4, 3, 2)
@@ -36,14 +36,14 @@ def find_nodes(matrix: Any) -> Nodes:
     """Numbered node by node, or component by component, or else known by their equal patterns."""
     n = matrix.shape[0]
     for size in _SIZES:
-        if n % size == 0:
+        if n and n % size == 0:
             count, unknowns = n // size, np.arange(n)
             if _fits(matrix, unknowns, unknowns.reshape(count, size)):
                 return Nodes(size, count)
             slots = unknowns % count * size + unknowns // count
             if _fits(matrix, slots, unknowns.reshape(size, count).T):
                 return Nodes(size, count, slots)
-    return _by_pattern(matrix)
+    return _by_pattern(matrix) if n else Nodes(1, 0)
 
 
 def _fits(matrix: Any, slots: np.ndarray, members: np.ndarray) -> bool:
@@ -59,11 +59,7 @@ def _fits(matrix: Any, slots: np.ndarray, members: np.ndarray) -> bool:
 
 def _by_pattern(matrix: Any) -> Nodes:
     n = matrix.shape[0]
-    # Sums of random integers are exact, and differ for different patterns.
-    marks = np.random.default_rng(0).integers(1 << 40, size=n).astype(float)
-    prints = csr.with_values(matrix, np.ones(matrix.nnz)) @ marks
-    order = np.argsort(prints, kind="stable")
-    firsts = np.flatnonzero(np.diff(prints[order], prepend=-1.0))
+    order, firsts = equal_rows(matrix)
     lengths = np.diff(firsts, append=n)
     size = int(np.bincount(lengths, lengths).argmax())
     if size not in _SIZES or lengths[lengths == size].sum() < 0.6 * n:

@@ -20,7 +20,7 @@ from .._backends.matrices.operator import Operator
 from .._backends.matrices.survey import Entries
 from .._backends.vectors.space import Array, Product
 from .._operators.scaling import Scaling
-from . import probing
+from . import costs, probing
 from .inverse import steady
 
 #: From the bytes that a preconditioner wants, those that it may hold.
@@ -81,6 +81,7 @@ class Pencil:
         self.space, self.metric, self.operator, self.seed = space, metric, operator, seed
         self.room, self.host_room = room, host_room or room
         self.has_entries, self._entries = entries is not None, entries
+        self.product_cost = costs.product(space, entries)
         self.scaling = scaling if self.has_entries else None
 
     @property
@@ -145,6 +146,11 @@ class Pencil:
     # On the host
 
     @property
+    def download_cost(self) -> float:
+        """The counted work before ``pattern`` and ``at`` can be used."""
+        return 0.0 if "_aligned" in vars(self) else costs.download(self.space, self.entries)
+
+    @property
     def pattern(self) -> Any:
         """A, with an entry wherever M or the identity has one. ``at`` keeps this pattern."""
         return self._aligned.matrix
@@ -205,9 +211,6 @@ class Pencil:
         self.require_room("a copy of the matrix", size, on_host=True)
         matrix = csr.canonical(scipy.sparse.csr_array(entries.block()))
         return csr.with_values(matrix, np.multiply(matrix.data, self.scale, dtype=np.float64))
-
-    def row_sums(self, multiplier: float) -> RowSums:
-        return row_sums(self.at(multiplier))
 
     # Memory
 

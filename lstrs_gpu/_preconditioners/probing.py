@@ -61,7 +61,8 @@ def on_pattern(space: Backend, multiply: Product, pattern: Any, seed: int) -> An
 
     graph = csr.with_values(pattern, np.ones(pattern.nnz))
     graph = scipy.sparse.csr_array(graph + scipy.sparse.eye_array(n, format="csr"))
-    colours = vertex_coloring(with_short_indices(graph @ graph)) if n else np.zeros(0, int)
+    overlaps = scipy.sparse.csr_matrix(with_short_indices(graph @ graph))
+    colours = vertex_coloring(overlaps) if n else np.zeros(0, int)
     rows, sums = np.repeat(np.arange(n), np.diff(graph.indptr)), np.zeros(n)
     entry_colours = colours[graph.indices]
     for colour in range(int(ranks.largest(colours.max(initial=0))) + 1):

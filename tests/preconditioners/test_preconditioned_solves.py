@@ -106,7 +106,7 @@ def test_nan_is_named_at_first_and_survived_later():
         ({"preconditioner": 3}, TypeError, "the preconditioner must be"),
         ({"preconditioner": np.eye(3)}, ValueError, "has shape"),
         ({"preconditioner": "jacobi", "eigensolver": "irlm"}, ValueError, "eigensolver"),
-        ({"preconditioner": "jacobi", "A": A.matvec}, TypeError, "needs the entries"),
+        ({"preconditioner": "multigrid", "A": A.matvec}, TypeError, "needs the entries"),
         ({"preconditioner": "jacobi", "scaling": factors(EYE)}, ValueError, "scaling must be"),
         ({"preconditioner": "cholesky", "memory": 40 * G.nbytes}, ValueError, "memory leaves"),
     ],

@@ -1,46 +1,58 @@
-"""``preconditioner="auto"``: plain Lanczos, until a preconditioned search should be faster."""
+"""``preconditioner="auto"``: a race between the plain route and preconditioned searches.
+
+The plain route leads at first. A candidate gets a trial once its price is below the work that
+the leader has ahead, and as far as the trial risks only a small share of the whole solve. Whoever
+is measured to need the least work leads, and the others are paused. All work is counted, never
+timed, and every figure is the same on all ranks.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from ..._preconditioners.choice import Chooser
+from ..._preconditioners import costs
+from ..._preconditioners.candidates import Candidate, candidates
 from ..._preconditioners.inverse import Builder
-from ..._preconditioners.pencil import TooLarge
+from ..._preconditioners.pencil import Pencil, TooLarge
 from ..._result import Halt, Status
 from ..certificate.proof import Claim, Proof
 from ..state.point import Point
 from ..state.problem import Problem
 from ..state.run import Run
-from ..state.task import Convergence, Steps, Task
+from ..state.task import Steps, Task
+from .contender import Contender
+from .lanczos import LanczosRoute
 from .route import Route, SetUp
-from .search import SearchRoute, Start
+from .search import LARGEST, OTHER_VECTORS, SearchRoute, Start
 
 T = TypeVar("T")
 
-# No preconditioner could repay its set-up within this many steps of Lanczos.
-_FIRST_CHOICE = 24
-# k steps show a condition number of about k² at most, which takes about this many times k.
-_FORESIGHT = 8
+# The products with which a search starts: g, x and the lowest Ritz vector.
+_SEEDS = 3
+# The field is reviewed each time that the leader's steps have grown by this factor.
+_REVIEW = 1.1
 
 
 class AutomaticRoute(Route):
-    """Passes each job to the route that leads, and changes the leader where that pays."""
-
     def __init__(
         self,
         problem: Problem,
         plain: Callable[[], Route],
         search: Callable[[Builder, Start], SearchRoute],
-        chooser: Callable[[], Chooser],
+        pencil: Callable[[], Pencil],
     ) -> None:
         super().__init__(problem)
-        self._plain, self._search, self._chooser = plain, search, chooser
-        self._leader = plain()
-        #: The iterations that a preconditioned leader may take; None while the plain one leads.
-        self._allowance: float | None = None
+        self._new_plain, self._search, self._pencil = plain, search, pencil
+        self._product = costs.product(self.space, problem.operator.entries)
+        route = plain()
+        step = costs.lanczos_step if isinstance(route, LanczosRoute) else costs.search_iteration
+        self._plain = self._leader = Contender(route, step(self.space, self._product))
+        self._searches: list[Contender] = []
+        self._candidates: list[Candidate] | None = None
+        #: What this job has spent on anything but the leader's steps.
+        self._risked_work = self._risked_products = 0.0
 
     def propose(self, run: Run, attempt: int, strictness: float) -> Steps[Point]:
         return self._race(run, lambda route: route.propose(run, attempt, strictness))
@@ -49,67 +61,182 @@ class AutomaticRoute(Route):
         return self._race(run, lambda route: route.certify(run, claim))
 
     def estimate_norm(self, run: Run) -> None:
-        self._leader.estimate_norm(run)
+        self._leader.route.estimate_norm(run)
 
     def reconsider(self, run: Run, point: Point, last: bool) -> None:
-        self._leader.reconsider(run, point, last)
+        self._leader.route.reconsider(run, point, last)
 
     def salvage(self, run: Run) -> Point | None:
-        return self._leader.salvage(run)
+        return self._leader.route.salvage(run)
 
     def hand_over(self, run: Run) -> Point | None:
-        return self._leader.hand_over(run)
+        return self._leader.route.hand_over(run)
 
     @property
     def preconditioner(self) -> SetUp | None:
-        return self._leader.preconditioner
+        return self._leader.route.preconditioner
 
     def _race(self, run: Run, job: Callable[[Route], Steps[T]]) -> Steps[T]:
-        while True:
-            task = Task(run, job(self._leader))
-            watch = self._watch_plain if self._allowance is None else self._watch_search
-            if (successor := (yield from watch(run, task))) is None:
-                return task.value
-            # The old leader's vectors go before the new one makes its own.
-            del task, self._leader
-            self.problem.workspace.reset()
-            self._leader = successor()
+        self._risked_work = self._risked_products = 0.0
+        runner, until = self._leader, float(costs.FIRST_CHOICE)
+        try:
+            while True:
+                task = runner.task or Task(run, job(runner.route))
+                if runner.task is None:
+                    runner.begin(task)
+                if (yield from self._advance(run, runner, task, until)):
+                    self._leader = runner
+                    if self._candidates is not None:
+                        run.preconditioner = (
+                            self.preconditioner and self.preconditioner.builder.name
+                        )
+                    return task.value
+                self._elect()
+                runner = self._next_trial(run) or self._leader
+                until = _REVIEW * runner.steps + 1
+                if runner is not self._leader:
+                    until = max(until, costs.TRIAL_ITERATIONS)
+        finally:
+            for contender in (self._plain, *self._searches):
+                contender.task = None
 
-    def _watch_plain(self, run: Run, task: Task[T]) -> Steps[Callable[[], Route] | None]:
-        reports: list[Convergence] = []
-        while report := task.advance():
-            yield report
-            reports = [*(past for past in reports if past.phase == report.phase), report]
-            if report.steps < _FIRST_CHOICE:
-                continue
-            if found := self._chooser().choose(report.steps, _forecast(reports), report.multiplier):
-                builder, self._allowance = found
-                start = Start(self._leader.directions(run), report.multiplier)
-                return lambda: self._search(builder, start)
+    def _advance(self, run: Run, runner: Contender, task: Task[Any], until: float) -> Steps[bool]:
+        """Let one contender go on up to a count of steps. True once it has done the job."""
+        work, products = runner.work, run.matvecs
+        try:
+            while runner.steps < until:
+                if (report := task.advance()) is None:
+                    return True
+                runner.hear(report)
+                yield report
+        except (TooLarge, Halt) as error:
+            stalled = isinstance(error, TooLarge) or error.status is Status.STALLED
+            if runner is self._plain or not stalled:
+                raise
+            self._retire(runner)
+        if runner is not self._leader:
+            self._risked_work += runner.work - work
+            self._risked_products += (run.matvecs - products) / run.operator.check_cost
+        return False
+
+    def _retire(self, search: Contender) -> None:
+        assert isinstance(search.route, SearchRoute)
+        search.task = None
+        search.route.release()
+        self._searches.remove(search)
+        if search is self._leader:
+            self._leader = self._plain
+
+    def _elect(self) -> None:
+        """A search takes the lead only by converging. Without that, the plain route has it."""
+        leader = self._leader
+        if leader.work < leader.grace:
+            return
+        rivals = [self._plain, *(search for search in self._searches if search.is_converging)]
+        best = min(rivals, key=lambda contender: contender.work_ahead)
+        # The plain route's forecast is only a lower bound, until it has shown convergence.
+        doubt = 1.0 if best.is_converging else costs.LEAD
+        if costs.LEAD * doubt * best.work_ahead < leader.work_ahead:
+            self._leader, best.grace = best, best.work + costs.LEAD * best.work_ahead
+
+    def _next_trial(self, run: Run) -> Contender | None:
+        """A new search if one is worth its risk, or else a paused one that has shown too little."""
+        leader, ahead = self._leader, self._leader.work_ahead
+        if leader is not self._plain and leader.steps < costs.TRIAL_ITERATIONS:
+            return None
+        if ahead > costs.FACTOR_ITERATIONS * costs.search_iteration(self.space, self._product):
+            if self._candidates is None:
+                self._candidates = candidates(self._pencil())
+            while candidate := self._best_candidate(run):
+                if candidate.builder is not None:
+                    return self._enter(run, candidate, candidate.builder)
+                self._examine(run, candidate)
+        for search in self._searches:
+            steps = max((_REVIEW - 1) * search.steps + 1, costs.TRIAL_ITERATIONS - search.steps)
+            # One that is known to be slower, or could not catch up, gets no more.
+            hopeful = not search.is_converging and search.work_ahead < ahead
+            if (
+                search is not leader
+                and hopeful
+                and self._may_risk(run, steps * search.step_cost, steps)
+            ):
+                return search
         return None
 
-    def _watch_search(self, run: Run, task: Task[T]) -> Steps[Callable[[], Route] | None]:
-        assert self._allowance is not None
-        try:
-            while report := task.advance():
-                yield report
-                if report.phase == "search" and report.steps > self._allowance:
-                    break
+    def _best_candidate(self, run: Run) -> Candidate | None:
+        """The cheapest that promises to beat the leader, and whose next stage may be risked."""
+        assert self._candidates is not None
+        ahead, steps = self._leader.work_ahead, self._plain.steps + self._plain.steps_ahead
+        priced = [(candidate.price(steps), candidate) for candidate in self._candidates]
+        waiting = math.inf
+        for price, candidate in sorted(priced, key=lambda pair: pair[0]):
+            if price >= min(ahead, 2 * waiting):
+                break
+            if (builder := candidate.builder) is None:
+                work, products = candidate.examination, candidate.examination_products
+            elif candidate.is_exact:
+                work, products = 0.0, 0
             else:
-                return None
+                work = builder.first_cost + costs.TRIAL_ITERATIONS * candidate.iteration_cost
+                products = builder.setup_products + _SEEDS + costs.TRIAL_ITERATIONS
+            # A dearer one must not use up the share that a far cheaper one is waiting for.
+            if self._may_risk(run, work, products):
+                return candidate
+            waiting = min(waiting, price)
+        return None
+
+    def _may_risk(self, run: Run, work: float, products: float) -> bool:
+        leader, plain = self._leader, self._plain
+        # The plain route must keep the products for its second pass.
+        if run.spare_products / run.operator.check_cost < plain.steps + products + _SEEDS:
+            return False
+        foreseen_work = plain.work + sum(search.work for search in self._searches)
+        foreseen_work += leader.work_ahead
+        foreseen_steps = plain.steps + min(plain.to_go, costs.FORESIGHT / 2 * plain.steps)
+        return (not work or self._risked_work + work <= costs.WORK_AT_RISK * foreseen_work) and (
+            not products
+            or self._risked_products + products <= costs.PRODUCTS_AT_RISK * foreseen_steps
+        )
+
+    def _multiplier(self) -> float:
+        report = self._leader.latest
+        return report.multiplier if report and math.isfinite(report.multiplier) else -math.inf
+
+    def _examine(self, run: Run, candidate: Candidate) -> None:
+        assert self._candidates is not None
+        self._risked_work += candidate.examination
+        self._risked_products += candidate.examination_products
+        multiplier = self._multiplier() / self.problem.metric_unit
+        try:
+            candidate.examine(multiplier if math.isfinite(multiplier) else 0.0)
         except TooLarge:
-            pass
-        except Halt as halt:
-            if halt.status is not Status.STALLED:
-                raise
-        self._allowance = None
-        return self._plain
+            self._candidates.remove(candidate)
 
+    def _enter(self, run: Run, candidate: Candidate, builder: Builder) -> Contender:
+        assert self._candidates is not None
+        self._candidates.remove(candidate)
+        start = Start(self._leader.route.directions(run), self._multiplier())
+        is_alone = self._make_room(2 * LARGEST + OTHER_VECTORS + builder.vectors)
+        # It may take a few times its usual iterations, which a moving μ can well need.
+        grace = 4 * candidate.price(0.0) if candidate.is_exact or is_alone else 0.0
+        search = Contender(self._search(builder, start), candidate.iteration_cost, grace)
+        self._searches.append(search)
+        if grace:
+            self._leader = search
+        else:
+            self._risked_work += builder.first_cost
+        return search
 
-def _forecast(reports: list[Convergence]) -> float:
-    """The steps still to go, at the rate of the later half of those so far."""
-    _, steps, gap, *_ = reports[-1]
-    earlier = [past for past in reports if 2 * past.steps <= steps and past.gap < math.inf]
-    if not earlier or not gap < earlier[-1].gap:
-        return _FORESIGHT * steps
-    return min(gap * (steps - earlier[-1].steps) / (earlier[-1].gap - gap), _FORESIGHT * steps)
+    def _make_room(self, vectors: int) -> bool:
+        """Give up the paused routes if these vectors do not fit beside them, and say if it did."""
+        workspace = self.problem.workspace
+        if workspace.room_for(vectors) >= vectors:
+            return False
+        for search in list(self._searches):
+            self._retire(search)
+        # The forecast stays, so that the plain route starts again only if it was the better one.
+        self._plain.task = None
+        del self._plain.route
+        workspace.reset()
+        self._plain.route = self._new_plain()
+        return True

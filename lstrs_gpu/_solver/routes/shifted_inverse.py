@@ -21,6 +21,10 @@ class ShiftedInverse:
         self._metric_unit = certifier.problem.metric_unit
         self._inverse: Inverse | None = builder.inherited
         self._iterations = 0
+        #: Cycles that a set-up has spent on learning, and that no result shows yet.
+        self._uncounted = 0
+        # Until an iteration tells what is left of a limit, a set-up may take none of it.
+        builder.spare_products = 0 if certifier.problem.settings.max_matvecs else math.inf
         self._is_trusted = builder.definite
 
     @property
@@ -37,7 +41,8 @@ class ShiftedInverse:
 
     def apply(self, run: Run, vector: Array) -> Array:
         assert self._inverse is not None
-        run.count_application(self._builder.name)
+        run.count_application(self._builder.name, 1 + self._uncounted)
+        self._uncounted = 0
         return self._inverse.apply(vector)
 
     def require(self, multiplier: float) -> None:
@@ -54,6 +59,7 @@ class ShiftedInverse:
             self._repays(residuals, target) and self._has_drifted(run, multiplier, values)
         ):
             margin = 0.1 * min(residuals[-1], abs(multiplier)) if values[0] < 0 else 0.0
+            self._builder.spare_products = run.spare_products // run.operator.check_cost - 1
             self._renew(multiplier, margin)
 
     def _repays(self, residuals: list[float], target: float) -> bool:
@@ -78,4 +84,7 @@ class ShiftedInverse:
         self._inverse = self._builder.set_up(
             multiplier / self._metric_unit, margin / self._metric_unit
         )
+        operator, cycles = self._certifier.problem.operator, self._inverse.cycles
+        operator.products += cycles * operator.check_cost
+        self._uncounted += cycles
         self._certifier.accept_factorisation(self._inverse.lower_bound)

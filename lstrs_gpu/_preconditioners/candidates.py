@@ -1,0 +1,138 @@
+"""What ``"auto"`` may try, and the counted work that each should take if it goes well.
+
+A price only decides when a candidate is worth a trial. The trial decides whether it is used.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+
+from . import cholmod, costs, probing
+from .choice import built_in, with_cost
+from .cholesky import Cholesky
+from .inverse import Builder
+from .jacobi import Jacobi
+from .pencil import Pencil
+
+
+class Candidate(ABC):
+    """It is examined first, which gives its builder and a better price, and tried afterwards."""
+
+    builder: Builder | None = None
+    #: The work and the products of the examination.
+    examination, examination_products = 0.0, 0
+    #: Whether it is the exact inverse, whose convergence needs no trial.
+    is_exact = False
+
+    def __init__(self, pencil: Pencil) -> None:
+        self.pencil, self.space = pencil, pencil.space
+        self._iteration = costs.search_iteration(pencil.space, pencil.product_cost)
+
+    @abstractmethod
+    def examine(self, multiplier: float) -> None:
+        """Make the builder, or raise ``TooLarge``."""
+
+    @abstractmethod
+    def price(self, plain_steps: float) -> float:
+        """The work still to do with it, for a solve that takes so many steps without it."""
+
+    @property
+    def iteration_cost(self) -> float:
+        return self._iteration + (self.builder.apply_cost if self.builder else 0.0)
+
+    def _with_iterations(self, iterations: float) -> float:
+        assert self.builder is not None
+        return self.builder.first_cost + iterations * self.iteration_cost
+
+
+class JacobiCandidate(Candidate):
+    def __init__(self, pencil: Pencil) -> None:
+        super().__init__(pencil)
+        self._spread = math.inf
+        if pencil.has_entries:
+            self.examination = costs.diagonal(self.space, pencil.entries)
+            survey = pencil.entries.survey
+            if pencil.is_euclidean and survey.smallest_diagonal > 0:
+                self._spread = max(survey.largest_entry / survey.smallest_diagonal, 1.0)
+        else:
+            self.examination_products = probing.DIAGONAL_PRODUCTS
+            self.examination = probing.DIAGONAL_PRODUCTS * self._iteration
+
+    def examine(self, multiplier: float) -> None:
+        jacobi = Jacobi(self.pencil)
+        self.pencil.require_room("'jacobi'", jacobi.vectors * self.space.vector_bytes)
+        self.builder, self._spread = with_cost(jacobi, self.pencil), jacobi.spread(multiplier)
+
+    def price(self, plain_steps: float) -> float:
+        """Dividing by a diagonal lowers the condition number by at most that diagonal's spread."""
+        least = costs.JACOBI_SHORTFALL * plain_steps / math.sqrt(self._spread)
+        iterations = max(least, costs.FACTOR_ITERATIONS)
+        return (0.0 if self.builder else self.examination) + iterations * self.iteration_cost
+
+
+class MultigridCandidate(Candidate):
+    def __init__(self, pencil: Pencil) -> None:
+        super().__init__(pencil)
+        self._count = pencil.entries.count / self.space.ranks.count
+
+    def examine(self, multiplier: float) -> None:
+        self.builder = built_in("multigrid", self.pencil)
+
+    def price(self, plain_steps: float) -> float:
+        if self.builder is not None:
+            return self._with_iterations(costs.MULTIGRID_ITERATIONS)
+        space, stencil = self.space, self.pencil.entries.stencil
+        set_up = costs.geometric_set_up(space, 1)
+        cycle = costs.geometric_cycle(space, 2, 1)
+        geometric = set_up + costs.MULTIGRID_ITERATIONS * (self._iteration + cycle)
+        # Only a solve that might repay the cheaper kind pays for a look at the stencil's symbol.
+        plain = plain_steps * costs.lanczos_step(space, self.pencil.product_cost)
+        is_short = self.pencil.metric is None and geometric > plain
+        if stencil is not None and (is_short or stencil.is_like_diffusion):
+            return geometric
+        self.examination = self.pencil.download_cost
+        set_up = costs.algebraic_set_up(space.size / space.ranks.count, self._count)
+        cycle = costs.algebraic_cycle(space, self._count)
+        return self.examination + set_up + costs.MULTIGRID_ITERATIONS * (self._iteration + cycle)
+
+
+class CholeskyCandidate(Candidate):
+    def __init__(self, pencil: Pencil, thorough: bool) -> None:
+        """Finding a band is far cheaper than a ``thorough`` ordering, so each is a candidate."""
+        super().__init__(pencil)
+        space, entries, self._thorough = self.space, pencil.entries, thorough
+        self._n, self._count = space.size / space.ranks.count, entries.count / space.ranks.count
+        self._ordering = costs.band_ordering(self._n, self._count)
+        if thorough:
+            with_cholmod = space.ranks.smallest(cholmod.is_present()) > 0
+            self._ordering += costs.ordering(self._n, self._count, with_cholmod)
+        # Under MPI each rank factors only its own block.
+        self.is_exact = space.ranks.count == 1
+        self._iterations = costs.FACTOR_ITERATIONS if self.is_exact else costs.BLOCK_ITERATIONS
+
+    def examine(self, multiplier: float) -> None:
+        self.builder = with_cost(Cholesky(self.pencil, self._thorough), self.pencil)
+
+    def price(self, plain_steps: float) -> float:
+        if self.builder is not None:
+            return self._with_iterations(self._iterations)
+        # Until the fill is known, take it to be as small as on a plane mesh.
+        n, stencil = self._n, self.pencil.entries.stencil
+        self.examination = self.pencil.download_cost + self._ordering
+        if self._thorough:
+            factor, solve = self._ordering, costs.LEAST_SPARSE_SOLVE * n
+        else:
+            width = int(math.sqrt(n) / 2 if stencil is None else n / max(stencil.grid))
+            factor, solve = costs.band_factor(n, width, self._count), costs.band_solve(n, width)
+        iteration = self._iteration + solve + costs.round_trip(self.space)
+        return self.examination + factor + self._iterations * iteration
+
+
+def candidates(pencil: Pencil) -> list[Candidate]:
+    found: list[Candidate] = [JacobiCandidate(pencil)]
+    if pencil.has_entries:
+        found.append(CholeskyCandidate(pencil, thorough=False))
+        if not pencil.entries.is_dense:
+            found += [CholeskyCandidate(pencil, thorough=True), MultigridCandidate(pencil)]
+    return found
