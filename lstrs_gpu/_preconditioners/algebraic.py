@@ -10,7 +10,6 @@ import scipy.sparse
 
 from .._backends import libraries
 from .._backends.backend import Backend
-from .._backends.multigrid.levels import MatrixLevel
 from .._backends.vectors.space import Array, Product
 from . import aggregation, costs, slow_modes
 from .aggregation import Hierarchy, Scaled
@@ -120,9 +119,8 @@ def _rotations(nodes: Nodes) -> int:
 def _cycle_on(space: Backend, hierarchy: Hierarchy) -> Product:
     levels, coarsest = [], hierarchy.matrices[-1]
     for matrix, interpolation in zip(hierarchy.matrices, hierarchy.interpolations, strict=False):
-        coarse = space.alone(interpolation.shape[1])
-        levels.append(MatrixLevel(space, coarse, matrix, interpolation))
-        space = coarse
+        levels.append(space.matrix_level(matrix, interpolation))
+        space = space.alone(interpolation.shape[1])
     if space.n <= 4 * aggregation.COARSEST:
         return v_cycle(space, levels, coarsest.toarray())
     # Coarsening stops early only where the diagonal is all that is left.

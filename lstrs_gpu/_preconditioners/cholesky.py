@@ -105,7 +105,7 @@ def _best_layout(pencil: Pencil, thorough: bool) -> factors.Layout:
         work = layout.setup_cost + costs.FACTOR_ITERATIONS * layout.solve_cost
         return layout.size - room(layout.size), work
 
-    band = factors.Band(pattern)
+    pencil.band = band = pencil.band or factors.Band(pattern)
     if not thorough or cost(band) <= (0, costs.ordering(n, pattern.nnz, cholmod.is_present())):
         return band
     try:

@@ -13,7 +13,7 @@ from .._backends.matrices.survey import Entries
 
 #: Iterations that a search and its certificate take if all goes well: with an exact factor, with
 #: multigrid, and with a factor of each rank's block.
-FACTOR_ITERATIONS, MULTIGRID_ITERATIONS, BLOCK_ITERATIONS = 10, 40, 100
+FACTOR_ITERATIONS, MULTIGRID_ITERATIONS, BLOCK_ITERATIONS = 12, 40, 100
 #: Jacobi takes at least this many times the steps that the spread of the diagonal would allow.
 JACOBI_SHORTFALL = 4.0
 #: For each unknown, about the least that a solve with a sparse factor costs.
@@ -29,6 +29,8 @@ WORK_AT_RISK, PRODUCTS_AT_RISK = 0.2, 0.08
 FORESIGHT = 6.0
 #: The lead changes hands only for one that is foreseen to be this many times faster.
 LEAD = 1.5
+#: A search that starts during the probe usually meets a hard case, which takes so much longer.
+HARD_CASE = 2.5
 #: The certificate and any second pass, as a share of the steps to converge.
 AFTERWARDS = 0.75
 

@@ -81,6 +81,8 @@ class Pencil:
         self.space, self.metric, self.operator, self.seed = space, metric, operator, seed
         self.room, self.host_room = room, host_room or room
         self.has_entries, self._entries = entries is not None, entries
+        #: The band layout of ``pattern``, once a Cholesky builder has looked for it.
+        self.band: Any = None
         self.product_cost = costs.product(space, entries)
         self.scaling = scaling if self.has_entries else None
 

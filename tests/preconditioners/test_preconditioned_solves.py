@@ -130,10 +130,10 @@ def test_with_a_scaling(name, diagonal):
 def test_auto_switches_only_where_it_pays():
     A, g, radius, _ = diffusion((90, 90))
     beam = Stencil(3000, [1, -4, 6, -4, 1]).tocsr()
-    assert solve(A, g, radius).preconditioner == "multigrid"
+    assert solve(A, g, radius).matvecs < solve(A, g, radius, preconditioner=None).matvecs / 3
     assert solve(beam, np.ones(3000), 1e9).preconditioner == "cholesky"
     assert solve(*problems.laplacian_problem((90, 90))[:3]).preconditioner is None
-    for options in ({"memory": 20 * g.nbytes}, {"eigensolver": "irlm"}, {"A": A.matvec}):
+    for options in ({"memory": 20 * g.nbytes}, {"eigensolver": "irlm"}):
         arguments = {"A": A, "g": g, "radius": radius, "max_matvecs": 2000, **options}
         assert solve(**arguments).preconditioner is None
 

@@ -146,7 +146,9 @@ class AutomaticRoute(Route):
             return None
         if ahead > costs.FACTOR_ITERATIONS * costs.search_iteration(self.space, self._product):
             if self._candidates is None:
-                self._candidates = candidates(self._pencil())
+                # A solve that has once run out of memory stays plain.
+                is_lean = self.space.ranks.count == 1 and not self.problem.workspace.can_shrink
+                self._candidates = [] if is_lean else candidates(self._pencil())
             while candidate := self._best_candidate(run):
                 if candidate.builder is not None:
                     return self._enter(run, candidate, candidate.builder)
@@ -167,6 +169,9 @@ class AutomaticRoute(Route):
         """The cheapest that promises to beat the leader, and whose next stage may be risked."""
         assert self._candidates is not None
         ahead, steps = self._leader.work_ahead, self._plain.steps + self._plain.steps_ahead
+        latest = self._plain.latest
+        if self._leader is self._plain and latest and latest.phase == "probe":
+            ahead /= costs.HARD_CASE
         priced = [(candidate.price(steps), candidate) for candidate in self._candidates]
         waiting = math.inf
         for price, candidate in sorted(priced, key=lambda pair: pair[0]):
@@ -175,6 +180,8 @@ class AutomaticRoute(Route):
             if (builder := candidate.builder) is None:
                 work, products = candidate.examination, candidate.examination_products
             elif candidate.is_exact:
+                if costs.LEAD * price >= ahead:
+                    continue
                 work, products = 0.0, 0
             else:
                 work = builder.first_cost + costs.TRIAL_ITERATIONS * candidate.iteration_cost
