@@ -4,31 +4,30 @@ Like CuPy, it refuses to mix with NumPy arrays. It also counts what a GPU would 
 launches, copies and fills, waits and bytes. Its memory pools keep what is freed, and can run out.
 """
 
-import collections
 import contextlib
 import operator
 import sys
 import types
-import weakref
 from functools import partial
 
 import numpy as np
 import scipy.sparse
 
 from . import cuda_on_cpu
+from .cupy_memory import (
+    USUAL,
+    MemoryPool,
+    OutOfMemoryError,
+    allocators,
+    charge,
+    counts,
+    held_bytes,
+    pools,
+    settings,
+)
 
-counts = collections.Counter()
-_USUAL = {
-    "backwards": False,
-    "free": 8 << 30,
-    "pool_limit": 0,
-    "largest_allocation": 1 << 40,
-    #: Whether kernels count the bytes that they move, which is slow.
-    "counted": False,
-}
-settings = types.SimpleNamespace(**_USUAL)
-#: The streams that have been entered, and the allocators.
-streams, _allocators = [], []
+#: The streams that have been entered.
+streams = []
 _devices = [0]
 
 
@@ -65,7 +64,7 @@ def _on_device(function, launches=1):
         moved = [array.nbytes for array in (*args, result) if isinstance(array, ndarray)]
         counts["bytes"] += launches * sum(moved)
         if launches and result.raw.flags.owndata and all(result.raw is not a for a in _raw(args)):
-            _charge(result.raw)
+            charge(result.raw)
         return result
 
     return call
@@ -139,16 +138,16 @@ def asarray(value, dtype=None, order=None):
         return ndarray(np.array(_raw(value), dtype, order=order or "K", copy=None))
     counts["copies"] += 1
     counts["largest_upload"] = max(counts["largest_upload"], np.size(value))
-    return ndarray(_charge(np.array(value, dtype, order=order or "K")))
+    return ndarray(charge(np.array(value, dtype, order=order or "K")))
 
 
 def empty(shape, dtype=float):
-    return ndarray(_charge(np.full(shape, np.nan, dtype)))
+    return ndarray(charge(np.full(shape, np.nan, dtype)))
 
 
 def zeros(shape, dtype=float):
     counts["copies"] += 1
-    array = ndarray(_charge(np.zeros(shape, dtype)))
+    array = ndarray(charge(np.zeros(shape, dtype)))
     counts["bytes"] += array.nbytes
     return array
 
@@ -157,89 +156,6 @@ def stack(arrays):
     """CuPy uploads a table of the arrays' addresses."""
     counts["copies"] += 1
     return _on_device(np.stack)(arrays)
-
-
-class OutOfMemoryError(MemoryError):
-    pass
-
-
-class _Pointer:
-    """As in CuPy 14.0, it does not keep its pool alive, and is lost along with it."""
-
-    def __init__(self, pool, size, array):
-        self._pool, self._size, self._array = weakref.ref(pool), size, weakref.ref(array)
-        self.ptr, self.device_id = array.ctypes.data, _devices[-1]
-        self._loss = weakref.finalize(pool, _poison, self._array)
-        self._loss.atexit = False
-
-    def memset_async(self, value, size):
-        # An array that is computed is so before it is allocated here, and must stay as it is.
-        if np.isnan(array := self._array()).all():
-            array.fill(value)
-
-    def __del__(self):
-        if self._loss.detach() and (pool := self._pool()):
-            pool.give_back(self._size)
-
-
-def _poison(reference):
-    if (array := reference()) is not None and array.dtype.kind in "fc":
-        array.fill(np.nan)
-
-
-class MemoryPool:
-    """Holds on to the most that it has had in use, until it is emptied or dropped."""
-
-    def __init__(self):
-        self._used = self._held = self._limit = 0
-        _pools.add(self)
-
-    def malloc(self, size):
-        wanted = self._used + size
-        others = held_bytes() - self._held
-        limit = min(self.get_limit() or np.inf, settings.free - others)
-        if wanted > limit or size > settings.largest_allocation:
-            raise OutOfMemoryError("out of device memory")
-        self._used, self._held = wanted, max(self._held, wanted)
-        counts["most_held"] = max(counts["most_held"], others + self._held)
-        return _Pointer(self, size, _fresh.pop())
-
-    def give_back(self, size):
-        self._used -= size
-
-    def free_all_blocks(self):
-        self._held = self._used
-
-    def used_bytes(self):
-        return self._used
-
-    def free_bytes(self):
-        return self._held - self._used
-
-    def total_bytes(self):
-        return self._held
-
-    def get_limit(self):
-        return self._limit or settings.pool_limit
-
-    def set_limit(self, size):
-        self._limit = size
-
-
-_pools, _fresh = weakref.WeakSet(), collections.deque(maxlen=1)
-
-
-def held_bytes():
-    """Device memory that no other library can have."""
-    return sum(pool.total_bytes() for pool in _pools)
-
-
-def _charge(array):
-    if array.ndim:
-        _fresh.append(array)
-        # The finaliser holds the pointer for as long as the array lives.
-        weakref.finalize(array, id, _allocators[-1](array.nbytes)).atexit = False
-    return array
 
 
 class Stream:
@@ -356,9 +272,9 @@ def modules():
         "clip",
         "ones",
     ]
-    _pools.clear()
+    pools.clear()
     pool = MemoryPool()
-    _allocators[:] = [pool.malloc]
+    allocators[:] = [pool.malloc]
     runtime = module(
         "cupy.cuda.runtime",
         getDeviceCount=lambda: 2,
@@ -396,8 +312,8 @@ def modules():
                 mem=memory, memset_async=lambda value, size: None
             ),
             memory=module("cupy.cuda.memory", OutOfMemoryError=OutOfMemoryError),
-            get_allocator=lambda: _allocators[-1],
-            using_allocator=partial(_entered, _allocators),
+            get_allocator=lambda: allocators[-1],
+            using_allocator=partial(_entered, allocators),
         ),
         random=module("cupy.random", default_rng=_default_rng),
         get_default_memory_pool=lambda: pool,
@@ -412,7 +328,7 @@ def modules():
 
 def install(set_module=sys.modules.__setitem__):
     counts.clear()
-    vars(settings).update(_USUAL)
+    vars(settings).update(USUAL)
     forget_backend()
     for name, made in modules().items():
         set_module(name, made)
