@@ -84,7 +84,7 @@ class Plan:
             if not is_ours(self.eigensolver):
                 return  # A user's eigensolver that fails is theirs to hear about.
         if preconditioning.is_automatic:
-            yield partial(AutomaticRoute, problem, self.plain, self.search, preconditioning.chooser)
+            yield partial(AutomaticRoute, problem, self.plain, self.search, preconditioning.pencil)
         tried_plain = preconditioning.is_automatic and not self._left_preconditioned
         if problem.operator.repeatable and not tried_plain:
             yield self.plain
@@ -106,7 +106,7 @@ class Plan:
         if self._first_builder is not None:
             yield partial(from_first_point, self._first_builder)
         elif preconditioning.is_automatic:
-            yield partial(AutomaticRoute, problem, plain, search, preconditioning.chooser)
+            yield partial(AutomaticRoute, problem, plain, search, preconditioning.pencil)
         yield plain
 
     def plain(self) -> Route:

@@ -119,9 +119,9 @@ def test_ten_vectors_of_memory_are_enough(form, hard):
 def test_the_second_pass_gives_the_same_bits_as_a_stored_basis(side):
     A, g, radius, _ = problems.laplacian_problem((side, side), hard=True)
     for form in (A, A.tocsr(), A.matvec):
-        stored = solve(form, g, radius, memory=1e9)
-        replayed = solve(form, g, radius, memory=12 * g.nbytes)
-        partly = solve(form, g, radius, memory=40 * g.nbytes)
+        stored = solve(form, g, radius, memory=1e9, preconditioner=None)
+        replayed = solve(form, g, radius, memory=12 * g.nbytes, preconditioner=None)
+        partly = solve(form, g, radius, memory=40 * g.nbytes, preconditioner=None)
         assert np.array_equal(stored.x, replayed.x)
         assert stored.matvecs < partly.matvecs < replayed.matvecs
         assert np.array_equal(stored.x, partly.x)

@@ -83,7 +83,7 @@ class SearchRoute(Route):
         return self.inverse.set_up if self.inverse else None
 
     def propose(self, run: Run, attempt: int, strictness: float) -> Steps[Point]:
-        if attempt and run.spare_products > len(self.basis) * run.operator.check_cost:
+        if attempt and 0 < len(self.basis) * run.operator.check_cost < run.spare_products:
             self._restart(run)
             self.basis.refresh()
             self._solutions = []
