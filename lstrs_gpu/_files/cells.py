@@ -10,9 +10,9 @@ from .rows import NUMBER, fields_of
 
 WHOLE = re.compile(r"-?\d+")
 DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d|\d\d?/\d\d?/\d\d|\d\d?\.\d\d?\.\d{4}\b|\d\d?:\d\d")
-#: What programs write for a missing value, and for nothing else.
+#: What programs write for a missing value, and for nothing else. "Na" is sodium.
 MISSING = re.compile(
-    r"[+-]?(nan|inf|infinity)(\(.*\))?|<?n[./]?a\.?>?|null|none|\?+|\.", re.IGNORECASE
+    r"[+-]?(nan|inf|infinity)(\(.*\))?|(?!(?-i:Na))<?n[./]?a\.?>?|null|none|\?+|\.", re.IGNORECASE
 )
 #: A missing value to some, and a name, a unit or a rule to others.
 MAYBE_MISSING = re.compile(r"nat|nil|missing|err(or)?|\*+[-+.\d]*|--?", re.IGNORECASE)
@@ -81,13 +81,22 @@ def first_cell(line: str) -> str | None:
     return found[1].strip() if found and is_numbers(line[found.end() :]) else None
 
 
+def are_labelled(lines: list[str]) -> bool:
+    """Among labels that are plainly such, one like 3M or NA is a label too."""
+    plain = list(map(has_label, lines))
+    others = (line for line, is_plain in zip(lines, plain, strict=True) if not is_plain)
+    return 2 * sum(plain) > len(lines) and all(
+        first_cell(line) and not is_numbers(line) for line in others
+    )
+
+
 def has_label(line: str) -> bool:
-    """Whether the first cell is text or a date, or is a whole number that alone is quoted."""
+    """Whether the first cell is text or a date, or alone is quoted."""
     cell = first_cell(line) or ""
     text = cell.strip('"')
     if text and cell != text and line.count('"') == 2:
         # Spreadsheets quote a number that has a decimal comma.
-        return bool(WHOLE.fullmatch(text)) or not NUMBER.fullmatch(text)
+        return "," not in text or not NUMBER.fullmatch(text)
     if DATE.match(text) or _ROW_NUMBER.fullmatch(text):
         return True
     return bool(text) and not (is_gap(text) or is_value(text))

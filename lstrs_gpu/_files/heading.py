@@ -9,10 +9,13 @@ from .cells import DATE, MISSING, WHOLE, Line
 from .options import Options
 from .rows import NUMBER, fields_of
 
+#: Fewer whole numbers than these count up too often by chance.
+FEWEST_COUNTED_ROWS = 4
 # No Fortran field is wider, so a longer run of stars is not an overflow.
 _WIDEST_FIELD = 24
+_START_OF_RANGE = re.compile(r"(?<![\d.,])\d+-(?=\d+(?![\d.]))")
 _DECORATED = re.compile(r"([-=*~_+])\1+ .* \1{2,}")
-_COLUMN_NUMBERS = re.compile(r"(\W*\[,?\d+\])+\W*|\(1\)\W\s*\(2\)(\W+\d+\))*")
+_COLUMN_NUMBERS = re.compile(r'(\W*\[,?\d+\])+\W*|\(1\)\W\s*\(2\)(\W+\d+\))*|("-?\d+"[,;\s]*)+')
 
 
 def check(
@@ -29,7 +32,7 @@ def check(
         if DATE.match(text) or _DECORATED.fullmatch(text) or _COLUMN_NUMBERS.fullmatch(text):
             continue
         missing = place > 0 and any(map(MISSING.fullmatch, fields)) and place not in worded
-        if has_header and line is heading[-1] and not missing:
+        if (has_header and line is heading[-1] and not missing) or (options.header and not place):
             continue
         if place in worded or re.search(r"\d", text):
             faulty = _is_faulty_row(text, row, width)
@@ -42,14 +45,43 @@ def check(
             is_rule = framing or (len(row) == 1 and len(text) > _WIDEST_FIELD)
             doubtful = all(map(cells.is_gap, fields)) and not is_rule
             bare_marks = not worded and not cells.has_letters(text) and len(row) == width
-            faulty = doubtful and (bare_marks or any(map(MISSING.fullmatch, fields)))
+            gaps = len(row) >= width
+            faulty = doubtful and (bare_marks or (gaps and any(map(MISSING.fullmatch, fields))))
         if faulty:
             culprit = next((field for field in fields if not NUMBER.fullmatch(field)), fields[0])
             hint = f"; if the line is a header, {options.hint('header')}" if width else ""
             raise ValueError(f"line {line.number}: {culprit[:40]!r} is not a finite number{hint}")
         if doubtful and not options.header:
-            cause = f"{text[:40]!r} is left out as part of the heading, but may be a faulty row"
-            options.doubt(f"line {line.number}: {cause}", "header")
+            _doubt_row(line, options)
+
+
+def check_above_labels(
+    heading: list[Line], width: int, delimiter: str | None, options: Options
+) -> None:
+    """Find a line that is a label and ``width`` values, of which some are missing or marked."""
+    rows_have_begun = False
+    for line in heading[1:] if options.header else heading:
+        row = cells.split(line.text, delimiter)
+        label, values = "".join(row[:-width]), [cell for cell in row[-width:] if cell]
+        if not label or not all(cells.is_gap(cell) or cells.is_value(cell) for cell in values):
+            continue
+        if line is heading[0] and not (DATE.match(label) or any(map(NUMBER.fullmatch, values))):
+            # A title that a spreadsheet has padded, or a header such as "name,error".
+            continue
+        faults = [cell for cell in row[-width:] if not NUMBER.fullmatch(cell)]
+        if faults and (rows_have_begun or any(map(MISSING.fullmatch, faults))):
+            cause = f"{faults[0][:40]!r} is not a finite number" if faults[0] else "a cell is empty"
+            raise ValueError(f"line {line.number}: {cause}")
+        rows_have_begun = not faults and len(row) == width + 1
+        if line is heading[-1] and not options.header:
+            _doubt_row(line, options)
+
+
+def _doubt_row(line: Line, options: Options) -> None:
+    cause = (
+        f"{line.text.strip()[:40]!r} is left out as part of the heading, but may be a faulty row"
+    )
+    options.doubt(f"line {line.number}: {cause}", "header")
 
 
 def _has_word(text: str) -> bool:
@@ -59,18 +91,18 @@ def _has_word(text: str) -> bool:
 def _is_faulty_row(text: str, row: list[str], width: int) -> bool:
     fields = fields_of(text)
     if not _has_word(text):
-        numbers = len(NUMBER.findall(text.replace(",", " "))) + sum(map(cells.is_gap, fields))
-        return numbers >= width
+        numbers = NUMBER.findall(_START_OF_RANGE.sub("", text.replace(",", " ")))
+        return len(numbers) + sum(map(cells.is_gap, fields)) >= width
     numeric = [bool(re.match(r"[+-]?\.?\d", field) or MISSING.fullmatch(field)) for field in fields]
     if len(fields) >= width and 2 * sum(numeric) > len(fields):
         return True
     if len(row) == width + 1 and all(numeric[:width]) and not WHOLE.fullmatch(row[0]):
         # A fraction with its unit, as "1.5 kg".
         return bool(NUMBER.fullmatch(row[0]))
-    # Titles have numbers too, as "Run 3" or "h = 0.5". A stray letter beside a fraction is none.
+    # Titles have numbers too, as "Run 3" or "h 0.5". An x beside a fraction marks a gap.
     fraction = any(NUMBER.fullmatch(cell) and not WHOLE.fullmatch(cell) for cell in row)
-    stray = fraction and not re.search(r"[^\W\d]{2}|[=:]", text)
-    return len(row) == len(fields) == width and (numeric[0] or stray)
+    crossed_out = fraction and all(cell == "x" or cells.is_value(cell) for cell in row)
+    return len(row) == len(fields) == width and (numeric[0] or crossed_out)
 
 
 def _may_be_a_row(text: str, row: list[str], width: int) -> bool:
@@ -90,15 +122,18 @@ def names_all_but_the_first_column(header: str, rows: list[str], delimiter: str 
         return True
     if len(names) > 1 and header.count('"') == 2 * len(names):
         return True
+    aligned = delimiter is None and stands_over_columns(header, rows)
     if not (cells.counts(firsts) or cells.counts(firsts, 1)):
-        return _stands_over_columns(header, rows) and len(names) > 1
-    if _stands_over_columns(header, rows) or names == ["x"]:
+        return aligned and len(names) > 1
+    if aligned:
         return True
     # With blanks between its cells, pandas begins the header with just one.
     if re.match(r" \S", header) and rows[0].startswith("0 ") and not reads_as_title(header):
         return True
-    if len(names) == 1:
+    if len(rows) < FEWEST_COUNTED_ROWS or reads_as_title(header):
         return False
+    if len(names) == 1:
+        return names == ["x"]
     if delimiter is not None:
         return f"{delimiter} " not in header or f"{delimiter} " in rows[0]
     symbols = (r"[a-z]", r"[A-Z]", r"[^\W\d]+[._]?\d+")
@@ -110,11 +145,16 @@ def reads_as_title(line: str) -> bool:
     return re.match(r"\s*[A-Z][a-z]+,? [a-z]{2}", line) is not None
 
 
-def _stands_over_columns(header: str, rows: list[str]) -> bool:
-    """As a printed table has it: each name ends where its column ends, and the first has none."""
+def stands_over_columns(header: str, rows: list[str]) -> bool:
+    """As a printed table has it: a name ends where each column ends, and the first has none."""
 
     def ends(line: str) -> list[int]:
         return [word.end() for word in re.finditer(r"\S+", line)]
 
-    indented = header.startswith("  ") and not reads_as_title(header)
-    return indented and all(ends(row)[1:] == ends(header) for row in rows)
+    indent = len(header) - len(header.lstrip(" "))
+    if indent < 2 or reads_as_title(header):
+        return False
+    names = ends(header)
+    return all(
+        len(row) > 1 and row[0] < names[0] and {*row[1:]} <= {*names} for row in map(ends, rows)
+    )

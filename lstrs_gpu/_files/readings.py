@@ -62,6 +62,10 @@ class Readings:
         if self._refusal and len({reading.options.decimal for reading in fitting}) != 1:
             raise self._refusal
         if not fitting:
+            # A doubt with no second reading to try may be the cause.
+            for doubt in self._found[0].options.doubts:
+                if doubt.other is None:
+                    warn(f"{self._path}: {doubt.message}")
             return self._found[0].array
         array, options = max(fitting, key=lambda reading: reading.array.size)
         for doubt in options.doubts:

@@ -101,7 +101,7 @@ def parse_rows(text: str, first: int, options: Options) -> np.ndarray:
     if not text.strip():
         return np.empty((0, 0))
     text, delimiter = _settle_commas(text, first, options)
-    text = text.replace('"', "")
+    text = padded = text.replace('"', "")
     if delimiter:
         # Spreadsheets pad rows with empty cells.
         text = re.sub(f"(?<![ {delimiter}])[ {delimiter}]+$", "", text, flags=re.MULTILINE)
@@ -112,7 +112,7 @@ def parse_rows(text: str, first: int, options: Options) -> np.ndarray:
             return table
     except ValueError:
         pass
-    raise _first_fault(text, first, delimiter)
+    raise _first_fault(padded, first, delimiter)
 
 
 def _settle_commas(text: str, first: int, options: Options) -> tuple[str, str | None]:
@@ -166,15 +166,22 @@ def _with_points(text: str, first: int, hint: str | None) -> str:
 
 
 def _first_fault(text: str, first: int, delimiter: str | None) -> ValueError:
-    width = None
+    width, first_row, first_cells = 0, first, 0
     for number, start, line in numbered_lines(text, first):
         fields = [field.strip() for field in line.split(delimiter)] if line.strip() else []
+        cells = len(fields)
+        while fields and not fields[-1]:
+            fields.pop()
         for field in fields:
             if not (NUMBER.fullmatch(field) and "," not in field and math.isfinite(float(field))):
                 what = f"{field[:40]!r} is not a finite number" if field else "a cell is empty"
                 return ValueError(f"line {number}: {what}")
-        width = width or len(fields)
+        if not width:
+            width, first_row, first_cells = len(fields), number, cells
         if fields and len(fields) != width:
+            if cells == first_cells:
+                shorter = number if len(fields) < width else first_row
+                return ValueError(f"line {shorter}: a cell is empty")
             cause = f"line {number} has {len(fields)} numbers, but the lines before have {width}"
             ends_early = len(fields) < width and not text[start + len(line) :].strip()
             return ValueError(cause + "; is the file cut short?" * ends_early)

@@ -14,13 +14,15 @@ import numpy as np
 
 from . import cells, heading, rows
 from .cells import WHOLE, Line
-from .options import Options
+from .options import Doubt, Options
 
 _INDEX_NAMES = re.compile(r"id|index|idx|row|X|Unnamed: 0", re.IGNORECASE)
 # The rows by which the style of a file's numbers is judged.
 _SAMPLE = 200
-# Fewer whole numbers than these count up too often by chance.
-_FEWEST_COUNTED_ROWS, _FEWEST_COUNTED_COLUMNS = 4, 3
+# With fewer than these, columns count up, or cells are all fractions, too often by chance.
+_FEWEST_COUNTED_COLUMNS, _FEWEST_FRACTIONS = 3, 4
+_BELOW_A_TITLE = "if it does, put # before it, and if not, say header=False (--no-header)"
+_YEAR = re.compile(r"(19|20)\d\d")
 
 
 def read_table(text: str, options: Options) -> np.ndarray:
@@ -37,6 +39,11 @@ def read_table(text: str, options: Options) -> np.ndarray:
         above.append(head.pop(0))
         head += itertools.islice(filled, 1)
     if not head:
+        # A fault in the last of some labelled rows makes them all pass for a heading.
+        if row := next((line.text for line in above if cells.has_label(line.text)), None):
+            delimiter = cells.delimiter_of(row)
+            width = len(cells.split(row, delimiter)) - 1
+            heading.check_above_labels(above, width, delimiter, options)
         heading.check(above, 0, None, options, has_header=False)
         raise ValueError("it holds no row of numbers, and is in no format that we know")
     table = _Table(text, above, head, options).read()
@@ -57,30 +64,35 @@ def _begins_data(head: list[Line], above: list[Line], options: Options) -> bool:
     if options.labels:
         return cells.first_cell(line) is not None
     # A title may end in numbers too, so labels must go on, or have a header.
-    labelled = all(cells.has_label(other.text) for other in head)
+    labelled = cells.first_cell(line) is not None and cells.are_labelled([o.text for o in head])
     return labelled and (len(head) > 1 or bool(above) or line.startswith('"'))
 
 
 def _is_numeric_header(head: list[Line]) -> bool:
-    """pandas names columns by whole numbers, and leaves the cell above its index empty."""
+    """Whole numbers are names if they alone are quoted, or the cell above the index is empty."""
     line, below = head[0].text, [other.text for other in head[1:]]
     names = rows.fields_of(line)
-    if not (below and re.match(r'("")?[,;\t ]', line) and all(map(WHOLE.fullmatch, names))):
+    if not (below and all(map(WHOLE.fullmatch, names))):
+        return False
+    if line.count('"') == 2 * len(names) > 2 and not any('"' in other for other in below):
+        return True
+    if not re.match(r'("")?[,;\t ]', line):
         return False
     table = [cells.split(other, cells.delimiter_of(line)) for other in below]
     if any(len(row) != len(names) + 1 or not row[0] for row in table):
         return False
     firsts = [row[0] for row in table]
-    return cells.counts(names) or cells.counts(firsts) or all(map(cells.has_label, below))
+    return cells.counts(names) or cells.counts(firsts) or cells.are_labelled(below)
 
 
 class _Table:
     def __init__(self, text: str, above: list[Line], head: list[Line], options: Options) -> None:
         self.text, self.above, self.head, self.options = text, above, head, options
         self.header = above[-1] if above else None
+        self.lines = [line.text for line in head]
         self.delimiter = cells.delimiter_of(head[0].text)
         #: Whether the first column is cut off before the numbers are parsed.
-        self.labelled = cells.has_label(head[0].text) if options.labels is None else options.labels
+        self.labelled = cells.are_labelled(self.lines) if options.labels is None else options.labels
         self.sample = [cells.split(line.text, self.delimiter)[self.labelled :] for line in head]
 
     def read(self) -> np.ndarray:
@@ -99,6 +111,8 @@ class _Table:
             self.delimiter, self.sample = None, [[line.text.strip()] for line in self.head]
         self._check_empty_rows(body, first, width)
         indexed = not self.labelled and self._has_row_numbers(table)
+        if self.labelled:
+            heading.check_above_labels(self.above, width, self.delimiter, options)
         has_header = bool(options.header or indexed or self.labelled)
         heading.check(self.above, width + self.labelled, self.delimiter, options, has_header)
         return table[int(self._has_column_numbers(table)) :, int(indexed) :]
@@ -112,7 +126,19 @@ class _Table:
         alike = all(line.text.count(",") == header.count(",") for line in self.head)
         quoted_commas = any("," in cell for row in self.sample for cell in row)
         shown = self.delimiter == "," and alike and ", " not in header and not quoted_commas
+        if shown and self._may_have_decimal_commas():
+            cause = f"{self.lines[0]!r} is read as two columns, but may have a decimal comma"
+            self.options.doubt(f"line {self.head[0].number}: {cause}", "decimal", other=",")
         return "." if shown else None
+
+    def _may_have_decimal_commas(self) -> bool:
+        """In spite of a comma in the heading, which a title such as "Load,kN" has too."""
+        if not all(re.fullmatch(r"-?\d+,\d+", line.strip()) for line in self.lines):
+            return False
+        firsts = [row[0] for row in self.sample]
+        numbered = cells.counts(firsts) or cells.counts(firsts, 1)
+        leading_zero = any(re.search(r",0\d", line) for line in self.lines)
+        return leading_zero or (self.options.vector and not numbered)
 
     def _has_row_numbers(self, table: np.ndarray) -> bool:
         """Whether a first column of numbers only names the rows."""
@@ -121,26 +147,32 @@ class _Table:
             return False
         header = self.header.text if self.header else ""
         names = cells.split(header, self.delimiter) if header else []
+        column = table[:, 0]
+        whole = all(WHOLE.fullmatch(row[0]) for row in self.sample)
+        may_number = whole and np.unique(column).size == height
         if len(names) == width and not names[0] and all(names[1:]):
             # A tab may only indent a title.
-            indented = header.startswith("\t") and width == 2 and " " in names[1]
+            like_title = heading.reads_as_title(header) or (" " in names[1] and column[0] > 0)
+            indented = header.startswith("\t") and width == 2 and (like_title or not may_number)
             if indented:
                 self._doubt_row_numbers()
             return not indented
-        column = table[:, 0]
-        whole = all(WHOLE.fullmatch(row[0]) for row in self.sample)
-        if not whole or column.min() < 0 or np.unique(column).size < height:
-            return False
+        # R names no column above its row names, but a title may have as many words.
+        unnamed = len(names) == width - 1 and heading.names_all_but_the_first_column(
+            header, self.lines, self.delimiter
+        )
+        if unnamed and may_number:
+            return True
         start = column[0] if (np.diff(column) == 1).all() else None
-        if len(names) == width - 1:
-            # R names no column above its row names, but a title may have as many words.
-            lines = [line.text for line in self.head]
-            if heading.names_all_but_the_first_column(header, lines, self.delimiter):
-                return True
-            doubtful = (np.diff(column) > 0).all() or not heading.reads_as_title(header)
+        if unnamed or any(heading.stands_over_columns(o.text, self.lines) for o in self.above):
+            doubtful = True
+        elif not may_number or (column.min() < 0 and start is None):
+            doubtful = False
+        elif len(names) == width - 1:
+            doubtful = bool((np.diff(column) > 0).all()) or not heading.reads_as_title(header)
         elif len(names) == width and (not names[0] or _INDEX_NAMES.fullmatch(names[0])):
             doubtful = True
-        elif height >= _FEWEST_COUNTED_ROWS:
+        elif height >= heading.FEWEST_COUNTED_ROWS:
             doubtful = start == 0 or (start == 1 and len(names) != width)
         else:
             doubtful = start == 0 and self._in_style_of_pandas()
@@ -155,9 +187,10 @@ class _Table:
     def _has_column_numbers(self, table: np.ndarray) -> bool:
         """Whether a first row 0, 1, 2, ... only names the columns, as pandas does."""
         options, names = self.options, self.sample[0]
-        if options.header is not None or self.header or options.triplets is not None:
+        if options.header is not None or options.triplets is not None or len(table) < 2:
             return False
-        if len(table) < 2 or not cells.counts(names) or not self._in_style_of_pandas(skip=1):
+        if self.header or not cells.counts(names) or not self._in_style_of_pandas(skip=1):
+            self._check_numbers_as_names(table)
             return False
         floats = not any(WHOLE.fullmatch(cell) for row in self.sample[1:] for cell in row)
         other_style = floats and self._writes_whole_floats() and not _is_symmetric(table)
@@ -167,6 +200,24 @@ class _Table:
         cause = f"{line.text[:20]!r} is read as data, but may be pandas's names for the columns"
         options.doubt(f"line {line.number}: {cause}", "header", other=True)
         return False
+
+    def _check_numbers_as_names(self, table: np.ndarray) -> None:
+        """Years or frequencies may name the columns: rising whole numbers, unlike those below."""
+        names, *below = ([cell for cell in row if cell] for row in self.sample)
+        if not all(map(WHOLE.fullmatch, names)) or (np.diff(table[0]) <= 0).any():
+            return
+        values = [cell for row in below for cell in row]
+        years = all(map(_YEAR.fullmatch, names)) and not all(map(_YEAR.fullmatch, below[0]))
+        named = self.header and len(cells.split(self.header.text, self.delimiter)) == len(names)
+        fractions = len(values) >= _FEWEST_FRACTIONS and not any(map(WHOLE.fullmatch, values))
+        if not (years or (fractions and len(names) > 1 and not named)):
+            return
+        line = self.head[0]
+        cause = f"line {line.number}: {line.text[:20]!r} is read as data, but may name the columns"
+        if self.header:
+            self.options.doubts.append(Doubt(f"{cause}; {_BELOW_A_TITLE}", "header", None))
+        else:
+            self.options.doubt(cause, "header", other=True)
 
     def _check_empty_rows(self, body: str, first: int, width: int) -> None:
         """Spreadsheets leave blank rows, but in pandas such a row is one of missing values."""
@@ -178,10 +229,15 @@ class _Table:
         floats = not any(map(WHOLE.fullmatch, self.sample[skip]))
         from_pandas = floats and self._in_style_of_pandas(skip)
         amid_rows = self.header is not None and self.head[0].number < line < self.head[-1].number
-        if width == 1 or (from_pandas and amid_rows and self._writes_whole_floats()):
+        plain = from_pandas and amid_rows and self._writes_whole_floats()
+        if width == 1:
+            # Only under a title may it be a blank line, and not a missing first value.
+            one_name = len(self.above) == 1 and " " not in self.above[0].text
+            plain = not self.above or line > self.head[0].number or (from_pandas and one_name)
+        if plain:
             hint = self.options.hint("skip_empty")
             raise ValueError(f"line {line}: the row's values are missing; {hint}")
-        if from_pandas:
+        if from_pandas or width == 1:
             cause = "a row of empty cells is left out, but may be one of missing values"
             self.options.doubt(f"line {line}: {cause}", "skip_empty")
 

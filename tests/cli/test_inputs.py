@@ -39,6 +39,8 @@ def run(capsys):
         ("0,1.5\n1,2.5\n2,0.5\n", [1.5, 2.5, 0.5]),
         ("id,count\n0,5\n1,7\n2,2\n", [5, 7, 2]),
         ("3,5\n1,5\n2,25\n", [3.5, 1.5, 2.25]),
+        ("Weight,kg\n3,5\n1,5\n2,25\n", [3.5, 1.5, 2.25]),
+        ("2019\n5\n1\n2\n", [5, 1, 2]),
         ("Strain\n-\n1\n2\n3\n", [1, 2, 3]),
     ],
 )
@@ -69,6 +71,13 @@ def test_b_settles_the_rows_of_k_but_not_its_columns(run):
     code, text, errors = run("least-squares k.txt b.txt --radius 99 --json")
     assert (code, json.loads(text)["n"], errors.count("\n")) == (0, 3, 1)
     assert errors.startswith("lstrs-gpu: warning: k.txt: line 2") and "--no-labels" in errors
+
+
+def test_a_doubt_that_may_explain_a_wrong_shape_is_told(run):
+    Path("k.csv").write_text("Sales by year\n2019,2020\n1.5,2.5\n3.5,1.5\n2.5,7.5\n")
+    Path("b.txt").write_text("3\n5\n3\n")
+    code, _, errors = run("least-squares k.csv b.txt --radius 9")
+    assert code == 2 and "may name the columns" in errors
 
 
 def test_two_readings_of_the_right_length_give_a_warning(run, monkeypatch):

@@ -36,8 +36,14 @@ def read(tmp_path):
         ("--- 1 ---\nRun 3\n=====\n" + COUNTING, WHOLE_TABLE),
         (",Design matrix,\n0.5,1,2\n1.5,3,4\n", [[0.5, 1, 2], [1.5, 3, 4]]),
         ("V1 V2\n" + COUNTING, LATER_COLUMNS),
-        ("a b\n" + COUNTING, LATER_COLUMNS),
-        ("height,weight\n" + COUNTING.replace(" ", ","), LATER_COLUMNS),
+        ("a b\n" + COUNTING + "4 1 3\n", [*LATER_COLUMNS, [1, 3]]),
+        ("height,weight\n" + COUNTING.replace(" ", ",") + "4,1,3\n", [*LATER_COLUMNS, [1, 3]]),
+        ('"2019","2020"\n1.5,2\n3,4\n', [[1.5, 2], [3, 4]]),
+        ('"V1" "V2"\n"0.0" 3 6\n"0.5" 4 7\n', [[3, 6], [4, 7]]),
+        ("V1 V2\n-1 5.5 6\n0 7 8\n", [[5.5, 6], [7, 8]]),
+        ("name,a\n3M,1\nbob,2\nNA,4\ncy,5\ndi,6\n", [1, 2, 4, 5, 6]),
+        ("Na,K\n1.5,2\n3,4\n", [[1.5, 2], [3, 4]]),
+        ("1 2 3\n4.5 5 6.5\n7 8.5 9.5\n", [[1, 2, 3], [4.5, 5, 6.5], [7, 8.5, 9.5]]),
         ("   height  weight\n7     0.5      60\n3     1.5      70\n", [[0.5, 60], [1.5, 70]]),
         ("     [,1] [,2]\n[1,]    1    5\n[2,]    3    4\n", [[1, 5], [3, 4]]),
         ("0,1,2\n4.5,2.0,0.25\n1.5,0.5,3.0\n", [[4.5, 2, 0.25], [1.5, 0.5, 3]]),
@@ -60,6 +66,19 @@ def test_what_the_file_shows_needs_no_warning(read, text, meant):
         ("\tDesign matrix\n0\t1\n0\t2\n", [[0, 1], [0, 2]], "labels", False),
         ("t,u\n0,1.5\n1,2.5\n", [[0, 1.5], [1, 2.5]], "labels", False),
         ("1 5\n2 7\n3 1\n4 1\n", [[1, 5], [2, 7], [3, 1], [4, 1]], "labels", False),
+        ("A B\n" + COUNTING, WHOLE_TABLE, "labels", False),
+        ("Loads;kN\n" + COUNTING.replace(" ", ";"), WHOLE_TABLE, "labels", False),
+        ("  Design Matrix\n1;5\n2;3\n", [[1, 5], [2, 3]], "labels", False),
+        ("\tData\n0.5\t5\n1.5\t7\n", [[0.5, 5], [1.5, 7]], "labels", False),
+        ("V1\n0.5 5\n1.5 7\n", [[0.5, 5], [1.5, 7]], "labels", False),
+        ("    Time (s)\n12     106.5\n3      109.5\n", [[12, 106.5], [3, 109.5]], "labels", False),
+        ("2019,2020,2021\n5,6,0\n", [[2019, 2020, 2021], [5, 6, 0]], "header", False),
+        ("50 100\n1.5 2.5\n3.0 4.5\n", [[50, 100], [1.5, 2.5], [3, 4.5]], "header", False),
+        ("Yearly sales\n2019\t2020\n5\t6\n", [[2019, 2020], [5, 6]], "header", False),
+        ("h 0.01\n5 6\n7 8\n", [[5, 6], [7, 8]], "header", True),
+        ("name a\nNew York 1.5\nParis 2.5\nRome 3\n", [2.5, 3], "header", True),
+        ("Load,kN\n4,05\n3,5\n", [[4, 5], [3, 5]], "decimal", "."),
+        ('Table of loads\n""\n1.5\n2.5\n', [1.5, 2.5], "skip_empty", True),
         ("0\n1\n2\n", [0, 1, 2], "header", False),
         ("0\n0.5\n1.0\n", [0, 0.5, 1], "header", False),
         ("0,1,2\n4,5,6\n", [[0, 1, 2], [4, 5, 6]], "header", False),
@@ -94,6 +113,19 @@ def test_a_marked_value_is_neither_a_header_nor_a_label(read, first, form):
     found, said = read(form.format(first))
     # Whole numbers in brackets, all down a column, do number the rows.
     assert (found is None and "line" in said) or (first, found) == ("(5)", [1, 2])
+
+
+@pytest.mark.parametrize("label", ["ann", '"Ann Lee"', "2024-01-01"])
+@pytest.mark.parametrize("values", ["1,NA", "NaN,NaN", ",", "1,", "<0.1,2", "-,-"])
+@pytest.mark.parametrize("place", [0, 1, 2])
+def test_no_labelled_row_vanishes(read, label, values, place):
+    lines = [f"{label},2,3", f"{label},4,5"]
+    lines.insert(place, f"{label},{values}")
+    assert f"line {place + 2}:" in read("\n".join(["name,a,b", *lines, ""]))[1]
+
+
+def test_header_vouches_for_the_first_line_above_a_line_of_units(read):
+    assert read("50Hz;100Hz\nm;m\n6;7\n8;1\n", header=True) == ([[6, 7], [8, 1]], "")
 
 
 def test_no_generated_table_is_misread_in_silence(read):
