@@ -24,6 +24,7 @@ from ..routes.shifted_inverse import ShiftedInverse
 from ..state.point import Point
 from ..state.run import Run
 from ..state.task import Convergence, Steps, log_ratio
+from .factoring import FIRST_REVIEW, factor_that_pays
 from .problem import BoundedPoint, FittingProblem, misfit_of
 from .promise import NULL_ROUNDINGS, region_rounding
 
@@ -66,6 +67,7 @@ class GeneralFormRoute(Route):
         self._found: StackedSolution | None = None
         #: By how much the true misfit was last seen to lie above the projected one, over ‖b‖.
         self._drift = 0.0
+        self._steps, self._next_review = 0, FIRST_REVIEW
 
     def _new_basis(self) -> FittingSpace:
         problem, metric = self.problem, self._metric
@@ -170,6 +172,12 @@ class GeneralFormRoute(Route):
                 best, best_at = residual, steps
             gap, length = log_ratio(residual, target), self._length(run, found)
             yield Convergence("search", steps, gap, self._multiplier, length)
+            self._steps += 1
+            if self._steps == self._next_review and not self.inverse:
+                self._next_review *= 2
+                if builder := factor_that_pays(run, self.problem, self._steps):
+                    self.inverse = ShiftedInverse(builder, self.certifier, -math.inf)
+                    best, best_at = residual, steps
             if self.inverse:
                 lowest = np.array([0.0 if curvature == math.inf else curvature - found.multiplier])
                 lowest = np.maximum(lowest, 0.0) * (self._unit / run.unit)

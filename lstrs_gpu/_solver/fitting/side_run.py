@@ -22,6 +22,10 @@ class SideRun(Run):
         if self._main:
             self._main.count(iterations, eigensolves)
 
+    def count_application(self, preconditioner: str, calls: int = 1) -> None:
+        if self._main:
+            self._main.count_application(preconditioner, calls)
+
     def note(self, phase: str, multiplier: float, **fields: float) -> None:
         if self._main:
             unit = self.problem.metric_unit

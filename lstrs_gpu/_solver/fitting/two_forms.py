@@ -20,16 +20,16 @@ from ..state.point import Point
 from ..state.region import region_by_products
 from ..state.run import Run
 from ..state.task import Steps, Task
+from .factoring import STEP, STEP_PER_UNKNOWN
 from .general_form import GeneralFormRoute
 from .problem import FittingProblem
 from .side_run import SideRun
 
 # The products that the change of variables takes alone. It often needs no more.
 _HEAD_START = 64
-# Counted work, in nanoseconds of a nominal CPU. The host's share of a step of each form:
-_LANCZOS_STEP, _SEARCH_STEP = 5e4, 6e5
-# For each unknown: a search's sweeps, a solve's overhead, and a product with K, which is a guess.
-_SEARCH_SWEEPS, _SOLVE, _PRODUCT = 30.0, 40.0, 20.0
+# Counted work, in nanoseconds of a nominal CPU: the host's share of a step, and for each unknown a
+# solve's overhead and a product with K, which is a guess.
+_LANCZOS_STEP, _SOLVE, _PRODUCT = 5e4, 40.0, 20.0
 
 
 def suits(problem: FittingProblem) -> bool:
@@ -97,7 +97,7 @@ class TwoFormsRoute(Route):
         entries = scaling.entries.nnz
         # The factors of a grid's matrix have about log₂ n times its entries.
         in_y = _LANCZOS_STEP + 2 * (_PRODUCT * n + _SOLVE * n + entries * math.log2(2 * n))
-        return in_y / (_SEARCH_STEP + _SEARCH_SWEEPS * n + 2 * (_PRODUCT * n + entries))
+        return in_y / (STEP + STEP_PER_UNKNOWN * n + 2 * entries)
 
     def _as_metric(self, run: Run) -> tuple[GeneralFormRoute, SideRun]:
         problem, pair = self.problem, self.problem.unscaled
