@@ -186,7 +186,9 @@ def trust_region_trial(rng, facts):
 def unbounded_trial(rng, facts):
     """Along a null vector of the metric, A curves down, or is flat while g is not."""
     n, dtype = max(pick(rng, SIZES), 2), pick(rng, TYPES)
-    Q = unitary(rng, dtype, n) if rng.random() < 0.7 else np.eye(n)
+    # Rounding to float32 would make a rotated null space definite enough for float64.
+    is_rotated = rng.random() < 0.7 and real_type(dtype) is np.float64
+    Q = unitary(rng, dtype, n) if is_rotated else np.eye(n)
     L = rng.uniform(0.3, 1, (n - 1, 1)) * adjoint(Q[:, 1:])
     kind, weights = pick(rng, {"curved": 2, "hidden": 2, "flat": 1}), gaussian(rng, dtype, n)
     values = np.append(-(10 ** rng.uniform(-1, 1)) * (kind != "flat"), rng.uniform(-1, 1, n - 1))

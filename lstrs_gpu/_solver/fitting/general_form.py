@@ -49,15 +49,26 @@ class GeneralFormRoute(Route):
     #: For this many steps the search aims at a proof of point 4. From then on it assumes a bound.
     _steps_for_proof = 32
 
-    def __init__(self, problem: FittingProblem, builder: Builder | None, start: Start) -> None:
+    def __init__(
+        self,
+        problem: FittingProblem,
+        builder: Builder | None,
+        start: Start,
+        is_patient: bool = True,
+    ) -> None:
+        """Unless it ``is_patient``, it stalls where μ has stayed 0 for long."""
         super().__init__(problem)
+        self._is_patient = is_patient
         assert problem.metric is not None
         self._metric, self._seeds = problem.metric, start.vectors
         self.inverse = (
             ShiftedInverse(builder, self.certifier, start.multiplier) if builder else None
         )
         self._held, self._booked = OTHER_VECTORS + (builder.vectors if builder else 0), 0
-        self.basis = self._new_basis()
+        metric = problem.metric
+        self.basis = FittingSpace(
+            problem.operator, problem.left, metric, metric.factor, metric.unit
+        )
         self._reserve(_LARGEST if self.space.size <= _LARGEST else _USUAL)
         #: The unit of KᵀK, and the last μ in the problem's own units.
         self._unit, self._multiplier = 1.0, max(start.multiplier, 0.0)
@@ -68,10 +79,6 @@ class GeneralFormRoute(Route):
         #: By how much the true misfit was last seen to lie above the projected one, over ‖b‖.
         self._drift = 0.0
         self._steps, self._next_review = 0, FIRST_REVIEW
-
-    def _new_basis(self) -> FittingSpace:
-        problem, metric = self.problem, self._metric
-        return FittingSpace(problem.operator, problem.left, metric, metric.factor, metric.unit)
 
     def _reserve(self, wanted: int) -> None:
         """Book work space for as many directions as fit, each with its two images."""
@@ -84,11 +91,6 @@ class GeneralFormRoute(Route):
         self._size = max(int(room / each), _SMALLEST)
         self._booked = max(math.ceil(each * self._size) + self._held - 12, 0)
         workspace.take(self._booked)
-
-    def release(self) -> None:
-        """Give back its work space. It cannot go on afterwards."""
-        self.problem.workspace.take(-self._booked)
-        self.basis, self.inverse, self._booked = self._new_basis(), None, 0
 
     @property
     def preconditioner(self) -> SetUp | None:
@@ -118,9 +120,6 @@ class GeneralFormRoute(Route):
         return self._point(run, self._project(run), 0.0) if len(self.basis) else None
 
     hand_over = salvage
-
-    def directions(self, run: Run) -> list[Array]:
-        return [self.basis.V.combine(self._project(run).y)] if len(self.basis) else []
 
     def reconsider(self, run: Run, point: Point, last: bool) -> None:
         noise, misfit = self.problem.noise, misfit_of(point)
@@ -174,6 +173,8 @@ class GeneralFormRoute(Route):
             yield Convergence("search", steps, gap, self._multiplier, length)
             self._steps += 1
             if self._steps == self._next_review and not self.inverse:
+                if not (found.multiplier or self._is_patient):
+                    raise Halt(Status.STALLED)
                 self._next_review *= 2
                 if builder := factor_that_pays(run, self.problem, self._steps):
                     self.inverse = ShiftedInverse(builder, self.certifier, -math.inf)

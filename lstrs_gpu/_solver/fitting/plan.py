@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import cast
 
 from ..._operators.precision import is_coarse, product_precision
 from ..._preconditioners.inverse import Builder
@@ -22,6 +21,7 @@ from .problem import FittingProblem
 from .promise import FittingPromise
 from .result import LeastSquaresResult
 from .search import FittingSearch
+from .unconstrained import UnconstrainedRoute
 
 
 class FittingPlan(Plan):
@@ -46,14 +46,35 @@ class FittingPlan(Plan):
 
     def _all_routes(self) -> Iterator[Callable[[], Route]]:
         problem = self.problem
+        if problem.metric:
+            yield from self._routes_with_metric()
+            return
         if self.first_builder is None and two_forms.suits(problem):
             yield lambda: two_forms.TwoFormsRoute(problem, self.lanczos())
         yield from super().order()
-        if problem.metric and problem.settings.equality:
+
+    def _routes_with_metric(self) -> Iterator[Callable[[], Route]]:
+        problem, builder = self.problem, self.first_builder
+        if builder is not None:
+            yield partial(GeneralFormRoute, problem, builder, Start([]))
+        yield partial(GeneralFormRoute, problem, None, Start([]), is_patient=False)
+        if problem.settings.equality:
             # On the sphere μ may be negative, and then the problem is not convex.
-            if self.first_builder is not None:
-                yield partial(SearchRoute, problem, self.first_builder, Start([]))
+            if builder is not None:
+                yield partial(SearchRoute, problem, builder, Start([]))
             yield partial(SearchRoute, problem, None, Start([]))
+            return
+        yield self._unconstrained
+        yield self._from_last_point
+
+    def _unconstrained(self) -> Route:
+        is_free = self._left is not None and not self._left.multiplier
+        if is_free and self.problem.operator.repeatable and self._run.spare_products > 0:
+            return UnconstrainedRoute(self.problem, self._run)
+        return self._from_last_point()
+
+    def _from_last_point(self) -> Route:
+        return GeneralFormRoute(self.problem, None, self._start_from_last_point())
 
     def _has_coarse_products(self) -> bool:
         operator, space = self.problem.operator, self.problem.space
@@ -69,8 +90,6 @@ class FittingPlan(Plan):
         return DiscrepancyRoute(self.problem)
 
     def search(self, builder: Builder | None, start: Start) -> SearchRoute:
-        if self.problem.metric:
-            return cast(SearchRoute, GeneralFormRoute(self.problem, builder, start))
         return FittingSearch(self.problem, builder, start)
 
     def _with_curve(self, result: Result) -> Result:

@@ -3,9 +3,30 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
+from ..._backends.vectors.space import Array, Product
+from ..._operators.rectangular import NormalOperator
 from ..state.problem import Problem
+from ..state.region import Region
 from ..state.run import Run
+from .problem import FittingProblem
+
+
+def in_region(problem: FittingProblem, region: Region) -> FittingProblem:
+    """The same fit in x's own variables and another norm. Its products count as the first's too."""
+
+    def counted(product: Product) -> Product:
+        def apply(v: Array) -> Array:
+            problem.operator.products += 1
+            return product(v)
+
+        return apply
+
+    pair, settings = problem.unscaled, problem.settings
+    K = NormalOperator(replace(pair, forward=counted(pair.forward), adjoint=counted(pair.adjoint)))
+    b = pair.range.combine((-problem.b_norm,), (problem.left,))
+    return FittingProblem(K, b, problem.noise, settings, lambda x: x, region, problem.shape)
 
 
 class SideRun(Run):
@@ -29,5 +50,5 @@ class SideRun(Run):
     def note(self, phase: str, multiplier: float, **fields: float) -> None:
         if self._main:
             unit = self.problem.metric_unit
-            fields["norm"] *= math.sqrt(unit)
+            fields["norm"] = fields.get("norm", math.nan) * math.sqrt(unit)
             self._main.note(phase, multiplier / unit, **fields)

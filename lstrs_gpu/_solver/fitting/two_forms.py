@@ -8,10 +8,7 @@ judged in y either way.
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
-from ..._backends.vectors.space import Array, Product
-from ..._operators.rectangular import NormalOperator
 from ..._operators.sparse import is_sparse
 from ..._result import Halt, Status
 from ..routes.route import Route
@@ -23,7 +20,7 @@ from ..state.task import Steps, Task
 from .factoring import STEP, STEP_PER_UNKNOWN
 from .general_form import GeneralFormRoute
 from .problem import FittingProblem
-from .side_run import SideRun
+from .side_run import SideRun, in_region
 
 # The products that the change of variables takes alone. It often needs no more.
 _HEAD_START = 64
@@ -100,28 +97,9 @@ class TwoFormsRoute(Route):
         return in_y / (STEP + STEP_PER_UNKNOWN * n + 2 * entries)
 
     def _as_metric(self, run: Run) -> tuple[GeneralFormRoute, SideRun]:
-        problem, pair = self.problem, self.problem.unscaled
-
-        def counted(product: Product) -> Product:
-            def apply(v: Array) -> Array:
-                problem.operator.products += 1
-                return product(v)
-
-            return apply
-
-        K = replace(pair, forward=counted(pair.forward), adjoint=counted(pair.adjoint))
-        b = pair.range.combine((-problem.b_norm,), (problem.left,))
+        problem = self.problem
         region = region_by_products(problem.settings, self.space, problem.shape, math.inf)
-        other = FittingProblem(
-            NormalOperator(K),
-            b,
-            problem.noise,
-            problem.settings,
-            lambda x: x,
-            region,
-            problem.shape,
-        )
-        problem.as_metric = other
+        problem.as_metric = other = in_region(problem, region)
         return GeneralFormRoute(other, None, Start([])), SideRun(other, run.radius, run)
 
     def _to_y(self, run: Run, point: Point) -> Point:
