@@ -66,7 +66,7 @@ def _against_metric(
         raise Halt(Status.STALLED)
     # Not Rayleigh quotients: each would move by its own rounding, which skew vectors magnify.
     squares = np.maximum(squares, EPS * EPS * max(float(squares.max()), 1 / shift))
-    energies = 1 - shift * squares
+    energies = 1 - shift * squares if h_size else np.zeros_like(squares)
     # A direction that only the ridge holds up is null for both A and M, and x has no use for it.
     useful = np.flatnonzero(ridge * np.einsum("ij,ij->j", columns, gram @ columns) < 0.9)
     if not useful.size:

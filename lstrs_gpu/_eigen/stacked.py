@@ -90,7 +90,13 @@ class StackedFit:
 
     def for_radius(self, radius: float, guess: float, tolerance: float) -> StackedSolution:
         """The least misfit with ‖S y‖ ≤ radius. Its multiplier is 0 if that does not bind."""
-        return self._newton(radius, guess, tolerance, by_misfit=False)
+        found = self._newton(radius, guess, tolerance, by_misfit=False)
+        size = norm(found.roughness)
+        if 0 < found.multiplier <= 1 and tolerance * radius < abs(size - radius) < radius / 2:
+            # At a tiny μ, y is known only to ε times the condition of R. Stretch it by as much.
+            stretch = radius / size
+            return found._replace(y=found.y * stretch, roughness=found.roughness * stretch)
+        return found
 
     def for_noise(self, noise: float, guess: float, tolerance: float) -> StackedSolution:
         """The least ‖S y‖ with a misfit of at most ``noise``.

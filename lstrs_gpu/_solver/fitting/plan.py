@@ -19,8 +19,9 @@ from .general_form import GeneralFormRoute
 from .golub_kahan import DiscrepancyRoute, FittingRoute
 from .problem import FittingProblem
 from .promise import FittingPromise
-from .result import LeastSquaresResult
-from .search import FittingSearch
+from .result import LCurve, LeastSquaresResult
+from .search import FittingSearch, OuterSphereSearch
+from .side_run import SideRun
 from .unconstrained import UnconstrainedRoute
 
 
@@ -61,11 +62,16 @@ class FittingPlan(Plan):
         if problem.settings.equality:
             # On the sphere μ may be negative, and then the problem is not convex.
             if builder is not None:
-                yield partial(SearchRoute, problem, builder, Start([]))
-            yield partial(SearchRoute, problem, None, Start([]))
+                yield partial(self._on_sphere, builder)
+            yield partial(self._on_sphere, None)
             return
         yield self._unconstrained
         yield self._from_last_point
+
+    def _on_sphere(self, builder: Builder | None) -> Route:
+        is_outer = self._left is None or self._left.multiplier <= 0
+        search = OuterSphereSearch if is_outer else SearchRoute
+        return search(self.problem, builder, self._start_from_last_point())
 
     def _unconstrained(self) -> Route:
         is_free = self._left is not None and not self._left.multiplier
@@ -93,10 +99,23 @@ class FittingPlan(Plan):
         return FittingSearch(self.problem, builder, start)
 
     def _with_curve(self, result: Result) -> Result:
-        """A fit with a metric traces its L-curve when it is asked for one."""
+        """A fit that has left no basis traces its L-curve when it is asked for one."""
         assert isinstance(result, LeastSquaresResult)
         problem = self.problem if self.problem.metric else self.problem.as_metric
+        if problem is None and result.preconditioner and self.preconditioning.is_automatic:
+            fit, radius = self.problem, self._run.radius
+            return replace(result, _trace=lambda n: _curve_from_a_basis(fit, radius, n))
         if problem is None or not problem.first_entry:
             return result
         builder, multiplier = self.first_builder, result.multiplier
         return replace(result, _trace=lambda n: traced_curve(problem, builder, multiplier, n))
+
+
+def _curve_from_a_basis(problem: FittingProblem, radius: float, points: int) -> LCurve:
+    """Solve again, by Golub-Kahan."""
+    with problem.space.ranks.together(), problem.space.activated():
+        plan = FittingPlan(problem)
+        plan.preconditioning.is_automatic = False
+        result = plan.solve(SideRun(problem, radius))
+    assert isinstance(result, LeastSquaresResult)
+    return result.l_curve(points)

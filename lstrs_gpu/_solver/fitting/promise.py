@@ -49,6 +49,12 @@ class FittingPromise(Promise):
     def require_bounded(self, run: Run, point: Point, measured: Measurement) -> None:
         """No misfit is below zero, whatever the metric's null space."""
 
+    def is_worse_than_zero(self, run: Run, point: Point, measured: Measurement) -> bool:
+        """The misfit is measured only to ε(‖K‖‖x‖ + ‖b‖)."""
+        b_norm, K_norm = self.problem.b_norm, math.sqrt(run.operator.norm_proved)
+        rounding = 4 * run.space.eps * (K_norm * run.radius * point.length + b_norm)
+        return not self.problem.settings.equality and misfit_of(point) > b_norm + rounding
+
     def size_of_g(self, run: Run, point: Point) -> float:
         """‖K‖‖b‖."""
         size = math.sqrt(run.operator.norm_proved) * (self.problem.b_norm / run.radius)
@@ -64,9 +70,7 @@ class FittingPromise(Promise):
     def _fits(self, run: Run, point: Point, measured: Measurement) -> bool:
         """misfit ≤ (1 + √rtol)·least + rtol·‖b‖ + rounding."""
         problem, eps, misfit = self.problem, run.space.eps, misfit_of(point)
-        # With a metric, the general search takes only spheres that hold the best fit inside.
-        is_outer = problem.metric is not None and not isinstance(point, BoundedPoint)
-        if problem.settings.equality and point.multiplier <= is_outer * run.rounding(100):
+        if problem.settings.equality and point.multiplier <= 0:
             return True
         K_norm = math.sqrt(run.operator.norm_proved)
         size = K_norm * run.radius * point.length + problem.b_norm

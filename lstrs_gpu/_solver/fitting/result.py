@@ -65,7 +65,8 @@ class LeastSquaresResult(Result):
 
         It reaches as far as the basis gives x to 1%: at least to this solution. Solve with a
         larger radius to see more of it. A fit with a metric keeps no such basis. It solves anew,
-        by products, for up to 17 multipliers within a factor of 100 of its own.
+        by products, for up to 17 multipliers within a factor of 100 of its own. One for which
+        ``"auto"`` chose a preconditioner solves again without it.
         """
         if self._projection is None and self._trace is not None:
             return self._trace(points)

@@ -1,8 +1,9 @@
-"""The preconditioned search, for a fit."""
+"""The general search on KᵀK: preconditioned in the ball, or on a sphere in a metric."""
 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,8 +14,17 @@ from ..._result import Halt, Status
 from ..routes.search import SearchRoute, Start
 from ..state.point import Point
 from ..state.run import Run
+from ..state.task import Steps
 from .golub_kahan import fitting_target
 from .problem import FittingProblem, misfit_of
+
+
+class OuterSphereSearch(SearchRoute):
+    """For a sphere that holds the best fit inside, so that μ is at most 0 but for rounding."""
+
+    def propose(self, run: Run, attempt: int, strictness: float) -> Steps[Point]:
+        point = yield from super().propose(run, attempt, strictness)
+        return replace(point, multiplier=min(point.multiplier, 0.0))
 
 
 class FittingSearch(SearchRoute):
