@@ -260,6 +260,8 @@ def modules():
         "concatenate",
         "concat",
         "take",
+        "arange",
+        "searchsorted",
         "maximum",
         "minimum",
         "logical_and",
