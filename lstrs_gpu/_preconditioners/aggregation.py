@@ -83,12 +83,21 @@ def scaled(matrix: Any, eps: float) -> Scaled:
     if size == 1:
         blocks = 1 / roots[:, :, None]
         matrix.data *= blocks[rows] * blocks[matrix.indices]
-        return Scaled(matrix, blocks, roots[:, :, None])
+        return Scaled(_without_empty_rows(matrix), blocks, roots[:, :, None])
     values, vectors = np.linalg.eigh(diagonal / roots[:, :, None] / roots[:, None, :])
     values = np.sqrt(np.where(np.abs(values) > 100 * eps, np.abs(values), 1.0))[:, None, :]
     blocks = vectors / values / roots[:, :, None]
     matrix.data = blocks.mT[rows] @ matrix.data @ blocks[matrix.indices]
-    return Scaled(matrix, blocks, (vectors * values * roots[:, :, None]).mT)
+    return Scaled(_without_empty_rows(matrix), blocks, (vectors * values * roots[:, :, None]).mT)
+
+
+def _without_empty_rows(matrix: Any) -> Any:
+    """An unknown that nothing is coupled to, such as one that a node lacks, gets a unit row."""
+    size, empty = matrix.blocksize[0], _absolute_row_sums(matrix) < _NEGLIGIBLE
+    if not empty.any():
+        return matrix
+    units = block_diagonal(empty.reshape(-1, size, 1) * np.eye(size))
+    return (matrix + units).tobsr(matrix.blocksize)
 
 
 def smoothed_aggregation(finest: Scaled, modes: np.ndarray, eps: float) -> Hierarchy:

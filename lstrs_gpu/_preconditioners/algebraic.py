@@ -60,7 +60,8 @@ class Algebraic(Builder):
         elif aggregation.is_like_a_laplacian(row_sums(matrix)):
             # Turn what makes the matrix indefinite into its absolute value.
             lift = 2 * np.maximum(-matrix.sum(axis=1), 0)
-            lift += 100 * space.eps * (np.abs(matrix.diagonal()) + space.eps**2)
+            sizes = np.abs(matrix.diagonal())
+            lift += 100 * space.eps * np.where(sizes > 0, sizes, np.median(sizes) or 1.0)
             apply = _cycle_on(space, aggregation.classical(pencil.at(multiplier, lift)))
         else:
             apply = self._aggregated(space, matrix)

@@ -67,7 +67,7 @@ class JacobiCandidate(Candidate):
     def price(self, plain_steps: float) -> float:
         """Dividing by a diagonal lowers the condition number by at most that diagonal's spread."""
         least = costs.JACOBI_SHORTFALL * plain_steps / math.sqrt(self._spread)
-        iterations = max(least, costs.FACTOR_ITERATIONS)
+        iterations = max(least, costs.JACOBI_ITERATIONS)
         return (0.0 if self.builder else self.examination) + iterations * self.iteration_cost
 
 

@@ -62,7 +62,7 @@ class Cholesky(Builder):
         typical = float(np.median(sizes[weighted] / metric[weighted])) if weighted.any() else 1.0
         # No shift that leaves a negative entry on the diagonal is worth a try.
         least = float((-diagonal[weighted] / metric[weighted]).max(initial=-math.inf))
-        margin, failures = max(margin, 2 * (least - multiplier)), 0
+        margin, failures, dominant = max(margin, 2 * (least - multiplier)), 0, 0.0
         while failures < _MOST_FAILURES:
             shift = multiplier + margin
             if shift > self._failed or shift >= self._factored:
@@ -71,15 +71,17 @@ class Cholesky(Builder):
                     self._factored = min(self._factored, shift)
                     return solve, shift, (_CLEARANCE + _HIDDEN) * eps * float(rows.max(initial=0))
                 self._failed, failures = max(self._failed, shift), failures + 1
-            # A third of the way, in logarithms, to a margin as large as a row. A failure costs
-            # nearly a whole factor, whereas a margin that is too wide is soon corrected.
+            # Part of the way, in logarithms, to the margin that makes the diagonal dominant. A
+            # failure costs nearly a whole factor, whereas too wide a margin is soon corrected.
+            if not dominant:
+                deficits = _deficits(pencil, multiplier)[weighted] / metric[weighted]
+                dominant = max(float(deficits.max(initial=0)), _LEAST_MARGIN * typical)
             margin = max(margin, self._failed - multiplier, _LEAST_MARGIN * typical)
-            margin *= max(_GROWTH, (typical / margin) ** (1 / 3))
+            margin *= max(_GROWTH, (dominant / margin) ** ((failures + 1) / _MOST_FAILURES))
             if multiplier + margin > self._factored > self._failed:
                 margin = np.nextafter(self._factored - multiplier, math.inf)
         # M is too near to singular to help. A dominant diagonal can fail only for lack of room.
-        sums = row_sums(pencil.at(multiplier))
-        lift = np.maximum(1.01 * sums.others - sums.diagonal, 0) + _CLEARANCE * eps * sizes
+        lift = _deficits(pencil, multiplier) + _CLEARANCE * eps * sizes
         if solve := self._factor(multiplier, lift):
             return solve, multiplier, math.inf
         raise TooLarge("for the preconditioner, the factor of 'cholesky' is too large")
@@ -92,6 +94,12 @@ class Cholesky(Builder):
                 "for the preconditioner, the factor of 'cholesky' is too large for the host's "
                 "memory; choose another"
             ) from None
+
+
+def _deficits(pencil: Pencil, multiplier: float) -> np.ndarray:
+    """What each diagonal entry of A + multiplier·M lacks to dominate its row."""
+    sums = row_sums(pencil.at(multiplier))
+    return np.maximum((1 + 1e-9) * sums.others - sums.diagonal, 0)
 
 
 def _best_layout(pencil: Pencil, thorough: bool) -> factors.Layout:

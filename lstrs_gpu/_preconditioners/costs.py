@@ -1,6 +1,6 @@
 """Counted work, in nanoseconds of a nominal CPU, and the constants by which ``"auto"`` weighs it.
 
-No choice of method may depend on a clock. ``python -m bench.large --work`` prints these counts
+No choice of method may depend on a clock. ``bench/run large --tables work`` prints these counts
 beside the seconds that they stand for.
 """
 
@@ -14,13 +14,17 @@ from .._backends.matrices.survey import Entries
 #: Iterations that a search and its certificate take if all goes well: with an exact factor, with
 #: multigrid, and with a factor of each rank's block.
 FACTOR_ITERATIONS, MULTIGRID_ITERATIONS, BLOCK_ITERATIONS = 12, 40, 100
-#: Jacobi takes at least this many times the steps that the spread of the diagonal would allow.
+#: Jacobi takes at least this many times the steps that the spread of the diagonal would allow,
+#: and at least so many iterations.
 JACOBI_SHORTFALL = 4.0
+JACOBI_ITERATIONS = 20
 #: For each unknown, about the least that a solve with a sparse factor costs.
 LEAST_SPARSE_SOLVE = 150.0
 
-#: No preconditioner could repay its set-up within this many plain steps.
-FIRST_CHOICE = 24
+#: Nothing is tried within so many plain steps, or so much work: too little could be gained.
+FIRST_STEPS, FIRST_WORK = 24, 1.2e6
+#: A fit waits longer, since it must copy K before it can price anything.
+FIRST_STEPS_OF_A_FIT = 200
 #: The iterations by which a trial is first judged.
 TRIAL_ITERATIONS = 8
 #: The shares of a solve's foreseen work, and of its products, that may come to nothing.
@@ -46,6 +50,12 @@ def product(space: Backend, entries: Entries | None) -> float:
         return search_iteration(space, 0.0)
     weight = _CSR_ENTRY if entries.streamed == entries.count else 1.0
     return weight * space.entry_cost * entries.streamed / space.ranks.count
+
+
+def normal_product(space: Backend, rows: int) -> float:
+    """Products with K and Kᵀ, which are taken to be as cheap as for a sparse K with short rows."""
+    entries = 10.0 * max(rows, space.size) / space.ranks.count
+    return 4 * space.step_cost + _CSR_ENTRY * space.entry_cost * entries
 
 
 def lanczos_step(space: Backend, product: float) -> float:

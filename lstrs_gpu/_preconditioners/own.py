@@ -49,10 +49,6 @@ class Preconditioner:
         if self.definite not in (True, False):
             raise TypeError(f"definite must be True or False, not {self.definite!r}")
 
-    @property
-    def _is_code(self) -> bool:
-        return is_code(self)
-
 
 def is_code(preconditioner: Preconditioner) -> bool:
     """Whether applying it runs the user's code, which ties the solve to the user's arrays."""

@@ -23,8 +23,8 @@ class Preconditioning:
         scaling = problem.scaling
         multipliable = scaling is None or scaling.is_explicit
         self.is_named = self.choice not in (None, "auto")
-        # Only Golub-Kahan's basis gives a fit its L-curve and its shortest solution.
-        needs_basis = isinstance(problem.operator, NormalOperator)
+        # Without a metric, only Golub-Kahan's basis gives a fit its L-curve.
+        needs_basis = isinstance(problem.operator, NormalOperator) and problem.metric is None
         self.is_automatic = self.choice == "auto" and multipliable
         self.is_automatic &= not (other_eigensolver or needs_basis)
         if not self.is_named:
@@ -40,16 +40,16 @@ class Preconditioning:
             return Inherited(*inherited, partial(self._named, inherited.builder.name))
         return self._named(self.choice) if self.is_named else None
 
-    def chooser(self) -> Pencil:
-        return self.pencil()
-
     def pencil(self, directions: int = LARGEST) -> Pencil:
         """A + μM, with the room that is left beside a search with so many directions."""
         problem, workspace, metric = self.problem, self.problem.workspace, self.problem.metric
         vectors = (3 if metric else 2) * directions + OTHER_VECTORS
+        entries = problem.operator.entries
+        if entries is None and isinstance(problem.operator, NormalOperator):
+            entries = problem.operator.normal_entries()
         return Pencil(
             problem.space,
-            problem.operator.entries,
+            entries,
             problem.scaling,
             partial(workspace.bytes_beside, vectors),
             metric=metric.given if metric else None,

@@ -4,8 +4,11 @@ import scipy.sparse
 from scipy.sparse.linalg import eigsh
 
 from bench.stiff_problems import diffusion
-from lstrs_gpu import solve
-from lstrs_gpu._preconditioners import cholmod, factors
+from lstrs_gpu import Stencil, solve
+from lstrs_gpu._backends.placement import backend_of
+from lstrs_gpu._operators.adapters import bind
+from lstrs_gpu._preconditioners import cholesky, cholmod, costs, factors
+from lstrs_gpu._preconditioners.pencil import Pencil
 from tests.support.judge import assert_promise
 
 LAYOUTS = {
@@ -61,3 +64,46 @@ def test_a_read_only_matrix_is_preconditioned_and_left_alone(name, shape, order)
     shifts = (centres - radii).min() - 1, (centres + radii).max() + 1
     ends = [eigsh(reference, 1, sigma=shift)[0][0] for shift in shifts]
     assert_promise(reference, g.ravel(), radius, result, extremes=ends)
+
+
+def test_the_users_options_for_cholmod_neither_count_nor_change(monkeypatch):
+    """The simplicial LDLᵀ that they ask for would factor an indefinite matrix."""
+    from cvxopt import cholmod as module
+
+    monkeypatch.setitem(module.options, "supernodal", 0)
+    matrix = Stencil.laplacian((20, 20), diagonal=-1.0).tocsr()
+    assert cholmod.Supernodal(matrix).factor(matrix) is None
+    assert module.options == {"supernodal": 0}
+
+
+@pytest.mark.parametrize(
+    "error", [MemoryError(), RuntimeError("SUPERLU_MALLOC fails"), RuntimeError("exactly singular")]
+)
+def test_a_factor_that_cannot_be_made_is_too_large(monkeypatch, error):
+    calls, A, g = [], Stencil.laplacian((60, 60)).tocsr(), np.ones(3600)
+
+    def fail(*_, **__):
+        calls.append(1)
+        raise error
+
+    monkeypatch.setattr(scipy.sparse.linalg, "splu", fail)
+    monkeypatch.setattr(cholesky, "_best_layout", lambda p, _: factors.SuperLU(p.pattern))
+    with pytest.raises(ValueError, match="too large"):
+        solve(A, g, 1e4, preconditioner="cholesky")
+    assert len(calls) <= 7
+    monkeypatch.setattr(costs, "FORESIGHT", 1e3)  # So that "auto" tries it too.
+    result, tried = solve(A, g, 1e4), len(calls)
+    assert (result.success, tried > 1) == (True, True)
+    assert np.linalg.norm(A @ result.x + result.multiplier * result.x + g) < 1e-6 * 60
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_bound_that_a_factor_proves_is_true(seed):
+    rng, n = np.random.default_rng(seed), 80
+    units = scipy.sparse.diags_array(10 ** rng.uniform(-3, 3, n))
+    matrix = (units @ (shuffled_band(rng, n, 2) + seed * scipy.sparse.eye_array(n)) @ units).tocsr()
+    matrix, space = (matrix + matrix.T) / 2, backend_of(np.ones(1), np.float64, n)
+    builder = cholesky.Cholesky(Pencil(space, bind(matrix, space, np.inf).entries, None, float))
+    lowest = np.linalg.eigvalsh(matrix.toarray())[0]
+    for multiplier in (0.0, -lowest * (1 - 1e-9), -lowest, -lowest + 1e-3 * abs(lowest)):
+        assert -np.inf < builder.set_up(multiplier, 0.0).lower_bound <= lowest

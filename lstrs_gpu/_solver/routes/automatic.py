@@ -10,8 +10,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
+from ..._operators.rectangular import NormalOperator
 from ..._preconditioners import costs
 from ..._preconditioners.candidates import Candidate, candidates
 from ..._preconditioners.inverse import Builder
@@ -31,6 +32,8 @@ T = TypeVar("T")
 
 # The products with which a search starts: g, x and the lowest Ritz vector.
 _SEEDS = 3
+# In ε‖KᵀK‖. From here on a fit has only one solution, and the normal equations resolve it.
+_LEAST_MULTIPLIER_OF_A_FIT = 1e5
 # The field is reviewed each time that the leader's steps have grown by this factor.
 _REVIEW = 1.1
 
@@ -45,7 +48,10 @@ class AutomaticRoute(Route):
     ) -> None:
         super().__init__(problem)
         self._new_plain, self._search, self._pencil = plain, search, pencil
-        self._product = costs.product(self.space, problem.operator.entries)
+        operator, self._is_fit = problem.operator, isinstance(problem.operator, NormalOperator)
+        self._product = costs.product(self.space, operator.entries)
+        if isinstance(operator, NormalOperator):
+            self._product = costs.normal_product(self.space, operator.pair.range.size)
         route = plain()
         step = costs.lanczos_step if isinstance(route, LanczosRoute) else costs.search_iteration
         self._plain = self._leader = Contender(route, step(self.space, self._product))
@@ -78,7 +84,8 @@ class AutomaticRoute(Route):
 
     def _race(self, run: Run, job: Callable[[Route], Steps[T]]) -> Steps[T]:
         self._risked_work = self._risked_products = 0.0
-        runner, until = self._leader, float(costs.FIRST_CHOICE)
+        first = costs.FIRST_STEPS_OF_A_FIT if self._is_fit else costs.FIRST_STEPS
+        runner, until = self._leader, max(first, costs.FIRST_WORK / self._leader.step_cost)
         try:
             while True:
                 task = runner.task or Task(run, job(runner.route))
@@ -120,9 +127,8 @@ class AutomaticRoute(Route):
         return False
 
     def _retire(self, search: Contender) -> None:
-        assert isinstance(search.route, SearchRoute)
         search.task = None
-        search.route.release()
+        cast(SearchRoute, search.route).release()
         self._searches.remove(search)
         if search is self._leader:
             self._leader = self._plain
@@ -143,6 +149,8 @@ class AutomaticRoute(Route):
         """A new search if one is worth its risk, or else a paused one that has shown too little."""
         leader, ahead = self._leader, self._leader.work_ahead
         if leader is not self._plain and leader.steps < costs.TRIAL_ITERATIONS:
+            return None
+        if self._is_fit and self._multiplier() <= run.rounding(_LEAST_MULTIPLIER_OF_A_FIT):
             return None
         if ahead > costs.FACTOR_ITERATIONS * costs.search_iteration(self.space, self._product):
             if self._candidates is None:
@@ -199,11 +207,13 @@ class AutomaticRoute(Route):
             return False
         foreseen_work = plain.work + sum(search.work for search in self._searches)
         foreseen_work += leader.work_ahead
+        if work and self._risked_work + work > costs.WORK_AT_RISK * foreseen_work:
+            return False
+        # Products matter for their own sake where they are limited, or their cost is unknown.
+        if not products or (run.operator.entries and not self.problem.settings.max_matvecs):
+            return True
         foreseen_steps = plain.steps + min(plain.to_go, costs.FORESIGHT / 2 * plain.steps)
-        return (not work or self._risked_work + work <= costs.WORK_AT_RISK * foreseen_work) and (
-            not products
-            or self._risked_products + products <= costs.PRODUCTS_AT_RISK * foreseen_steps
-        )
+        return self._risked_products + products <= costs.PRODUCTS_AT_RISK * foreseen_steps
 
     def _multiplier(self) -> float:
         report = self._leader.latest
@@ -222,6 +232,8 @@ class AutomaticRoute(Route):
     def _enter(self, run: Run, candidate: Candidate, builder: Builder) -> Contender:
         assert self._candidates is not None
         self._candidates.remove(candidate)
+        if candidate.is_exact:
+            self._candidates = []  # Nothing converges faster.
         start = Start(self._leader.route.directions(run), self._multiplier())
         is_alone = self._make_room(2 * LARGEST + OTHER_VECTORS + builder.vectors)
         # It may take a few times its usual iterations, which a moving μ can well need.

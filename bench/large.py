@@ -1,0 +1,256 @@
+"""Large real problems by default: bench/run large [FOLDER] [--old CHECKOUT] [--only NAMES].
+
+The default is compared with an older checkout, with each named preconditioner, and with TRS and
+TREK. A rival is cut off once it is clearly the slower. FOLDER holds the heavy public matrices.
+"""
+
+import argparse
+import contextlib
+import os
+import pickle
+import re
+import resource
+import subprocess
+import sys
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from lstrs_gpu import solve
+from lstrs_gpu._backends.system.ranks import ALONE
+from lstrs_gpu._preconditioners import cholmod, costs
+from lstrs_gpu._preconditioners.choice import built_in
+from lstrs_gpu._solver.preconditioning import Preconditioning
+from lstrs_gpu._solver.state.prepare import prepare
+from lstrs_gpu._solver.state.settings import Settings
+
+from . import cases, factorising_peers, large_problems
+from .common import print_table, save, timed
+from .stiff_problems import HEAVY, stiff
+
+NAMED = (None, "jacobi", "multigrid", "cholesky")
+# Sizes that take a moment, to compile the kernels and to try the benchmark out.
+TINY = {"solid": 5, "plane": 25, "p2_poisson": 40, "biharmonic": 60, "anisotropic": 70}
+TINY |= {"schroedinger": 70, "bundle": 30, "logistic": 2000}
+TINY |= {"composite": 4, "neighbours": 3000, "porous": 16, "ratings": 600}
+# Runs in the older checkout, which has neither this file nor the generators.
+OLDER = """
+import pickle, sys, time
+from lstrs_gpu import solve
+name, tiny, size, limit = pickle.loads(bytes.fromhex(sys.argv[2]))
+scope = {"__name__": "bench.generators", "__package__": "bench"}
+exec(open(sys.argv[1], encoding="utf-8").read(), scope)
+def callback(_):
+    if time.perf_counter() > end:
+        raise StopIteration
+for named in ("auto", None, "jacobi", "multigrid", "cholesky"):
+    A, g, radius, _ = scope[name](tiny)
+    if named == "auto" or not callable(A):
+        solve(A, g, radius, preconditioner=named, max_matvecs=200)
+A, g, radius, _ = scope[name](*size)
+solve(A, g, radius, preconditioner=None, max_matvecs=12)
+end = time.perf_counter() + limit
+result = solve(A, g, radius, callback=callback)
+print(time.perf_counter() - end + limit, int(result.success))
+"""
+
+
+@contextlib.contextmanager
+def without_cholmod():
+    saved = cholmod.is_present, cholmod.is_installed
+    cholmod.is_present = cholmod.is_installed = lambda: False
+    try:
+        yield
+    finally:
+        cholmod.is_present, cholmod.is_installed = saved
+
+
+def limited(case, limit, **options):
+    """The seconds and the result of a solve, which is stopped after ``limit`` seconds."""
+    end = time.perf_counter() + limit
+
+    def callback(_):
+        if time.perf_counter() > end:
+            raise StopIteration
+
+    return timed(partial(solve, *case[:3], callback=callback, **options))
+
+
+def best_of(case, limit, **options):
+    """Short solves are repeated."""
+    seconds, result = limited(case, limit, **options)
+    for _ in range(4 if seconds < 0.1 else int(seconds < 0.5)):
+        seconds = min(seconds, limited(case, limit, **options)[0])
+    return seconds, result
+
+
+def pencil_of(case):
+    problem = prepare(case.A, case.g, Settings.from_options({}), ALONE)
+    return Preconditioning(problem, False).pencil()
+
+
+def is_hopeless(case, name, seconds):
+    """A set-up cannot be stopped, so one whose counted work is far too large is not begun."""
+    if name not in ("multigrid", "cholesky") or seconds < 0.1:
+        return False
+    try:
+        return built_in(name, pencil_of(case)).first_cost > 3e9 * seconds
+    except ValueError:
+        return True
+
+
+def older(checkout, name, size, limit):
+    """The seconds that another checkout's default takes, and whether it finished."""
+    job = pickle.dumps((name, TINY[name], size, limit)).hex()
+    command = [sys.executable, "-c", OLDER, large_problems.__file__, job]
+    environment = {**os.environ, "PYTHONPATH": str(checkout)}
+    output = subprocess.check_output(command, cwd=checkout, env=environment, text=True).split()
+    return float(output[-2]), output[-1] == "1"
+
+
+def ratio(theirs, ours, finished):
+    return theirs / ours if finished else f"over {theirs / ours:.2g}"
+
+
+def compare(name, case, arguments, size=None):
+    solve(*case[:3], preconditioner=None, max_matvecs=12)  # Compiles this layout's kernels.
+    seconds, result = best_of(case, 120)
+    row = {"Problem": name, "n": case.g.size, "Success": result.success}
+    row |= {"Chosen": result.preconditioner, "Products": result.matvecs, "Seconds": seconds}
+    if arguments.old and size is not None:
+        theirs, finished = older(arguments.old, name, size, max(8 * seconds, 2))
+        row["Speed / older"] = ratio(theirs, seconds, finished)
+    if result.preconditioner == "cholesky" and cholmod.is_present() and size is not None:
+        with without_cholmod():
+            fallback, other = best_of(case, 120)
+        row["Without cholmod"] = f"{fallback:.3g} s, {other.preconditioner}"
+        row["Slowdown without"] = fallback / seconds
+    if not arguments.no_named:
+        best = (seconds, "the default")
+        for named in NAMED[:2] if callable(case.A) else NAMED:
+            if not is_hopeless(case, named, seconds):
+                theirs, other = best_of(case, best[0], preconditioner=named)
+                best = min(best, (theirs, str(named))) if other.success else best
+        row |= {"Best by name": best[1], "Time / best": seconds / best[0]}
+    if not (arguments.no_peers or callable(case.A) or size is None):
+        for peer in ("trs", "trek"):
+            limit = max(3 * seconds, 2)
+            theirs, x = factorising_peers.run(peer, case.matrix, case.g, case.radius, 1, limit)
+            failed = theirs == np.inf
+            row[f"Speed / {peer.upper()}'s"] = (
+                "failed" if failed else ratio(theirs, seconds, x is not None)
+            )
+    print(row, file=sys.stderr, flush=True)
+    return row
+
+
+def generated(makers, arguments):
+    for make in makers:
+        name = make.__name__
+        if re.search(arguments.only, name):
+            small = make(TINY[name])
+            for named in ("auto", *(NAMED[:2] if callable(small.A) else NAMED)):
+                solve(*small[:3], preconditioner=named, max_matvecs=100)
+            yield name, (small if arguments.tiny else make()), [TINY[name]] * arguments.tiny
+
+
+def problems(arguments, makers=large_problems.TUNED_ON):
+    for name, case, size in generated(makers, arguments):
+        yield compare(name, case, arguments, size)
+
+
+def held_out(arguments):
+    yield from problems(arguments, large_problems.HELD_OUT)
+
+
+def heavy(arguments):
+    for name, matrix, g in cases.public_problems(arguments.folder) if arguments.folder else ():
+        if name in HEAVY and re.search(arguments.only, name):
+            yield compare(name, stiff(matrix, g), arguments)
+
+
+def cycles_of(make, m):
+    case = make(m)
+    seconds, result = timed(partial(solve, *case[:3], preconditioner="multigrid"))
+    row = {"Problem": make.__name__, "n": case.g.size, "Success": result.success}
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return row | {"Cycles": result.preconditioner_calls, "Seconds": seconds, "Peak GiB": peak}
+
+
+def cycles(arguments):
+    """With "multigrid", at the usual size and with an eighth of the unknowns."""
+    for make, sizes in ((large_problems.solid, (11, 22)), (large_problems.plane, (46, 130))):
+        for m in sizes[: 2 - arguments.tiny]:
+            yield cycles_of(make, m)
+
+
+def million(arguments):
+    yield cycles_of(large_problems.solid, 6 if arguments.tiny else 55)
+
+
+def work(arguments):
+    """Counted work over measured time, for each part of each candidate. 1 is a perfect count."""
+    for name, case, _ in generated(large_problems.TUNED_ON, arguments):
+        pencil, row = pencil_of(case), {"Problem": name}
+        space, product, v = pencil.space, pencil.product_cost, pencil.space.gaussian(0, 0)
+        multiplier = solve(*case[:3]).multiplier
+
+        def note(part, counted, seconds, row=row):
+            row[part] = f"{counted / 1e6:.3g} / {1e3 * seconds:.3g} ms"
+
+        steps = ((None, costs.lanczos_step), ("jacobi", costs.search_iteration))
+        for named, count in steps:
+            seconds, result = limited(case, 9, preconditioner=named, max_matvecs=100)
+            note(count.__name__, count(space, product), seconds / result.matvecs)
+        if pencil.has_entries:
+            note("download", pencil.download_cost, timed(lambda p=pencil: p.pattern)[0])
+            n, entries = space.size, pencil.entries.count
+            ordering = costs.ordering(n, entries, cholmod.is_present())
+            for named in NAMED[2:]:
+                seconds, builder = timed(partial(built_in, named, pencil))
+                if named == "cholesky":
+                    note("ordering", ordering + costs.band_ordering(n, entries), seconds)
+                if builder.first_cost < 4e9:
+                    seconds, inverse = timed(partial(builder.set_up, multiplier, 0.0))
+                    note(f"{named} set-up", builder.first_cost, seconds)
+                    seconds = min(timed(partial(inverse.apply, v))[0] for _ in range(3))
+                    note(f"{named} apply", builder.apply_cost, seconds)
+        yield row
+
+
+def summarise(rows):
+    def number(value):
+        return float(str(value).removeprefix("over "))
+
+    speeds = np.array([number(row["Speed / older"]) for row in rows if "Speed / older" in row])
+    slowdowns = np.array([row.get("Slowdown without", 1) for row in rows if "Speed / older" in row])
+    for label, values in (("", speeds), (" without cholmod", speeds / slowdowns)):
+        if values.size:
+            mean = np.exp(np.log(values).mean())
+            print(f"\nSpeed / older{label}: geometric mean {mean:.2f}, least {values.min():.2f}")
+
+
+def main():
+    tables = {table.__name__: table for table in (problems, heavy, cycles, held_out, million, work)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", nargs="?", help="real matrices, as .mtx.gz or .npz")
+    parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables)[:3])
+    parser.add_argument("--only", default="", help="a regular expression for problems' names")
+    parser.add_argument("--old", type=Path, help="an older checkout to compare with")
+    parser.add_argument("--no-peers", action="store_true", help="skip TRS and TREK")
+    parser.add_argument("--no-named", action="store_true", help="skip the named preconditioners")
+    parser.add_argument("--no-cholmod", action="store_true", help="hide CHOLMOD throughout")
+    parser.add_argument("--tiny", action="store_true", help="small sizes, to try it out")
+    arguments, results = parser.parse_args(), {}
+    with without_cholmod() if arguments.no_cholmod else contextlib.nullcontext():
+        for name in arguments.tables:
+            results[name] = list(tables[name](arguments))
+            print_table(results[name])
+            summarise(results[name])
+    save("large", **results)
+
+
+if __name__ == "__main__":
+    main()

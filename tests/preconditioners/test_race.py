@@ -1,0 +1,99 @@
+"""What "auto" chooses, and what its trials cost."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+from bench import large_problems
+from lstrs_gpu import Preconditioner, Stencil, Subproblem, solve
+from lstrs_gpu._preconditioners import candidates, cholmod, geometric
+from lstrs_gpu._preconditioners.inverse import Inverse
+from tests.support.judge import assert_promise
+
+
+def assert_stationary(A, g, radius, result):
+    """Enough for a semidefinite A."""
+    x, product = result.x, A(result.x) if callable(A) else A @ result.x
+    assert (result.success, result.multiplier > 0) == (True, True)
+    assert np.linalg.norm(x) == pytest.approx(radius, rel=1e-7)
+    assert np.linalg.norm(product + result.multiplier * x + g) < 1e-6 * np.linalg.norm(g)
+
+
+@pytest.mark.parametrize("installed", [True, False])
+@pytest.mark.parametrize(("kind", "size"), [("plane", 24), ("biharmonic", 50), ("bundle", 12)])
+def test_stiff_problems_are_factored_and_repeat(monkeypatch, kind, size, installed):
+    if not installed:
+        monkeypatch.setattr(cholmod, "is_installed", bool)
+    A, g, radius, _ = getattr(large_problems, kind)(size)
+    result, again = solve(A, g, radius), solve(A, g, radius)
+    assert_stationary(A, g, radius, result)
+    assert (result.preconditioner, result.matvecs < 400) == ("cholesky", True)
+    assert np.array_equal(result.x, again.x)
+
+
+@pytest.mark.parametrize("name", ["auto", "jacobi"])
+def test_a_function_gets_jacobi_and_every_product_counts(name):
+    A, g, radius, _ = large_problems.logistic(3000)
+    radius, calls = radius / 3, []
+    result = solve(lambda v: calls.append(1) or A(v), g, radius, preconditioner=name)
+    assert_stationary(A, g, radius, result)
+    assert (result.preconditioner, result.matvecs) == ("jacobi", len(calls))
+    assert result.matvecs < solve(A, g, radius, preconditioner=None).matvecs / 2
+
+
+@pytest.mark.parametrize("limit", [2, 5, 12, 14, 60, 100])
+def test_an_estimated_diagonal_keeps_within_max_matvecs(limit):
+    A, g, radius, _ = large_problems.logistic(600)
+    for name in ("auto", "jacobi"):
+        assert solve(A, g, radius, preconditioner=name, max_matvecs=limit).matvecs <= limit
+
+
+@pytest.mark.parametrize("side", [20, 45, 90])
+def test_a_function_that_nothing_helps_loses_under_a_tenth(side):
+    A, g = Stencil.laplacian((side, side)), np.random.default_rng(0).standard_normal(side * side)
+    plain, auto = (solve(A.matvec, g, 1e3, preconditioner=name) for name in (None, "auto"))
+    assert np.array_equal(plain.x, auto.x)
+    assert auto.matvecs <= 1.1 * plain.matvecs
+
+
+def test_a_lost_trial_keeps_the_work_of_lanczos(monkeypatch):
+    def useless(self, multiplier, margin):
+        return Inverse(np.copy, multiplier)
+
+    monkeypatch.setattr(geometric.Geometric, "set_up", useless)
+    monkeypatch.setattr(candidates.CholeskyCandidate, "price", lambda *_: np.inf)
+    A, g = Stencil.laplacian(6000), np.random.default_rng(0).standard_normal(6000)
+    plain = solve(A, g, 1e7, preconditioner=None)
+    auto = solve(A, g, 1e7, max_matvecs=int(1.1 * plain.matvecs))
+    assert (auto.success, auto.preconditioner, auto.preconditioner_calls > 0) == (True, None, True)
+    assert np.array_equal(plain.x, auto.x)
+
+
+def test_the_winner_serves_the_next_radius():
+    A, g, radius, _ = large_problems.plane(16)
+    problem = Subproblem(A, g)
+    first, second = problem.solve(radius), problem.solve(radius / 2)
+    assert_stationary(A, g, radius / 2, second)
+    assert (second.preconditioner, second.matvecs < first.matvecs / 3) == ("cholesky", True)
+
+
+@pytest.mark.parametrize("form", [lambda M: M, Stencil.tocsr, lambda M: M.matvec])
+def test_a_metric_is_raced_too(form):
+    grid, line = (60, 60), np.array([1, 4, 1]) / 6 / 61
+    A, M = Stencil.laplacian(grid, diagonal=-0.02), Stencil(grid, np.outer(line, line))
+    g = np.random.default_rng(0).standard_normal(3600)
+    result = solve(A, g, 30.0, metric=form(M))
+    shifted = A.tocsr() + result.multiplier * M.tocsr()
+    assert np.linalg.norm(shifted @ result.x + g) < 1e-6 * np.linalg.norm(g)
+    assert scipy.sparse.linalg.eigsh(shifted, 1, sigma=-0.03)[0][0] > 0
+    assert (result.success, result.matvecs < 100) == (True, True)
+
+
+@pytest.mark.parametrize("stated", [True, False])
+def test_a_float32_preconditioner_serves_a_float64_problem(stated):
+    A, g = Stencil.laplacian((20, 20)).tocsr(), np.ones(400)
+    factors = scipy.sparse.linalg.splu(A.astype(np.float32).tocsc())
+    operator = scipy.sparse.linalg.LinearOperator(A.shape, factors.solve, dtype=np.float32)
+    result = solve(A, g, 1e4, preconditioner=Preconditioner(operator if stated else factors))
+    assert_promise(A, g, 1e4, result)
+    assert result.preconditioner_calls < 10
