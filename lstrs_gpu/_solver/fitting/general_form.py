@@ -27,6 +27,7 @@ from ..state.task import Convergence, Steps, log_ratio
 from .factoring import FIRST_REVIEW, factor_that_pays
 from .problem import BoundedPoint, FittingProblem, misfit_of
 from .promise import NULL_ROUNDINGS, region_rounding
+from .record import Record
 
 #: The sizes of the basis: at least, as a rule, and for a short x or after a stall.
 _SMALLEST, _USUAL, _LARGEST = 3, 8, 128
@@ -134,55 +135,35 @@ class GeneralFormRoute(Route):
 
     def _converge(self, run: Run, strictness: float) -> Steps[tuple[StackedSolution, float]]:
         """The solution, and a lower bound on the misfit in its ball, over ‖b‖."""
-        residuals: list[float] = []
-        best, best_at, curvature = math.inf, 0, math.inf
+        record, curvature = Record(), math.inf
         while True:
             found = self._project(run)
+            can_fill = self._size >= self.space.size
             is_whole = len(self.basis) == self.space.size
-            if found.multiplier == math.inf and (is_whole or self._size < self.space.size):
+            if found.multiplier == math.inf and (is_whole or not can_fill):
                 return found, 0.0
             vector, residual = self._gradient(run, found)
-            residuals.append(residual)
-            steps, rounding = len(residuals), self._rounding(found)
-            if residual < best / 2:
-                best, best_at = residual, steps
-            in_rounding = best <= _MOST_ROUNDING * rounding
-            stalled = steps - best_at > self._patience(in_rounding, best_at)
-            stationary = strictness * self._stationary(run, found)
-            if residual <= stationary or not steps % _USUAL:
-                curvature = min(curvature, self._lowest(found)[0])
-            assumed = steps > self._steps_for_proof and self._size < self.space.size
-            bound = self._curvature_bound(found, curvature if assumed else 0.0)
-            wanted = strictness * self._allowed_excess(run, found) * math.sqrt(bound)
-            target = max(min(stationary, wanted), _ROUNDING * rounding)
+            record.add(residual, norm(found.y))
             self._note(run, found, residual)
-            if (
-                residual <= target
-                or is_whole
-                or (stalled and residual <= _MOST_ROUNDING * rounding)
-            ):
-                excess = residual / math.sqrt(bound) if residual <= wanted else 0.0
-                return found, math.sqrt(max(norm(found.misfit) ** 2 - excess * excess, 0.0))
-            if steps - best_at == _PATIENCE // 4 and self._is_coarse(run, residual / rounding):
-                excess = residual / math.sqrt(bound)
-                return found, math.sqrt(max(norm(found.misfit) ** 2 - excess * excess, 0.0))
-            if stalled:
-                self._widen()
-                best, best_at = residual, steps
+            # misfit² − least² ≤ ‖r‖²/λ, for a λ below the eigenvalues of KᵀK + μM.
+            stationary = strictness * self._stationary(run, found)
+            if residual <= stationary or not record.steps % _USUAL:
+                curvature = min(curvature, self._lowest(found)[0])
+            is_assumed = record.steps > self._steps_for_proof and not can_fill
+            root = math.sqrt(self._curvature_bound(found, curvature if is_assumed else 0.0))
+            wanted = strictness * self._allowed_excess(run, found) * root
+            target = max(min(stationary, wanted), _ROUNDING * self._rounding(found))
+            if residual <= min(stationary, wanted) or self._is_coarse(run, record, found):
+                return found, math.sqrt(max(norm(found.misfit) ** 2 - (residual / root) ** 2, 0.0))
+            if residual <= target or is_whole or self._is_all_rounding(record, found):
+                return found, norm(found.misfit)
+            self._review(run, record, found)
             gap, length = log_ratio(residual, target), self._length(run, found)
-            yield Convergence("search", steps, gap, self._multiplier, length)
-            self._steps += 1
-            if self._steps == self._next_review and not self.inverse:
-                if not (found.multiplier or self._is_patient):
-                    raise Halt(Status.STALLED)
-                self._next_review *= 2
-                if builder := factor_that_pays(run, self.problem, self._steps):
-                    self.inverse = ShiftedInverse(builder, self.certifier, -math.inf)
-                    best, best_at = residual, steps
+            yield Convergence("search", record.steps, gap, self._multiplier, length)
             if self.inverse:
-                lowest = np.array([0.0 if curvature == math.inf else curvature - found.multiplier])
-                lowest = np.maximum(lowest, 0.0) * (self._unit / run.unit)
-                self.inverse.follow(run, self._shift(run), lowest, residuals, target)
+                lowest = max(curvature - found.multiplier, 0.0) if curvature < math.inf else 0.0
+                values = np.array([lowest * self._unit / run.unit])
+                self.inverse.follow(run, self._shift(run), values, record.residuals, target)
             # Where the preconditioner adds nothing new, the gradient itself does.
             grown = self.inverse and self._append(run, self.inverse.apply(run, vector))
             if not (grown or self._append(run, vector)):
@@ -191,31 +172,47 @@ class GeneralFormRoute(Route):
                 return found, norm(found.misfit)
             del vector
 
+    def _is_all_rounding(self, record: Record, found: StackedSolution) -> bool:
+        """Whether the gradient has stopped falling, at a size that rounding explains."""
+        residual = record.residuals[-1]
+        if residual <= _MOST_ROUNDING * self._rounding(found):
+            return record.idle > _PATIENCE_IN_ROUNDING + record.steps / 16
+        # Each restart rounds x itself, which tells only where x is far longer than b.
+        is_of_x = residual <= self.space.eps * norm(found.y)
+        return is_of_x and record.idle > _PATIENCE + record.steps / 4
+
+    def _review(self, run: Run, record: Record, found: StackedSolution) -> None:
+        """Give a slow search a factor if that pays, and a stalled one a larger basis."""
+        self._steps += 1
+        if self._steps == self._next_review and not self.inverse:
+            if not (found.multiplier or self._is_patient):
+                raise Halt(Status.STALLED)
+            self._next_review *= 2
+            if builder := factor_that_pays(run, self.problem, self._steps):
+                self.inverse = ShiftedInverse(builder, self.certifier, -math.inf)
+                record.reset()
+        n, size = self.space.size, self._size
+        if record.idle > _PATIENCE + (min(n, 1000) if self.inverse else record.best_at + n):
+            # Restarts forget what an ill-conditioned K needs remembered.
+            self._reserve(_LARGEST)
+            if self._size <= size:
+                raise Halt(Status.STALLED)
+            record.reset()
+
     def _shift(self, run: Run) -> float:
         """μ for a preconditioner, which needs one that is neither lost in KᵀK nor drowns it."""
         return min(max(self._multiplier, run.rounding(100)), self._unit / (100 * self.space.eps))
 
-    def _patience(self, in_rounding: bool, best_at: int) -> float:
-        if in_rounding:
-            return _PATIENCE_IN_ROUNDING + best_at / 16
-        size = self.space.size
-        return _PATIENCE + (min(size, 1000) if self.inverse else best_at + size)
-
-    def _is_coarse(self, run: Run, roundings: float) -> bool:
-        """Whether K's products are too coarse for a residual below so many ε."""
+    def _is_coarse(self, run: Run, record: Record, found: StackedSolution) -> bool:
+        """Whether the gradient has stopped falling because K's products are coarse."""
         operator = self.problem.operator
-        if not operator.lends or run.spare_products < 8 * operator.check_cost:
+        if record.idle != _PATIENCE // 4 or not operator.lends or run.spare_products < 16:
             return False
         precision = product_precision(operator, self.problem.settings.seed)
-        explains = roundings * self.space.eps <= _MOST_ROUNDING * precision
-        return explains and is_coarse(precision, self.space)
-
-    def _widen(self) -> None:
-        """Restarts forget what an ill-conditioned K needs remembered."""
-        size = self._size
-        self._reserve(_LARGEST)
-        if self._size <= size:
-            raise Halt(Status.STALLED)
+        rounding = self._rounding(found) * (precision / self.space.eps)
+        return (
+            is_coarse(precision, self.space) and record.residuals[-1] <= _MOST_ROUNDING * rounding
+        )
 
     def _project(self, run: Run) -> StackedSolution:
         problem, operator, eps = self.problem, self.problem.operator, self.space.eps
