@@ -125,8 +125,8 @@ def test_a_shared_null_space_stays_out_of_x():
 @pytest.mark.parametrize("n", [24, 200])
 def test_a_weak_direction_in_the_null_space_is_used(n):
     """Point 4. The gradient hardly shows the last unknown, but the misfit does."""
-    values, b = np.append(np.linspace(0.5, 1, n - 1), 1e-11), np.ones(n)
-    result = least_squares(np.diag(values), b, 0.7 * n**0.5, scaling=np.eye(n)[:-1])
+    values, b = np.append(np.logspace(-1.5, 0, n - 1), 1e-10), np.ones(n)
+    result = least_squares(np.diag(values), b, 5 * n**0.5, scaling=np.eye(n)[:-1])
     assert result.success
     assert values[-1] * result.x[-1] == pytest.approx(1, abs=1e-2)
 

@@ -25,8 +25,11 @@ _SPAN, _MOST_POINTS = 100.0, 17
 class _TikhonovRoute(GeneralFormRoute):
     """The solution for a given μ, with its misfit and its norm good enough to draw."""
 
-    _steps_for_proof = 0
     _given = 1.0
+
+    @property
+    def _steps_for_proof(self) -> int:
+        return 0
 
     def solve_at(self, run: Run, multiplier: float) -> tuple[float, float]:
         """x's norm in the metric, and its misfit. The basis goes on from the last μ."""

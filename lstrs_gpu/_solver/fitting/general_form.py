@@ -37,7 +37,10 @@ _PATIENCE, _PATIENCE_IN_ROUNDING = 60, 6
 _CUTOFF = 6
 # The share of point 4's allowance that the iteration may use up.
 _SHARE = 0.5
-# No eigenvalue of KᵀK + μM is assumed to lie below this share of μ‖M‖ and of the lowest one met.
+# The search aims at a proof of point 4 for the first count of steps; or, where x has at most the
+# second count of entries, for that many steps. A proof takes about twice the steps.
+_STEPS_FOR_PROOF, _SHORT = 32, 2048
+# Then it assumes no eigenvalue of KᵀK + μM below this share of μ‖M‖ and of the lowest one met.
 _UNSEEN = 1e-2
 # In ε: the rounding of a gradient, and how much of it may pass once the search has stalled.
 _ROUNDING, _MOST_ROUNDING = 2, 100
@@ -47,8 +50,6 @@ class GeneralFormRoute(Route):
     """The problem is convex, so no probe is needed. It stalls on a sphere whose μ is negative."""
 
     problem: FittingProblem
-    #: For this many steps the search aims at a proof of point 4. From then on it assumes a bound.
-    _steps_for_proof = 32
 
     def __init__(
         self,
@@ -149,7 +150,7 @@ class GeneralFormRoute(Route):
             stationary = strictness * self._stationary(run, found)
             if residual <= stationary or not record.steps % _USUAL:
                 curvature = min(curvature, self._lowest(found)[0])
-            is_assumed = record.steps > self._steps_for_proof and not can_fill
+            is_assumed = record.steps > self._steps_for_proof
             root = math.sqrt(self._curvature_bound(found, curvature if is_assumed else 0.0))
             wanted = strictness * self._allowed_excess(run, found) * root
             target = max(min(stationary, wanted), _ROUNDING * self._rounding(found))
@@ -171,6 +172,10 @@ class GeneralFormRoute(Route):
                 found = self._project(run)
                 return found, norm(found.misfit)
             del vector
+
+    @property
+    def _steps_for_proof(self) -> int:
+        return _SHORT if self.space.size <= _SHORT else _STEPS_FOR_PROOF
 
     def _is_all_rounding(self, record: Record, found: StackedSolution) -> bool:
         """Whether the gradient has stopped falling, at a size that rounding explains."""
