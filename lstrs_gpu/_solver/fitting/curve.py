@@ -13,7 +13,7 @@ from ..._result import Halt
 from ..routes.search import Start
 from ..state.run import Run
 from ..state.task import Task
-from .general_form import GeneralFormRoute
+from .general_form import UNSEEN, GeneralFormRoute
 from .problem import FittingProblem
 from .result import CURVE_ACCURACY, LCurve
 from .side_run import SideRun
@@ -47,7 +47,8 @@ class _TikhonovRoute(GeneralFormRoute):
     def _allowed_excess(self, run: Run, found: StackedSolution) -> float:
         """The excess bounds the errors of both K x and √μ L x."""
         penalty = math.sqrt(found.multiplier) * norm(found.roughness)
-        return CURVE_ACCURACY * min(norm(found.misfit), penalty)
+        # A drawing needs no margin for eigenvalues that the search has not met.
+        return CURVE_ACCURACY * min(norm(found.misfit), penalty) / math.sqrt(UNSEEN)
 
 
 def traced_curve(

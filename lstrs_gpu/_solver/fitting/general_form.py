@@ -41,7 +41,7 @@ _SHARE = 0.5
 # second count of entries, for that many steps. A proof takes about twice the steps.
 _STEPS_FOR_PROOF, _SHORT = 32, 2048
 # Then it assumes no eigenvalue of KᵀK + μM below this share of μ‖M‖ and of the lowest one met.
-_UNSEEN = 1e-2
+UNSEEN = 1e-2
 # In ε: the rounding of a gradient, and how much of it may pass once the search has stalled.
 _ROUNDING, _MOST_ROUNDING = 2, 100
 
@@ -310,7 +310,7 @@ class GeneralFormRoute(Route):
     def _curvature_bound(self, found: StackedSolution, lowest_met: float) -> float:
         """λ in misfit² − least² ≤ ‖r‖²/λ: a lower bound on the eigenvalues of KᵀK + μM."""
         multiplier, metric = _finite(found.multiplier), self._metric
-        assumed = _UNSEEN * min(lowest_met, multiplier * metric.norm_proved)
+        assumed = UNSEEN * min(lowest_met, multiplier * metric.norm_proved)
         proved = multiplier * max(metric.known_bound, 0.0)
         return max(assumed, proved, (_CUTOFF * self.space.eps) ** 2)
 
