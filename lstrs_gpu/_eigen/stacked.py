@@ -92,8 +92,9 @@ class StackedFit:
         """The least misfit with ‖S y‖ ≤ radius. Its multiplier is 0 if that does not bind."""
         found = self._newton(radius, guess, tolerance, by_misfit=False)
         size = norm(found.roughness)
-        if 0 < found.multiplier <= 1 and tolerance * radius < abs(size - radius) < radius / 2:
-            # At a tiny μ, y is known only to ε times the condition of R. Stretch it by as much.
+        # At a tiny μ, y is known only to ε times the condition of R. It may stretch by as much.
+        harmless = min(8 * EPS * norm(found.y), 0.5)
+        if found.multiplier and tolerance * radius < abs(size - radius) <= harmless * radius:
             stretch = radius / size
             return found._replace(y=found.y * stretch, roughness=found.roughness * stretch)
         return found

@@ -144,7 +144,7 @@ class GeneralFormRoute(Route):
             if found.multiplier == math.inf and (is_whole or not can_fill):
                 return found, 0.0
             vector, residual = self._gradient(run, found)
-            record.add(residual, norm(found.y))
+            record.add(residual, norm(found.y), norm(found.misfit))
             self._note(run, found, residual)
             # misfit² − least² ≤ ‖r‖²/λ, for a λ below the eigenvalues of KᵀK + μM.
             stationary = strictness * self._stationary(run, found)
@@ -183,7 +183,7 @@ class GeneralFormRoute(Route):
         if residual <= _MOST_ROUNDING * self._rounding(found):
             return record.idle > _PATIENCE_IN_ROUNDING + record.steps / 16
         # Each restart rounds x itself, which tells only where x is far longer than b.
-        is_of_x = residual <= self.space.eps * norm(found.y)
+        is_of_x = found.multiplier > 0 and residual <= self.space.eps * norm(found.y)
         return is_of_x and record.idle > _PATIENCE + record.steps / 4
 
     def _review(self, run: Run, record: Record, found: StackedSolution) -> None:

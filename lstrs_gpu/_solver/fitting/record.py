@@ -4,18 +4,25 @@ from __future__ import annotations
 
 import math
 
+# A misfit counts as having fallen once it is below this share of the least so far.
+_GAIN = 0.999
+
 
 class Record:
-    """The residuals so far, and the step at which they last halved or x doubled."""
+    """The residuals so far, and the step at which they last halved, x doubled or the misfit fell."""
 
     def __init__(self) -> None:
         self.residuals: list[float] = []
-        self._best, self._longest, self.best_at = math.inf, 0.0, 0
+        self._best, self._longest, self._closest, self.best_at = math.inf, 0.0, math.inf, 0
 
-    def add(self, residual: float, length: float) -> None:
+    def add(self, residual: float, length: float, misfit: float) -> None:
         self.residuals.append(residual)
-        if residual < self._best / 2 or length > 2 * self._longest:
-            self._longest = max(self._longest, length)
+        if (
+            residual < self._best / 2
+            or length > 2 * self._longest
+            or misfit < _GAIN * self._closest
+        ):
+            self._longest, self._closest = max(self._longest, length), min(self._closest, misfit)
             self.reset()
 
     def reset(self) -> None:
