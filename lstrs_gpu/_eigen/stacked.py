@@ -93,7 +93,7 @@ class StackedFit:
         found = self._newton(radius, guess, tolerance, by_misfit=False)
         size = norm(found.roughness)
         # At a tiny μ, y is known only to ε times the condition of R. It may stretch by as much.
-        harmless = min(8 * EPS * norm(found.y), 0.5)
+        harmless = min(32 * EPS * norm(found.y), 0.5)
         if found.multiplier and tolerance * radius < abs(size - radius) <= harmless * radius:
             stretch = radius / size
             return found._replace(y=found.y * stretch, roughness=found.roughness * stretch)

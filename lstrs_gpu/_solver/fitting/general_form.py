@@ -351,7 +351,12 @@ class GeneralFormRoute(Route):
             return BoundedPoint(None, 0.0, self._multiplier, status, least_misfit=least)
         x = self.basis.V.combine(found.y / size)
         stretch = self.space.norm(x)
-        direction, length = self.space.divide(x, stretch), stretch * self._length(run, found)
+        direction = self.space.divide(x, stretch)
+        if self.problem.noise is not None and status is Status.BOUNDARY:
+            run.set_radius(
+                self._metric.norm(direction) * stretch * size * self._x_unit or run.radius
+            )
+        length = stretch * self._length(run, found)
         return BoundedPoint(direction, length, self._multiplier, status, least_misfit=least)
 
 
