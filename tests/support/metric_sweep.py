@@ -278,7 +278,8 @@ def fitting_trial(rng, facts):
             return "the misfit is not the noise"
         radius = options.get("radius") or (norms[0] + norms[1]) / 2
         best = misfits[sizes <= options.get("radius", norms[0])].min(initial=norm(data))
-        if (mu > 0 or not equality) and misfit > (1 + rtol**0.5) * best + rtol * norm(data) + rounding:
+        allowed = (1 + rtol**0.5) * best + rtol * norm(data) + rounding
+        if (mu > 0 or not equality) and misfit > allowed:
             return f"the misfit is {float(misfit / best):.6g} times the least"
         A, g, limits = adjoint(wide) @ wide, -(adjoint(wide) @ data), (eps, rtol, equality)
         g_size = K_norm * (norm(b) + (K_norm + abs(mu) * norm(M) / K_norm) * norm(centre))

@@ -9,7 +9,7 @@ _GAIN = 0.999
 
 
 class Record:
-    """The residuals so far, and the step at which they last halved, x doubled or the misfit fell."""
+    """The residuals, and the step at which they last halved, x doubled or the misfit fell."""
 
     def __init__(self) -> None:
         self.residuals: list[float] = []
