@@ -42,14 +42,24 @@ class _Block(NamedTuple):
 
 class StackedFit:
     def __init__(
-        self, R: np.ndarray, c: np.ndarray, S: np.ndarray, cutoffs: tuple[float, float]
+        self,
+        R: np.ndarray,
+        c: np.ndarray,
+        S: np.ndarray,
+        cutoffs: tuple[float, float],
+        is_root: bool,
     ) -> None:
-        """Singular values of R and of S below their cutoffs count as zero."""
+        """Singular values of R and of S below their cutoffs count as zero.
+
+        If S ``is_root`` of a computed SᵀS, its cutoff is the root of that matrix's rounding.
+        """
         self._R, self._S = _truncated(R, cutoffs[0]), _truncated(S, cutoffs[1])
         #: Orthonormal columns that span the y which R or S sees.
         self._seen = np.eye(R.shape[1])
         if self._R.right is not None and self._S.right is not None:
-            _, values, rows = _svd(np.vstack([R / cutoffs[0], S / cutoffs[1]]))
+            # A y with ‖S y‖ near a root's cutoff may still be far from the null space.
+            penalty = S.T @ S / cutoffs[1] ** 2 if is_root else S / cutoffs[1]
+            _, values, rows = _svd(np.vstack([R / cutoffs[0], penalty]))
             if (rank := int((values > 2).sum())) < R.shape[1]:
                 self._seen = rows[:rank].T
                 self._R = _truncated(R @ self._seen, cutoffs[0])

@@ -225,7 +225,9 @@ class GeneralFormRoute(Route):
         operator.observe_norm(max(norm(R[:, -1]), problem.first_entry) ** 2)
         self._unit = math.ldexp(1.0, math.frexp(operator.norm_seen)[1] // 2 * 2)
         cutoffs = _CUTOFF * eps * math.sqrt(operator.norm_seen / self._unit), self._null_level
-        self._fit = StackedFit(R / math.sqrt(self._unit), c, S, cutoffs)
+        self._fit = StackedFit(
+            R / math.sqrt(self._unit), c, S, cutoffs, self._metric.factor is None
+        )
         found = self._solve_small(run, self._fit)
         run.count(eigensolves=1)
         self._found, self._multiplier = found, found.multiplier * self._unit
