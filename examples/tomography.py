@@ -1,4 +1,4 @@
-"""Cross-well travel-time tomography, with a gradient as the norm. Needs the extra ``plot``."""
+"""Travel-time tomography, with a gradient as the norm. Needs the extra ``plot``."""
 
 import sys
 
@@ -35,7 +35,10 @@ def main(side=64, picture="tomography.png"):
     z, x = (np.indices((side, side)) + 0.5) / side
     slowness = np.exp(-60 * ((x - 0.35) ** 2 + (z - 0.35) ** 2))
     slowness -= 0.8 * np.exp(-50 * ((x - 0.65) ** 2 + (z - 0.68) ** 2))
-    K = straight_rays(side, stations=side // 3)
+    # The same survey is run from left to right, and from top to bottom.
+    across = straight_rays(side, stations=side // 4)
+    turned = np.arange(side**2).reshape(side, side).T.ravel()
+    K = scipy.sparse.vstack([across, across[:, turned]], "csr")
     noise = 0.002 * np.random.default_rng(0).standard_normal(K.shape[0])
     times = K @ slowness.ravel() + noise
 

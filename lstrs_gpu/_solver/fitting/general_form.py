@@ -150,11 +150,12 @@ class GeneralFormRoute(Route):
             stationary = strictness * self._stationary(run, found)
             if residual <= stationary or not record.steps % _USUAL:
                 curvature = min(curvature, self._lowest(found)[0])
-            is_assumed = record.steps > self._steps_for_proof
+            at_limit = self._is_coarse(run, record, found)
+            is_assumed = at_limit or record.steps > self._steps_for_proof
             root = math.sqrt(self._curvature_bound(found, curvature if is_assumed else 0.0))
             wanted = strictness * self._allowed_excess(run, found) * root
             target = max(min(stationary, wanted), _ROUNDING * self._rounding(found))
-            if residual <= min(stationary, wanted) or self._is_coarse(run, record, found):
+            if residual <= min(stationary, wanted) or at_limit:
                 return found, math.sqrt(max(norm(found.misfit) ** 2 - (residual / root) ** 2, 0.0))
             if residual <= target or is_whole or self._is_all_rounding(record, found):
                 return found, norm(found.misfit)
