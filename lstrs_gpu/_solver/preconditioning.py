@@ -23,10 +23,10 @@ class Preconditioning:
         scaling = problem.scaling
         multipliable = scaling is None or scaling.is_explicit
         self.is_named = self.choice not in (None, "auto")
-        # Without a metric, only Golub-Kahan's basis gives a fit its L-curve.
-        needs_basis = isinstance(problem.operator, NormalOperator) and problem.metric is None
+        # A fit with a metric has its own order of routes.
+        has_own_order = isinstance(problem.operator, NormalOperator) and problem.metric is not None
         self.is_automatic = self.choice == "auto" and multipliable
-        self.is_automatic &= not (other_eigensolver or needs_basis)
+        self.is_automatic &= not (other_eigensolver or has_own_order)
         if not self.is_named:
             return
         if other_eigensolver:

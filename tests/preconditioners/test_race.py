@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 
 from bench import large_problems
-from lstrs_gpu import Preconditioner, Stencil, Subproblem, solve
+from lstrs_gpu import Preconditioner, Stencil, Subproblem, least_squares, solve
 from lstrs_gpu._preconditioners import candidates, cholmod, geometric
 from lstrs_gpu._preconditioners.inverse import Inverse
 from tests.support.judge import assert_promise
@@ -97,3 +97,23 @@ def test_a_float32_preconditioner_serves_a_float64_problem(stated):
     result = solve(A, g, 1e4, preconditioner=Preconditioner(operator if stated else factors))
     assert_promise(A, g, 1e4, result)
     assert result.preconditioner_calls < 10
+
+
+@pytest.mark.parametrize("by", ["radius", "noise"])
+def test_a_stiff_fit_is_raced_and_keeps_its_l_curve(by):
+    n, rng, multiplier = 5000, np.random.default_rng(0), 1e-5
+    K, b = Stencil.laplacian(n).tocsr()[1:], rng.standard_normal(n - 1)
+    normal = (K.T @ K + multiplier * scipy.sparse.eye_array(n)).tocsc()
+    x = scipy.sparse.linalg.spsolve(normal, K.T @ b)
+    size = np.linalg.norm(x if by == "radius" else K @ x - b)
+    result = least_squares(K, b, **{by: size})
+    assert (result.success, result.preconditioner) == (True, "cholesky")
+    assert np.linalg.norm(result.x - x) < 1e-4 * np.linalg.norm(x)
+    assert result.l_curve(20).multipliers.min() < 10 * multiplier
+
+
+def test_a_rank_deficient_fit_keeps_its_shortest_solution():
+    K = Stencil.laplacian(300, boundary="neumann").tocsr()
+    b = np.random.default_rng(0).standard_normal(300)
+    result, shortest = least_squares(K, b, 1e9), np.linalg.lstsq(K.toarray(), b)[0]
+    assert np.linalg.norm(result.x - shortest) < 1e-4 * np.linalg.norm(shortest)
