@@ -120,6 +120,8 @@ class FactorImages:
 
     def factor(self, weights: np.ndarray) -> np.ndarray:
         """S with SᵀS = (V·weights)ᵀM (V·weights)."""
+        if not len(self._images.matrix):
+            return np.zeros((1, len(weights)))  # All of V lies in L's null space.
         return self._images.matrix @ weights / self._root
 
     def gradient(self, y: np.ndarray, roughness: np.ndarray) -> tuple[list[float], list[Array]]:

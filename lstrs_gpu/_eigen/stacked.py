@@ -91,7 +91,9 @@ class StackedFit:
         if k:
             triangle = np.asfortranarray(factor[:k, :k])
             y = lapack.dtrtrs(triangle, -factor[:k, k])[0]
-            roughness = S @ y if root <= 1 else rest[penalty] / root
+            # The product errs by ε‖y‖, and the factorisation's residual by ε of itself.
+            by_product = root <= 1 or right is not None or root * norm(y) <= abs(factor[k, k])
+            roughness = S @ y if by_product else rest[penalty] / root
             pull = lapack.dtrtrs(triangle, roughness @ S, trans=1)[0]
             tangent = lapack.dtrtrs(triangle, pull)[0]
         misfit, rate = self._R.left @ rest[fit] + self._unreachable, float(pull @ pull)

@@ -117,6 +117,12 @@ def test_noise_levels_at_the_ends(n):
     assert (zero.success, zero.x.any()) == (True, False)
 
 
+@pytest.mark.parametrize("size", [{"radius": 1.0}, {"noise": 0.1}])
+def test_data_that_is_exactly_smooth(size):
+    result = least_squares(np.eye(24), np.ones(24), scaling=D, **size)
+    assert (result.success, result.x) == (True, pytest.approx(np.ones(24)))
+
+
 def test_a_shared_null_space_stays_out_of_x():
     blind = K - K.mean(axis=1, keepdims=True)
     assert_tikhonov(least_squares(blind, B, 2.0, scaling=D), blind, B, D, 2.0)

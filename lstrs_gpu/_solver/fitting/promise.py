@@ -63,7 +63,9 @@ class FittingPromise(Promise):
     def is_accurate(self, run: Run, point: Point, measured: Measurement) -> bool:
         if (metric := self.problem.metric) is not None:
             size = measured.region_norm if metric.factor else measured.region_norm**2
-            if size > 1 + region_rounding(metric, point.length):
+            rounding = region_rounding(metric, point.length)
+            is_on_boundary = point.multiplier or self.problem.settings.equality
+            if size > 1 + rounding or (is_on_boundary and size < 1 - run.rtol - rounding):
                 return False
         return super().is_accurate(run, point, measured) and self._fits(run, point, measured)
 
