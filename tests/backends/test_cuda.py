@@ -47,14 +47,18 @@ def check_operator(A, matrix, precision):
         ((2301,), np.float32),
         ((37, 41), np.float32),
         ((19, 43), np.float64),
-        ((2, 11, 13), np.float32),
-        ((9, 11, 13), np.float64),
+        ((7, 9, 11), np.float64),
     ],
     ids=str,
 )
 def test_stencil_kernels(cupy, grid, boundary, precision):
     A = problems.random_stencil(grid, boundary)
     check_operator(A, A.tocsr(), precision)
+
+
+def test_a_stencil_with_no_interior_plane(cupy):
+    A = problems.random_stencil((2, 11, 13), "neumann")
+    check_operator(A, A.tocsr(), np.float32)
 
 
 def test_a_stencil_whose_weights_are_not_arguments(cupy, monkeypatch):

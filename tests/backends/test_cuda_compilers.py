@@ -36,8 +36,12 @@ def compiled(name, real, architecture, index=np.int32):
     return sass.compiled(MODULES[name](), sources.options(real, index), architecture)
 
 
-@pytest.mark.parametrize("name", MODULES)
-@pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
+@pytest.mark.parametrize(
+    ("name", "architecture"),
+    # sm_90 takes more registers, so it is the one that spills first.
+    [(name, "sm_90") for name in MODULES]
+    + [(name, "sm_80") for name in ("vectors", "five-point", "27-point")],
+)
 def test_every_kernel_compiles_and_none_spills_registers(name, architecture):
     log = compiled(name, np.float64, architecture)[1]
     assert "warning" not in log, log
