@@ -55,21 +55,23 @@ def space_for(
     ranks: Ranks,
     pinned: bool = False,
     precision: type[np.floating] | None = None,
+    library: str | None = None,
 ) -> Backend:
     """What the setting, or else the data, asks for. Other code may have ``pinned`` the data.
 
-    ``precision`` is the vector's, unless it is given.
+    ``precision`` is the vector's, unless it is given. ``library`` is one that was chosen before.
     """
     held = coefficients_of(matrix).diagonal if isinstance(matrix, Stencil) else matrix
     held = held.data if libraries.is_cupy_sparse(held) else held
     # Host data follows whichever argument is on a device.
     model = held if isinstance(vector, np.ndarray) and libraries.is_array(held) else vector
     structured = isinstance(matrix, Stencil) or sparse.is_sparse(matrix)
-    choice, library = selection.choose(backend), libraries.library_of(model)
-    movable = (structured or is_dense(matrix)) and not pinned
-    # PyTorch's and JAX's code need not move, if its arrays are where the backend runs already.
-    if movable or choice.name != libraries.host_of(model):
-        library = selection.library_for(choice, library, movable)
+    if library is None:
+        choice, library = selection.choose(backend), libraries.library_of(model)
+        movable = (structured or is_dense(matrix)) and not pinned
+        # PyTorch's and JAX's code need not move, if its arrays are where the backend runs already.
+        if movable or choice.name != libraries.host_of(model):
+            library = selection.library_for(choice, library, movable)
     precision = precision or arrays.precision_of(name, vector)
     return make_backend(library, model, precision, n, ranks, structured)
 

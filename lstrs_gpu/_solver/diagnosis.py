@@ -18,7 +18,7 @@ _UNEVEN = 1e4
 
 def has_uneven_rows(run: Run) -> bool:
     rows = run.problem.rows
-    return rows is not None and rows.largest > _UNEVEN * rows.smallest
+    return rows is not None and rows.largest > _UNEVEN * rows.smallest_nonzero
 
 
 def explained(run: Run, halt: Halt) -> Halt:
@@ -28,9 +28,9 @@ def explained(run: Run, halt: Halt) -> Halt:
     operator, rows = run.operator, run.problem.rows
     if rows is not None and has_uneven_rows(run):
         halt.message += (
-            f" The rows of A range in size from {rows.smallest:.1e} to {rows.largest:.1e}. "
-            "Eliminate the unknowns that a penalty holds, or lower the penalty to 1e10 times "
-            "the other rows."
+            f" The rows of A range in size from {rows.smallest_nonzero:.1e} to "
+            f"{rows.largest:.1e}. Eliminate the unknowns that a penalty holds, or lower the "
+            "penalty to 1e10 times the other rows."
         )
     elif run.problem.has_entries or run.space.saw_float32:
         pass
@@ -54,7 +54,7 @@ def rounding_note(run: Run, point: Point, measured: Measurement) -> str:
     room = math.sqrt(run.rtol) * reference - measured.residual
     # The measurement is itself rounded, by about ε·|A||x|.
     unseen, rows = run.rounding(1) * point.length, run.problem.rows
-    if 0 <= room < unseen and rows is not None:
+    if room < unseen and rows is not None and point.direction is not None:
         share = run.space.norm(rows.weights(0.0) * point.direction)
         unseen = run.space.eps * rows.largest * share * point.length
     if unseen <= room:

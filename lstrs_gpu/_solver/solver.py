@@ -5,7 +5,9 @@ from __future__ import annotations
 import weakref
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from .._backends import libraries
 from .._operators import arrays, distributed
@@ -16,9 +18,18 @@ from . import widening
 from .plan import Plan
 from .state.point import Point
 from .state.prepare import prepare, snapshot
-from .state.problem import Problem
+from .state.problem import Predecessor, Problem
 from .state.run import Run, reporting
 from .state.settings import Settings
+
+
+class _Given(NamedTuple):
+    """The user's own arguments, from which a float32 problem can be posed anew."""
+
+    A: Any
+    g: Any
+    settings: Settings
+    first: Predecessor
 
 
 class Solver:
@@ -28,11 +39,12 @@ class Solver:
         # A plan refers to itself, so only closing it frees its vectors at once.
         weakref.finalize(self, _close, self._plans)
         with self._ranks.together():
-            self._adopt(prepare(A, g, Settings.from_options(options), self._ranks))
-            #: While the problem is in float32 and may go on in float64: A and g as given.
-            self._given = None
-            if self.problem.limits_floor:
-                self._given = (A, snapshot(g) if reused else g)
+            settings = Settings.from_options(options)
+            self._adopt(problem := prepare(A, g, settings, self._ranks))
+            self._may_widen = problem.limits_floor
+            if self._may_widen:
+                first = Predecessor(problem.space, problem.risk)
+                self._given = _Given(A, snapshot(g) if reused else g, settings, first)
 
     @property
     def problem(self) -> Problem:
@@ -42,14 +54,22 @@ class Solver:
         with problem.space.activated():
             self._plans[:] = [Plan(problem, self._reused, **options)]
 
+    def _pose_in_float32(self) -> None:
+        A, g, settings, first = self._given
+        with first.space.activated():
+            self._adopt(prepare(A, g, settings, self._ranks, first))
+
     def solve(self, radius: Any) -> Result:
         ranks = self._ranks
+        if not self._plans:  # An exception has cut the change of float type short.
+            with ranks.together():
+                self._pose_in_float32()
         with ranks.together(), self.problem.space.activated():
             radius = arrays.positive_number("radius", radius)
             distributed.require_agreement(ranks, "radius", radius)
             with reporting(self.problem.settings, ranks) as display:
                 run = Run(self.problem, radius, display)
-                if self._given is None:
+                if not self._may_widen:
                     return self._plans[0].solve(run)
                 can_widen = partial(widening.can_widen, self.problem)
                 outcome = self._plans[0].solve_or_give_up(run, can_widen)
@@ -58,21 +78,18 @@ class Solver:
 
     def _go_on(self, run: Run, best: Point | None) -> Result:
         """Finish in float64, or in float32 after all if memory runs out."""
-        assert self._given is not None
-        (A, g), self._given, settings = self._given, None, self.problem.settings
-        narrow, wide_settings = self.problem.narrow_form, widening.wide_settings(self.problem)
-        own = (
-            self._plans[0].first_builder
-            if isinstance(settings.preconditioner, Preconditioner)
-            else None
-        )
+        A, g, settings, first = self._given
+        is_own = isinstance(settings.preconditioner, Preconditioner)
+        own = self._plans[0].first_builder if is_own else None
+        settings = widening.wide_settings(settings, self.problem.rtol)
         too_large: tuple[type[BaseException], ...] = (TooLarge, *libraries.memory_errors())
         run.leave_problem()
         _close(self._plans)
         try:
-            wide: Problem | None = prepare(A, g, wide_settings, self._ranks, narrow)
+            wide: Problem | None = prepare(A, g, settings, self._ranks, first, np.float64)
             assert wide is not None
-            self._adopt(wide, builder=own and widening.NarrowBuilder(own, narrow.space, wide.space))
+            self._adopt(wide, builder=own and widening.NarrowBuilder(own, first.space, wide.space))
+            self._may_widen = False
             run.enter_problem(wide)
             if best is not None and best.direction is not None:
                 best = Point(
@@ -86,7 +103,8 @@ class Solver:
         run.leave_problem()
         _close(self._plans)
         wide = best = None
-        self._adopt(prepare(A, g, settings, self._ranks))
+        self._may_widen = False
+        self._pose_in_float32()
         run.enter_problem(self.problem)
         return self._plans[0].solve(run)
 

@@ -29,10 +29,9 @@ def can_widen(problem: Problem) -> bool:
     return needed <= problem.workspace.limit
 
 
-def wide_settings(problem: Problem) -> Settings:
-    settings = dataclasses.replace(problem.settings, rtol=problem.rtol)
+def wide_settings(given: Settings, rtol: float) -> Settings:
     # Another eigensolver's storage was sized, and a user's was written, for float32.
-    return dataclasses.replace(settings, eigensolver="auto")
+    return dataclasses.replace(given, rtol=rtol, eigensolver="auto")
 
 
 class NarrowBuilder(Builder):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ..._result import Certificate
 from ..state.run import Run
-from .rows import curvature_holds, row_tolerance
+from .rows import curvature_holds, least_row_shift, row_tolerance
 
 #: In ε‖A‖. The promise allows 1000, and half is kept back for the check's own rounding.
 FLOOR = 500
@@ -83,6 +83,9 @@ def certified_shift(run: Run, claim: Claim) -> float:
     if (rows := run.problem.rows) is not None:
         # Where a probe can resolve point 5's tolerance too, one proof serves both points.
         by_rows = row_tolerance(run) * (rows.least + abs(multiplier)) / 2
-        if by_rows > _LEAST_SHIFT * run.space.eps * run.operator.norm_proved:
+        resolved = _LEAST_SHIFT * run.space.eps * run.operator.norm_proved
+        if by_rows <= resolved:
+            by_rows = least_row_shift(run, rows, multiplier) / 2
+        if by_rows > resolved:
             tolerance = min(tolerance, by_rows)
     return multiplier + tolerance

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 
 from ..state.point import Measurement, Point
+from ..state.row_sizes import RowSizes
 from ..state.run import Run
 
 # The share of t that each test uses. Two of them add up in the curvature, and the real form of a
@@ -49,4 +50,10 @@ def curvature_holds(run: Run, multiplier: float, bound: float) -> bool:
     margin = bound + multiplier
     if margin + row_tolerance(run) * (rows.least + abs(multiplier)) >= 0:
         return True
-    return margin + row_tolerance(run) * (rows.smallest + abs(multiplier)) >= 0
+    return margin + least_row_shift(run, rows, multiplier) >= 0
+
+
+def least_row_shift(run: Run, rows: RowSizes, multiplier: float) -> float:
+    """min t·sᵢ. A row of zeros is coupled to nothing, and needs no shift unless μ < 0."""
+    smallest = rows.smallest if multiplier < 0 else rows.smallest_nonzero
+    return row_tolerance(run) * (smallest + abs(multiplier))

@@ -16,7 +16,7 @@ from ..._backends.vectors.workspace import layout_room
 from ..._operators import adapters, arrays, complex_data, distributed
 from ..._operators.explicit import NotSymmetricError
 from ..._operators.scaling import bind_scaled, scaled_operator
-from .problem import NarrowForm, Problem
+from .problem import Predecessor, Problem
 from .region import bind_region
 from .settings import Settings
 
@@ -38,9 +38,14 @@ def snapshot(g: Any) -> Any:
 
 
 def prepare(
-    A: Any, g: Any, settings: Settings, ranks: Ranks, narrow: NarrowForm | None = None
+    A: Any,
+    g: Any,
+    settings: Settings,
+    ranks: Ranks,
+    earlier: Predecessor | None = None,
+    precision: type[np.floating] | None = None,
 ) -> Problem:
-    """With ``narrow``, the problem is posed in float64, and answers in float32."""
+    """With ``earlier`` it runs where that did, and gives x in that float type."""
     A, g, wrap = distributed.unwrap(A, g)
     A, g = adapters.as_matrix("A", A, allow_complex=True), arrays.numeric_array("g", g)
     shape = tuple(g.shape)
@@ -49,7 +54,7 @@ def prepare(
     is_complex = complex_data.is_complex(A) or complex_data.is_complex(g) or settings.is_complex
     distributed.require_agreement(ranks, "whether the data is complex", is_complex)
     if not is_complex:
-        return _prepare_real(A, g, settings, ranks, wrap, narrow)
+        return _prepare_real(A, g, settings, ranks, wrap, earlier, precision)
     A, g, settings = (
         complex_data.realified("A", A),
         complex_data.as_real(g),
@@ -57,7 +62,13 @@ def prepare(
     )
     try:
         return _prepare_real(
-            A, g, settings, ranks, lambda x: wrap(complex_data.as_complex(x, shape)), narrow
+            A,
+            g,
+            settings,
+            ranks,
+            lambda x: wrap(complex_data.as_complex(x, shape)),
+            earlier,
+            precision,
         )
     except NotSymmetricError:
         raise ValueError(
@@ -72,7 +83,8 @@ def _prepare_real(
     settings: Settings,
     ranks: Ranks,
     wrap: Callable[[Array], Any],
-    narrow: NarrowForm | None,
+    earlier: Predecessor | None,
+    precision: type[np.floating] | None,
 ) -> Problem:
     shape = tuple(g.shape)
     if ranks.count > 1:
@@ -86,7 +98,8 @@ def _prepare_real(
         settings.backend,
         ranks,
         settings.pins_data,
-        precision=np.float64 if narrow else None,
+        precision,
+        earlier.space.name if earlier else None,
     )
     with space.activated():
         room = layout_room(space, settings.memory)
@@ -103,4 +116,4 @@ def _prepare_real(
             arrays.require_finite("g", space.norm(vector), space)
             vector = scaling.transformed("g", vector, space)
         restore = restorer(space, g, shape)
-        return Problem(operator, vector, settings, lambda x: wrap(restore(x)), region, narrow)
+        return Problem(operator, vector, settings, lambda x: wrap(restore(x)), region, earlier)

@@ -23,8 +23,8 @@ from .settings import Settings
 GROSS_ASYMMETRY = 0.1
 
 
-class NarrowForm(NamedTuple):
-    """What a problem in float64 keeps of the float32 one that it continues."""
+class Predecessor(NamedTuple):
+    """What a problem that is posed anew keeps of the float32 one that it continues."""
 
     space: Backend
     risk: RiskBudget
@@ -40,7 +40,7 @@ class Problem:
         settings: Settings,
         restore: Callable[[Array], Any],
         region: Region,
-        narrow: NarrowForm | None = None,
+        earlier: Predecessor | None = None,
     ) -> None:
         """``restore`` turns a flat vector into what the user expects as x."""
         self.operator, self.settings = operator, settings
@@ -59,10 +59,10 @@ class Problem:
         self.g_direction = space.divide(space.copy(g), self.g_norm)
         #: Every Lanczos probe starts from one vector. Any other probe draws a new one.
         self.lanczos_draw, self.risk = FIRST_DRAW, RiskBudget()
-        if narrow is not None:
-            self.lanczos_draw, self.risk = narrow.risk.draw(), narrow.risk
+        if earlier is not None:
+            self.lanczos_draw, self.risk = earlier.risk.draw(), earlier.risk
         #: The backend whose float type x is returned in.
-        self.answer_space = narrow.space if narrow else space
+        self.answer_space = earlier.space if earlier else space
         #: Where point 5 applies: a matrix, in a ball, whose solution is more than a step.
         by_rows = operator.row_sums is not None and not (metric or settings.inexact)
         self.rows = RowSizes(operator) if by_rows else None
@@ -87,10 +87,6 @@ class Problem:
     def limits_floor(self) -> bool:
         """Whether point 6 applies: the type is float32, and float64 could form every product."""
         return self.space.itemsize == 4 and self.has_entries and not self.settings.inexact
-
-    @property
-    def narrow_form(self) -> NarrowForm:
-        return NarrowForm(self.space, self.risk)
 
     def new_basis(self, start: Callable[[], Array], reused: bool = False) -> LanczosBasis:
         return LanczosBasis(self.operator, start, self.workspace, self.asymmetry, reused)
@@ -120,7 +116,7 @@ class Problem:
 
     def to_user(self, x: Array) -> Any:
         x = x if self.scaling is None else self.scaling.solve(x)
-        if self.answer_space is self.space:
+        if self.answer_space.itemsize == self.space.itemsize:
             return self._restore(x)
         space, size = self.answer_space, self.space.largest_entry(x)
         if size and not space.tiny / space.eps < size < space.huge:

@@ -30,6 +30,15 @@ class RowSizes:
     def largest(self) -> float:
         return self._range[1]
 
+    @cached_property
+    def smallest_nonzero(self) -> float:
+        """Of the rows that are not all zero, or 0 if there are none."""
+        if self.smallest:
+            return self.smallest
+        space, xp, sums = self._space, self._space.xp, self.sums()
+        sums = xp.where(sums > 0, sums, sums + self.largest)
+        return space.ranks.smallest(float(xp.min(sums)) if space.n else math.inf)
+
     def weights(self, multiplier: float) -> Array:
         """sᵢ/max(s), for sᵢ = |μ| + Σⱼ|aᵢⱼ|, as a new vector."""
         total = self.largest + abs(multiplier) or 1.0
