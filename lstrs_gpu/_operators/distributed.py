@@ -183,6 +183,10 @@ def _bind_rows(given: Any, space: Backend, room: float, name: str) -> Operator:
         ranks.largest(max(inner.asymmetry, _asymmetry_across(ranks, starts, entries))),
         smallest_row_sum=ranks.smallest(float(sums.min(initial=math.inf))),
     )
+    if explicit.needs_averaging(survey, space, given):
+        own = matrix.tocoo()
+        transpose = mirrored(ranks, starts, starts, (own.row, own.col.astype(np.int64), own.data))
+        return _bind_rows((matrix + transpose) / 2, space, room, name)
     explicit.require_sound(survey, space, given, name)
     operator = space.csr_operator(block, survey, room)
     operator.held_bytes += block.data.nbytes + block.indices.nbytes + block.indptr.nbytes

@@ -50,13 +50,21 @@ def require_sound(survey: Survey, space: Backend, given: Any = None, name: str =
         )
 
 
-def _needs_averaging(survey: Survey, space: Backend, given: Any) -> bool:
-    """A float32 matrix may be symmetric to its own rounding, but not to that of a float64 g."""
+def needs_averaging(survey: Survey, space: Backend, given: Any) -> bool:
+    """Whether a matrix counts as symmetric, yet is too far from that to be used as it is.
+
+    It may be symmetric only to float32's rounding, or only to that of its largest rows.
+    """
     if not survey.asymmetry:
         return False
-    rounding = _ROUNDINGS_ALLOWED * survey.largest_entry
-    coarse = float(np.finfo(np.float32).eps) if libraries.kind_of(given) == "float32" else 0.0
-    return space.eps * rounding < survey.asymmetry <= coarse * rounding
+    is_single = space.saw_float32 or libraries.kind_of(given) == "float32"
+    eps = float(np.finfo(np.float32).eps) if space.ranks.largest(is_single) else space.eps
+    harmless = min(
+        _ROUNDINGS_ALLOWED * space.eps * survey.largest_entry,
+        math.sqrt(space.eps) * survey.smallest_row_sum or math.inf,
+    )
+    # One more rounding lies between a matrix as given and its float32 form.
+    return harmless < survey.asymmetry <= (_ROUNDINGS_ALLOWED + 1) * eps * survey.largest_entry
 
 
 def _is_triangular(given: Any) -> bool:
@@ -72,7 +80,7 @@ def dense_operator(given: Array, space: Backend, doubted: bool = True, name: str
     survey = space.dense_survey(matrix)
     if not doubted:
         survey = dataclasses.replace(survey, asymmetry=0.0)
-    if _needs_averaging(survey, space, given):
+    if needs_averaging(survey, space, given):
         return dense_operator((matrix + matrix.T) / 2, space, name=name)
     require_sound(survey, space, given, name)
     operator = Operator(space, matrix.__matmul__, survey)
@@ -117,7 +125,7 @@ def sparse_operator(given: Any, space: Backend, room: float, name: str = "A") ->
     else:
         matrix = sparse.host_csr(name, given, space, symmetric=True)
     matrix, survey = space.surveyed(matrix)
-    if _needs_averaging(survey, space, given):
+    if needs_averaging(survey, space, given):
         matrix = sparse.host_csr(name, given, space)
         return sparse_operator((matrix + matrix.T) / 2, space, room, name)
     require_sound(survey, space, given, name)

@@ -101,6 +101,8 @@ def _prepare_real(
         precision,
         earlier.space.name if earlier else None,
     )
+    if earlier is not None and earlier.space.itemsize < space.itemsize:
+        space.saw_float32 = True  # What passed for symmetric in float32 still does.
     with space.activated():
         room = layout_room(space, settings.memory)
         vector, region = arrays.flat(space, g), bind_region(settings, space, shape, room)

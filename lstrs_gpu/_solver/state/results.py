@@ -18,7 +18,8 @@ def failure(run: Run, point: Point | None, halt: Halt) -> Result:
     if point is None or not (on_sphere or (point.measured and point.measured.objective <= at_zero)):
         point = zero
     message = halt.message
-    if run.space.saw_float32 and halt.status in (Status.STALLED, Status.NOT_SYMMETRIC):
+    is_narrower = run.space.saw_float32 and not run.problem.has_entries
+    if is_narrower and halt.status in (Status.STALLED, Status.NOT_SYMMETRIC):
         message += " The operator computes in float32: set rtol to 1e-4, or pass float32 data."
     return result(run, point, False, halt.status, message, "none")
 
