@@ -45,7 +45,7 @@ def symmetric_only_in_float32():
 
 
 def one_rank_is_short_of_memory():
-    A, g = inclusion(SIDE, 1e4)
+    A, g = inclusion(SIDE, 1e3)
     rows, given = forms(A)
     memory = 1e9 if rank else 9 * g.nbytes
     with warnings.catch_warnings(record=True) as caught:
