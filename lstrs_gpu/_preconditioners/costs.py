@@ -29,8 +29,10 @@ FIRST_STEPS_OF_A_FIT = 200
 TRIAL_ITERATIONS = 8
 #: The shares of a solve's foreseen work, and of its products, that may come to nothing.
 WORK_AT_RISK, PRODUCTS_AT_RISK = 0.2, 0.08
+#: A function gets no trial unless the plain phase has at least so many steps behind and ahead.
+FUNCTION_STEPS = 180
 #: An iteration that has shown no convergence in k steps takes at least so many times k more.
-FORESIGHT = 6.0
+FORESIGHT = 8.0
 #: The lead changes hands only for one that is foreseen to be this many times faster.
 LEAD = 1.5
 #: A search that starts during the probe usually meets a hard case, which takes so much longer.
@@ -92,7 +94,7 @@ def geometric_set_up(space: Backend, lattices: int) -> float:
 
 
 def geometric_cycle(space: Backend, dimensions: int, lattices: int) -> float:
-    return lattices * 5e5 + sweeps(space, 30 * lattices, 25 + 8 * dimensions)
+    return lattices * 5e5 + sweeps(space, 30 * lattices, 15 + 6 * dimensions)
 
 
 def algebraic_set_up(n: float, entries: float) -> float:

@@ -33,17 +33,17 @@ def test_stiff_problems_are_factored_and_repeat(monkeypatch, kind, size, install
 
 @pytest.mark.parametrize("name", ["auto", "jacobi"])
 def test_a_function_gets_jacobi_and_every_product_counts(name):
-    A, g, radius, _ = large_problems.logistic(3000)
-    radius, calls = radius / 3, []
+    A, g, radius, _ = large_problems.logistic(6000)
+    radius, calls = radius * 0.7, []
     result = solve(lambda v: calls.append(1) or A(v), g, radius, preconditioner=name)
     assert_stationary(A, g, radius, result)
     assert (result.preconditioner, result.matvecs) == ("jacobi", len(calls))
     assert result.matvecs < solve(A, g, radius, preconditioner=None).matvecs / 2
 
 
-@pytest.mark.parametrize("limit", [2, 5, 12, 14, 60, 100])
+@pytest.mark.parametrize("limit", [2, 5, 12, 14, 60, 205])
 def test_an_estimated_diagonal_keeps_within_max_matvecs(limit):
-    A, g, radius, _ = large_problems.logistic(600)
+    A, g, radius, _ = large_problems.logistic(2000)
     for name in ("auto", "jacobi"):
         assert solve(A, g, radius, preconditioner=name, max_matvecs=limit).matvecs <= limit
 

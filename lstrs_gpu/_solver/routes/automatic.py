@@ -140,9 +140,9 @@ class AutomaticRoute(Route):
             return
         rivals = [self._plain, *(search for search in self._searches if search.is_converging)]
         best = min(rivals, key=lambda contender: contender.work_ahead)
-        # The plain route's forecast is only a lower bound, until it has shown convergence.
-        doubt = 1.0 if best.is_converging else costs.LEAD
-        if costs.LEAD * doubt * best.work_ahead < leader.work_ahead:
+        # A forecast is only a lower bound until its route has shown convergence.
+        margin = costs.LEAD ** (leader.is_converging + 2 * (not best.is_converging))
+        if margin * best.work_ahead < leader.work_ahead:
             self._leader, best.grace = best, best.work + costs.LEAD * best.work_ahead
 
     def _next_trial(self, run: Run) -> Contender | None:
@@ -212,7 +212,10 @@ class AutomaticRoute(Route):
         # Products matter for their own sake where they are limited, or their cost is unknown.
         if not products or (run.operator.entries and not self.problem.settings.max_matvecs):
             return True
-        foreseen_steps = plain.steps + min(plain.to_go, costs.FORESIGHT / 2 * plain.steps)
+        in_phase = plain.latest.steps if plain.latest else 0
+        if not run.operator.entries and min(in_phase, plain.to_go) < costs.FUNCTION_STEPS:
+            return False
+        foreseen_steps = plain.steps + min(plain.to_go, plain.steps)
         return self._risked_products + products <= costs.PRODUCTS_AT_RISK * foreseen_steps
 
     def _multiplier(self) -> float:
