@@ -34,7 +34,7 @@ def explained(run: Run, halt: Halt) -> Halt:
         )
     elif run.problem.has_entries or run.space.saw_float32:
         pass
-    elif run.spare_products >= 2 * operator.check_cost and operator.relative_precision is None:
+    elif operator.relative_precision is not None or run.spare_products >= 2 * operator.check_cost:
         precision = product_precision(operator, run.problem.settings.seed)
         if precision > COARSEST:
             halt.message += " The product is not linear."

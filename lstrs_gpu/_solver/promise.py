@@ -67,7 +67,7 @@ class Promise:
         self.require_bounded(run, point, measured)
         if not rows_hold:
             return Refusal.UNEVEN_ROWS
-        if _is_worse_than_zero(run, measured):
+        if self.is_worse_than_zero(run, point, measured):
             return None
         how: Certificate = "none"
         if run.problem.settings.certify:
@@ -103,13 +103,9 @@ class Promise:
         """What the rounding in g goes by."""
         return run.reference(point.multiplier)
 
-
-def _is_worse_than_zero(run: Run, measured: Measurement) -> bool:
-    """Point 7. A fit's objective at zero is ½‖b‖², which has its own rounding."""
-    at_zero = run.problem.measure_zero(run.radius).objective
-    return not run.problem.settings.equality and measured.objective > at_zero * (
-        1 + 100 * run.space.eps
-    )
+    def is_worse_than_zero(self, run: Run, point: Point, measured: Measurement) -> bool:
+        """Point 7. On the sphere, x = 0 is no rival."""
+        return not run.problem.settings.equality and measured.objective > 0
 
 
 def _claim(run: Run, point: Point) -> Claim:

@@ -92,7 +92,8 @@ class Certifier:
 
     def sharpen_floor(self, run: Run, multiplier: float, reserve: int = 0) -> None:
         """Prove more of ‖A‖, where rounding and not rtol sets the tolerance."""
-        by_rtol = run.rtol * max(abs(multiplier), run.gamma)
+        # With a metric, rtol allows nothing along M's small eigenvalues.
+        by_rtol = 0.0 if self.problem.metric else run.rtol * max(abs(multiplier), run.gamma)
         if run.rounding(FLOOR / 10) > by_rtol and not run.norm_is_proved:
             run.prove_norm(reserve + (self._probe.basis.replay_cost if self._probe else 0))
 
@@ -142,7 +143,9 @@ class Certifier:
         shift = 0.1 * claim.multiplier + 0.9 * certified_shift(run, claim)
         shifted = cg_probe.Shifted(run.operator, shift)
         if metric := self.problem.metric:
-            shifted = cg_probe.Shifted(run.operator, floor(run, claim) / 5, metric, shift)
+            # A is zero if a random vector has shown nothing of it, and CG needs some curvature.
+            lift = floor(run, claim) / 5 if run.operator.norm_seen else run.unit
+            shifted = cg_probe.Shifted(run.operator, lift, metric, shift)
         lower = yield from cg_probe.probe(run, claim, shifted, precondition, most_steps)
         if lower is None:
             self._accept(Proof(-shift, "probe"))
