@@ -20,7 +20,7 @@ from .pencil import Pencil, TooLarge, row_sums
 from .probing import with_short_indices
 
 # For each entry of A: the levels and their transfers on the device, and their set-up on the host.
-_DEVICE_BYTES, _HOST_BYTES = 45, 130
+_DEVICE_BYTES, _HOST_BYTES = 45, 100
 _LEARNING_STEPS = 8
 _STREAM = 1 << 11
 
