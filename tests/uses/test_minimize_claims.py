@@ -138,9 +138,9 @@ def test_noise_in_the_values_is_named():
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"preconditioner": "jacobi"}, "needs the entries"),
+        ({"preconditioner": "cholesky"}, "needs the entries"),
         (
-            {"preconditioner": "jacobi", "hess": lambda x: aslinearoperator(wells_hessian(x))},
+            {"preconditioner": "cholesky", "hess": lambda x: aslinearoperator(wells_hessian(x))},
             "needs the entries",
         ),
         ({"scaling": np.ones(3), "metric": np.eye(3)}, "excludes scaling"),
