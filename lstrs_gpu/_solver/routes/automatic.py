@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 from ..._operators.rectangular import NormalOperator
 from ..._preconditioners import costs
@@ -24,7 +24,6 @@ from ..state.problem import Problem
 from ..state.run import Run
 from ..state.task import Steps, Task
 from .contender import Contender
-from .lanczos import LanczosRoute
 from .route import Route, SetUp
 from .search import LARGEST, OTHER_VECTORS, SearchRoute, Start
 
@@ -52,10 +51,10 @@ class AutomaticRoute(Route):
         self._product = costs.product(self.space, operator.entries)
         if isinstance(operator, NormalOperator):
             self._product = costs.normal_product(self.space, operator.pair.range.size)
-        route = plain()
-        step = costs.lanczos_step if isinstance(route, LanczosRoute) else costs.search_iteration
-        self._plain = self._leader = Contender(route, step(self.space, self._product))
-        self._searches: list[Contender] = []
+        self._iteration = costs.search_iteration(self.space, self._product)
+        step = costs.lanczos_step(self.space, self._product)
+        self._plain = self._leader = Contender(plain(), step)
+        self._searches: dict[Contender, SearchRoute] = {}
         self._candidates: list[Candidate] | None = None
         #: What this job has spent on anything but the leader's steps.
         self._risked_work = self._risked_products = 0.0
@@ -85,7 +84,7 @@ class AutomaticRoute(Route):
     def _race(self, run: Run, job: Callable[[Route], Steps[T]]) -> Steps[T]:
         self._risked_work = self._risked_products = 0.0
         first = costs.FIRST_STEPS_OF_A_FIT if self._is_fit else costs.FIRST_STEPS
-        runner, until = self._leader, max(first, costs.FIRST_WORK / self._leader.step_cost)
+        runner, until = self._leader, float(first)
         try:
             while True:
                 task = runner.task or Task(run, job(runner.route))
@@ -115,6 +114,8 @@ class AutomaticRoute(Route):
                 if (report := task.advance()) is None:
                     return True
                 runner.hear(report)
+                if report.phase == "search":
+                    runner.step_cost = max(runner.step_cost, self._iteration)
                 yield report
         except (TooLarge, Halt) as error:
             stalled = isinstance(error, TooLarge) or error.status is Status.STALLED
@@ -128,8 +129,7 @@ class AutomaticRoute(Route):
 
     def _retire(self, search: Contender) -> None:
         search.task = None
-        cast(SearchRoute, search.route).release()
-        self._searches.remove(search)
+        self._searches.pop(search).release()
         if search is self._leader:
             self._leader = self._plain
 
@@ -148,11 +148,11 @@ class AutomaticRoute(Route):
     def _next_trial(self, run: Run) -> Contender | None:
         """A new search if one is worth its risk, or else a paused one that has shown too little."""
         leader, ahead = self._leader, self._leader.work_ahead
-        if leader is not self._plain and leader.steps < costs.TRIAL_ITERATIONS:
+        if leader.steps < costs.TRIAL_ITERATIONS or leader.work < costs.FIRST_WORK:
             return None
         if self._is_fit and self._multiplier() <= run.rounding(_LEAST_MULTIPLIER_OF_A_FIT):
             return None
-        if ahead > costs.FACTOR_ITERATIONS * costs.search_iteration(self.space, self._product):
+        if ahead > costs.FACTOR_ITERATIONS * self._iteration:
             if self._candidates is None:
                 # A solve that has once run out of memory stays plain.
                 is_lean = self.space.ranks.count == 1 and not self.problem.workspace.can_shrink
@@ -241,8 +241,9 @@ class AutomaticRoute(Route):
         is_alone = self._make_room(2 * LARGEST + OTHER_VECTORS + builder.vectors)
         # It may take a few times its usual iterations, which a moving μ can well need.
         grace = 4 * candidate.price(0.0) if candidate.is_exact or is_alone else 0.0
-        search = Contender(self._search(builder, start), candidate.iteration_cost, grace)
-        self._searches.append(search)
+        route = self._search(builder, start)
+        search = Contender(route, candidate.iteration_cost, grace)
+        self._searches[search] = route
         if grace:
             self._leader = search
         else:
