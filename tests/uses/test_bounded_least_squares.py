@@ -190,3 +190,8 @@ def test_open_bounds_are_no_bounds():
 def test_bad_input_is_named(options, words):
     with pytest.raises((ValueError, TypeError), match=words):
         least_squares(np.eye(3), np.ones(3), 1.0, **options)
+
+
+@pytest.mark.parametrize("seed", [62, 76, 87])
+def test_the_search_neither_cycles_nor_creeps_on_a_rank_deficient_fit(seed):
+    assert outcome(random_case(seed), memory=15_000, max_matvecs=1500) == "boundary"

@@ -79,6 +79,8 @@ def _side(name: str, given: Any, space: Space, shape: tuple[int, ...]) -> Array:
     size = math.prod(side.shape)
     if size != 1 and tuple(side.shape) not in (shape, (space.n,)):
         raise ValueError(f"bounds: {name} has shape {tuple(side.shape)}, but x has shape {shape}")
+    if isinstance(side, np.ndarray):
+        return side.flatten()  # A copy, since those of a ``Bounds`` are broadcast views.
     with libraries.device_of(side):
         return libraries.namespace_of(side).reshape(side, (size,))
 

@@ -6,6 +6,7 @@ A set of variables is a mask: a vector of ones and zeros, by which other vectors
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import Any
 
 from ..._backends.vectors.space import Array, Space
@@ -17,6 +18,12 @@ class Box:
         self.space, self.lower, self.upper = space, lower, upper
         self._zero = space.zeros(1)
         self._one = self._zero + 1.0
+
+    @cached_property
+    def width(self) -> Array:
+        """upper − lower, or a large number where that would overflow."""
+        largest = self._one * (self.space.huge / 4)
+        return 2 * self.space.xp.minimum(self.upper / 2 - self.lower / 2, largest)
 
     def project(self, x: Array) -> Array:
         xp = self.space.xp
@@ -34,16 +41,16 @@ class Box:
         return self.mask(self.space.xp.logical_and(x > self.lower, x < self.upper))
 
     def free(self, x: Array, gradient: Array) -> Array:
-        """The variables inside, and those that the gradient pulls away from their bound."""
+        """The variables inside, and those that the gradient pulls away from their bound.
+
+        So is one whose gradient is NaN, which a bound must not hide.
+        """
         xp = self.space.xp
-        may_fall, may_rise = x > self.lower, x < self.upper
-        return self.mask(
-            xp.where(
-                gradient > 0,
-                may_fall,
-                xp.where(gradient < 0, may_rise, xp.logical_and(may_fall, may_rise)),
-            )
+        is_held = xp.logical_or(
+            xp.logical_and(x <= self.lower, gradient >= 0),
+            xp.logical_and(x >= self.upper, gradient <= 0),
         )
+        return xp.where(is_held, self._zero, self._one)
 
     def projected_gradient(self, x: Array, gradient: Array) -> Array:
         """Without the entries that lie on a bound and push outward, even infinitely hard."""

@@ -83,6 +83,8 @@ class ActiveSet(Route):
         self.promise, self.fit = promise, promise.fit
         host = make_backend("numpy", np.zeros(0), np.float64, self.space.size, ALONE, False)
         box = self.fit.box
+        #: The sizes below which a product of K, and of L, with a unit vector counts as zero.
+        self._noise = 0.0, 0.0
         self._box = Box(host, _whole(self.space, box.lower), _whole(self.space, box.upper))
 
     def propose(self, run: Run, attempt: int, strictness: float) -> Steps[Point]:
@@ -91,6 +93,9 @@ class ActiveSet(Route):
             if self.promise.verdict(start, start.at):
                 return proposal(start)
             self._read_entries()
+        elif fit.has_noise:
+            # A noise near float32's rounding is decided by singular values that count as zero.
+            self._noise = max(self._noise[0] / 64, _LOST * box.space.eps), self._noise[1]
         y = _whole(self.space, start.at.y)
         free, count, record = box.inside(y) > 0, 1, None
         # Between two gains beyond rounding, a variable is released only once. So nothing cycles.

@@ -21,6 +21,7 @@ from ...state.point import Point
 from ...state.run import Run
 from ...state.task import Convergence, Steps, log_ratio
 from . import tradeoff
+from .damping import Damping
 from .problem import Candidate, Iterate, weights
 from .promise import BoundedPromise, proposal
 from .tilt import Tilt
@@ -35,6 +36,10 @@ _ARMIJO, _TRIALS = 0.01, 5
 _PATIENCE = 2000
 # How often an infeasible point is tried as a proof that all are.
 _STEPS_BETWEEN_PROOFS = 8
+# The error in a direction's images, in roundings, beyond which they are multiplied anew.
+_MOST_DRIFT = 30
+# Steps without the residual halving after which the last step is first forgotten.
+_FIRST_REST = 40.0
 
 
 class Direction(NamedTuple):
@@ -43,6 +48,8 @@ class Direction(NamedTuple):
     vector: Array
     image: Array
     metric_image: Array
+    #: An estimate of the images' errors, in roundings of a product with a unit vector.
+    drift: float = 1.0
 
 
 class FaceSearch(Route):
@@ -61,9 +68,11 @@ class FaceSearch(Route):
         self._anchor = self.at
         self._directions: list[Direction] = []
         #: The Lagrangian's curvature along the last residual.
-        self._stiffness = 0.0
+        self._stiffness = first_size = 0.0
+        self._damping = Damping()
         self._free = fit.box.free(self.at.y, fit.gradient(self.at, self.multiplier))
         best, best_at, is_new_face = math.inf, self._steps, True
+        restarted_at, rest = self._steps, _FIRST_REST
         # A point that has just been refused is not offered again.
         first_offer = next_proof = self._steps + (attempt > 0)
         while True:
@@ -86,17 +95,25 @@ class FaceSearch(Route):
                     if whole <= promise.negligible_residual(at, multiplier):
                         fit.raises_aim(at, multiplier)
                     next_proof = self._steps + _STEPS_BETWEEN_PROOFS
-            if (relative := fit.relative(whole, at, multiplier)) < best / 2:
-                best, best_at = relative, self._steps
+                if (relative := fit.relative(whole, at, multiplier)) < best / 2:
+                    best, best_at = relative, self._steps
+                    self._damping.note_progress()
+            first_size = size if is_new_face else first_size
             if self._steps > min(_PATIENCE + 4 * best_at, self._most_steps):
                 raise Halt(Status.STALLED)
             yield Convergence("search", self._steps, log_ratio(whole, allowed), multiplier, 1.0)
             elsewhere = max(
                 _HELD_BACK_SHARE * held_back, _OUTSIDE_SHARE * self._stiffness * outside
             )
+            if self._damping.is_binding:
+                elsewhere = max(elsewhere, allowed, first_size / 10)
             if is_new_face := size <= elsewhere and not is_new_face:
                 self._change_face(bool(outside))
                 continue
+            if self._steps > max(best_at, restarted_at) + rest:
+                # A step that has lost its conjugacy never regains it (Powell).
+                restarted_at, rest = self._steps, 1.5 * rest
+                self._directions = self._directions[1:]
             self._step(self._direction(self._preconditioned(residual)))
             self._steps += 1
             run.count(iterations=1, eigensolves=1)
@@ -115,6 +132,7 @@ class FaceSearch(Route):
         return Tilt(self.fit)
 
     def _change_face(self, is_outside: bool) -> None:
+        self._damping.recentre(self.multiplier)
         if is_outside:
             self.at = self._anchor = self._projected_search()
             self.fit.record(self.at, self.multiplier)
@@ -146,7 +164,7 @@ class FaceSearch(Route):
     def _step(self, newest: Direction) -> None:
         fit, space, at = self.fit, self.space, self.at
         directions = [*self._directions, newest]
-        vectors, images, metric_images = zip(*directions, strict=True)
+        vectors, images, metric_images, _ = zip(*directions, strict=True)
         K_gram, M_gram = (
             tradeoff.gram(fit.range, images, images),
             tradeoff.gram(space, vectors, metric_images),
@@ -158,7 +176,7 @@ class FaceSearch(Route):
                 curvatures, (at.fit_gradient, at.norm_gradient), strict=True
             )
         )
-        self.multiplier = tradeoff.best_multiplier(fit, at, misfit, norm)
+        self.multiplier = self._damping.limited(tradeoff.best_multiplier(fit, at, misfit, norm))
         factors = basis @ tradeoff.step(misfit, norm, self.multiplier)
         a, c = weights(self.multiplier)
         self._stiffness = float(a * K_gram[-1, -1] + c * M_gram[-1, -1])
@@ -171,16 +189,21 @@ class FaceSearch(Route):
         tangent = self._combine(
             (basis @ tradeoff.tangent(misfit, norm, self.multiplier)).tolist(), directions
         )
-        self._directions = [
-            self._combine([1 / (space.norm(kept.vector) or 1.0)], [kept])
-            for kept in (step, tangent)
-        ]
+        self._directions = [self._normalised(kept) for kept in (step, tangent)]
+
+    def _normalised(self, direction: Direction) -> Direction:
+        """Of length 1. Where cancellation has spoilt its images, they are multiplied anew."""
+        length = self.space.norm(direction.vector)
+        if direction.drift > _MOST_DRIFT * length > 0:
+            return self._direction(direction.vector)
+        return self._combine([1 / (length or 1.0)], [direction])
 
     def _combine(self, factors: Sequence[float], directions: Sequence[Direction]) -> Direction:
-        vectors, images, metric_images = zip(*directions, strict=True)
+        vectors, images, metric_images, drifts = zip(*directions, strict=True)
         v = self.space.combine(factors, vectors)
         metric_image = self.space.combine(factors, metric_images) if self.fit.metric else v
-        return Direction(v, self.fit.range.combine(factors, images), metric_image)
+        drift = math.hypot(*(factor * own for factor, own in zip(factors, drifts, strict=True)))
+        return Direction(v, self.fit.range.combine(factors, images), metric_image, drift)
 
     def _projected_search(self) -> Iterate:
         """From the anchor towards the present iterate, with the path bent into the box."""
@@ -196,7 +219,13 @@ class FaceSearch(Route):
             image, metric_image = fit.forward(step), fit.metric_product(step)
             slope = space.dot(gradient, step)
             curvature = a * fit.range.norm(image) ** 2 + c * space.dot(step, metric_image)
-            if slope + curvature / 2 <= _ARMIJO * slope or length == shortest:
+            if slope + curvature / 2 <= _ARMIJO * slope:
+                break
+            if length == shortest:
+                # The path is straight up to here, so its minimum takes no product.
+                share = min(-slope / curvature, 1.0) if slope < 0 < curvature else 0.0
+                y = fit.box.project(anchor.y + share * step)
+                image, metric_image = share * image, share * metric_image
                 break
             shrunk = length * (min(max(-slope / curvature, 0.1), 0.5) if curvature > 0 else 0.1)
             length = max(shrunk, shortest) if trial < _TRIALS - 1 else shortest
