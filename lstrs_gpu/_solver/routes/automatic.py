@@ -93,9 +93,7 @@ class AutomaticRoute(Route):
                 if (yield from self._advance(run, runner, task, until)):
                     self._leader = runner
                     if self._candidates is not None:
-                        run.preconditioner = (
-                            self.preconditioner and self.preconditioner.builder.name
-                        )
+                        run.credit(self.preconditioner and self.preconditioner.builder.name)
                     return task.value
                 self._elect()
                 runner = self._next_trial(run) or self._leader

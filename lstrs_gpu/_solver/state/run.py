@@ -95,6 +95,10 @@ class Run:
         self.preconditioner = preconditioner
         self.preconditioner_calls += calls
 
+    def credit(self, preconditioner: str | None) -> None:
+        """Name the one that found the solution, where others ran before it."""
+        self.preconditioner = preconditioner
+
     def note(self, phase: str, multiplier: float, **fields: float) -> None:
         if metric := self.problem.metric:
             multiplier /= metric.unit
