@@ -184,7 +184,9 @@ class GeneralFormRoute(Route):
         if residual <= _MOST_ROUNDING * self._rounding(found):
             return record.idle > _PATIENCE_IN_ROUNDING + record.steps / 16
         # Each restart rounds x itself, which tells only where x is far longer than b.
-        is_of_x = found.multiplier > 0 and residual <= self.space.eps * norm(found.y)
+        # With a μ near 0 that rounding could hide any number of weak directions.
+        eps = self.space.eps
+        is_of_x = found.multiplier > math.sqrt(eps) and residual <= eps * norm(found.y)
         return is_of_x and record.idle > _PATIENCE + record.steps / 4
 
     def _review(self, run: Run, record: Record, found: StackedSolution) -> None:
