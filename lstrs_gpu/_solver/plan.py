@@ -179,13 +179,16 @@ class Plan:
                 yield report
             self._refused = point = task.value
             del task
-            if needs_float64(point.multiplier, point.length) and can_widen():
+            is_beyond_float32 = needs_float64(point.multiplier, point.length)
+            if is_beyond_float32 and can_widen():
                 return Refusal.NEEDS_FLOAT64
             verdict = yield from self.promise.judge(run, point, route)
             if isinstance(verdict, Result):
                 self._refused = None
                 return verdict
-            if verdict is not None and not self._is_row_scaled:
+            # Where float32 must serve, its floor may have ended the attempt before the rows held.
+            tries_again = self._is_row_scaled or (is_beyond_float32 and attempt < 2)
+            if verdict is not None and not tries_again:
                 return verdict
             route.reconsider(run, point, attempt == _ATTEMPTS - 1)
             del point
