@@ -10,7 +10,10 @@ from .._backends.vectors.space import Array
 from .._eigen.hot_start import hot_start
 from .._eigen.lanczos import LanczosBasis
 from .._operators import distributed
+from .._operators.adapters import is_code
+from .._preconditioners.own import Own, Preconditioner
 from .._result import Halt, Status
+from .box.restriction import RestrictedBuilder
 from .certificate.proof import Claim, Proof
 from .plan import Plan
 from .routes.lanczos import LanczosRoute
@@ -41,15 +44,27 @@ class NegativeCurvature(NamedTuple):
 class Model:
     """Its steps claim nothing: the function itself judges them."""
 
-    def __init__(self, A: Any, g: Any, earlier: Model | None, **options: Any) -> None:
-        """``earlier`` is the model before, whose preconditioner may still serve."""
+    def __init__(
+        self, A: Any, g: Any, earlier: Model | None, free: Array | None = None, **options: Any
+    ) -> None:
+        """``earlier`` is the model before, whose preconditioner may still serve.
+
+        ``free`` is the mask of the variables to which A has been restricted.
+        """
         self._ranks = distributed.ranks_of(options.get("comm"), g)
         with self._ranks.together():
             settings = dataclasses.replace(Settings.from_options(options), inexact=True)
+            if settings.preconditioner == "auto" and settings.metric is None and is_code(A):
+                # A trial on each new function costs more products than a truncated step takes.
+                settings = dataclasses.replace(settings, preconditioner=None)
             self._problem = prepare(A, g, settings, self._ranks)
             with self._problem.space.activated():
                 inherited = earlier.preconditioner if earlier else None
-                self._plan = Plan(self._problem, reused=True, inherited=inherited)
+                builder, space = None, self._problem.space
+                if free is not None and isinstance(settings.preconditioner, Preconditioner):
+                    own = Own(settings.preconditioner, space, self._problem.scaling)
+                    builder = RestrictedBuilder(own, space, space.adopt(free))
+                self._plan = Plan(self._problem, True, inherited, builder)
         # A plan refers to itself, so only closing it frees its vectors at once.
         weakref.finalize(self, self._plan.close)
 

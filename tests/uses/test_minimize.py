@@ -150,8 +150,7 @@ def test_a_rejected_step_reuses_the_hessian():
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ({"bounds": [(0, 1)] * 5}, "neither bounds nor constraints"),
-        ({"constraints": {"type": "eq", "fun": sum}}, "neither bounds nor constraints"),
+        ({"constraints": {"type": "eq", "fun": sum}}, "no other constraints"),
         ({"options": {"eta": 0.5}}, "eta must be"),
         ({"hess": "4-point"}, "hess must be a function"),
         ({"x0": START * np.nan}, "x0 contains NaN"),

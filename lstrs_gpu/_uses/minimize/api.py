@@ -9,9 +9,12 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from ..._operators import arrays, distributed
+from ..._operators.scaling import is_solver
 from ..._progress import Display, progress_display
 from ..._types import ArrayLike, Communicator, OperatorLike, Real, ScalingLike
 from . import subproblems
+from .bounded import BoundedDescent
+from .bounds import BoundsLike, box_of
 from .descent import Descent, Limits
 from .endings import End
 from .hessians import choose_hessians
@@ -40,7 +43,7 @@ def minimize(
     jac: Callable[..., Parameters] | Scheme | bool | None = None,
     hess: Callable[..., object] | Scheme | HessianUpdateStrategy | None = None,
     hessp: Callable[..., Parameters] | None = None,
-    bounds: None = None,
+    bounds: BoundsLike | None = None,
     constraints: Sequence[object] | None = (),
     callback: Callable[..., object] | None = None,
     tol: float | None = None,
@@ -68,6 +71,8 @@ def minimize(
     −``result.curvature_tol``. Derivatives that are not given come from autograd for PyTorch and
     JAX arrays, and otherwise from differences. ``backend``, ``eigensolver``, ``max_matvecs``,
     ``memory``, ``metric``, ``preconditioner``, ``scaling`` and ``seed`` go to each subproblem.
+    ``bounds`` is a SciPy ``Bounds``, or a pair for each variable with ``None`` for no bound.
+    ``fun`` is then never called outside them, and ``gtol`` applies to the projected gradient.
 
     >>> from lstrs_gpu import minimize
     >>> result = minimize(
@@ -83,8 +88,8 @@ def minimize(
 
     ranks = distributed.ranks_of(comm, x0)
     with ranks.together():
-        if bounds is not None or not (constraints is None or constraints in ((), [])):
-            raise ValueError("minimize handles neither bounds nor constraints")
+        if not (constraints is None or constraints in ((), [])):
+            raise ValueError("minimize handles bounds, but no other constraints")
         passed: dict[str, Any] = {n: options.pop(n) for n in subproblems.OPTIONS if n in options}
         passed["comm"] = getattr(ranks, "comm", None)
         if unknown := sorted(name for name, value in options.items() if value is not None):
@@ -104,11 +109,18 @@ def minimize(
         )
         with space.activated(), progress_display(progress and ranks.rank == 0) as display:
             norm = Norm(variables, scaling, metric)
-            objective = Objective(fun, jac, args, variables, norm)
+            box = box_of(bounds, variables)
+            if box is not None and is_solver(scaling):
+                raise TypeError(
+                    "with bounds, scaling must give products with C, and not only solves"
+                )
+            objective = Objective(fun, jac, args, variables, norm, box)
             models = subproblems.Subproblems(space, norm, passed)
             hessians = choose_hessians(objective, hess, hessp, models)
             models.require_workable(hessians.has_entries)
-            result = _run(Descent(hessians, models, limits), callback, return_all, display)
+            parts = (hessians, models, limits)
+            descent = Descent(*parts) if box is None else BoundedDescent(*parts, box)
+            result = _run(descent, callback, return_all, display)
         if disp and not result.success:
             warnings.warn(result.message, RuntimeWarning, 2)
         if disp and ranks.rank == 0:

@@ -53,6 +53,8 @@ def _is_refuted(objective: Objective, point: Point, gtol: float, directions: int
 
 def _slope_is_wrong(objective: Objective, point: Point, gtol: float, number: int) -> bool:
     space, direction = objective.space, objective.random_step(point.x, number)
+    if (box := objective.box) is not None:
+        direction = direction * box.mask(box.lower < box.upper)
     line, step = objective.along(point.x, point.value, direction), objective.eps ** (1 / 3)
     claimed = space.dot(point.gradient, direction)
     harmless = gtol * space.norm(direction) / math.sqrt(space.size)
@@ -75,9 +77,9 @@ def _slope_is_wrong(objective: Objective, point: Point, gtol: float, number: int
 
 def serves_for_steps(objective: Objective, point: Point, claimed: Product) -> bool:
     """Whether the claimed products are finite, and roughly the Hessian's."""
-    space, v = objective.space, objective.random_step(point.x, 6)
+    space, v = objective.space, point.restrict(objective.random_step(point.x, 6))
     measured = MeasuredProducts(objective, point, CurvatureTolerance(math.inf, math.inf))
-    product = claimed(v)
+    product = point.restrict(claimed(v))
     if not math.isfinite(size := space.norm(product)):
         return False
     gap = space.norm(measured.product(v) - product)
@@ -91,12 +93,12 @@ def gap_from_hessian(
 
     A random vector barely sees an error of low rank, so the power method seeks the largest.
     """
-    space, v = objective.space, objective.random_step(point.x, 7)
+    space, v = objective.space, point.restrict(objective.random_step(point.x, 7))
     measured = MeasuredProducts(objective, point, tolerance)
     largest = 0.0
     for _ in range(_POWER_STEPS):
         v = v / space.norm(v)
-        product = claimed(v)
+        product = point.restrict(claimed(v))
         if not math.isfinite(size := space.norm(product)):
             return None
         v = measured.product(v) - product
@@ -112,21 +114,23 @@ def gap_from_hessian(
 def way_down_from_kink(objective: Objective, point: Point, rounding: float) -> Point | None:
     """A lower point nearby, along the variables whose slope falls across x, as with −|x|."""
     space, x = objective.space, point.x
-    step = objective.eps ** (1 / 3) * objective.random_step(x, 12)
+    step = objective.eps ** (1 / 3) * point.restrict(objective.random_step(x, 12))
     with np.errstate(all="ignore"):
         rise = objective.sampled_gradient(x + step) - objective.sampled_gradient(x - step)
         step = space.xp.where(rise * step < 0, step, 0 * step)
-    for trial in (x + step, x - step) if space.norm(step) else ():
+    for trial in map(objective.project, (x + step, x - step) if space.norm(step) else ()):
         value = objective.sampled_value(trial)
         if point.value - value > rounding + abs(space.dot(point.gradient, step)):
-            gradient = objective.gradient(trial)
-            return Point(trial, value, gradient, space.norm(gradient))
+            return objective.point(trial, value, objective.gradient(trial))
     return None
 
 
-def nearby(objective: Objective, x: Array) -> Array:
+def nearby(objective: Objective, point: Point) -> Array:
     """A random point at the distance that suits the trapezoid rule."""
-    return x + objective.gradient_eps ** (1 / 3) * objective.random_step(x, 7)
+    x, step = point.x, objective.gradient_eps ** (1 / 3) * objective.random_step(point.x, 7)
+    if (box := objective.box) is not None:
+        step = point.restrict(objective.space.xp.where(box.room(x, step) > 0, step, -step))
+    return objective.project(x + step)
 
 
 def passes_trapezoid_rule(
@@ -139,7 +143,7 @@ def passes_trapezoid_rule(
     """A test at the cost of one gradient: g(x + s) − g(x) = ½(H(x + s) + H(x))s + O(‖s‖³)."""
     space, x, share = objective.space, point.x, objective.gradient_eps ** (1 / 3)
     with np.errstate(all="ignore"):
-        rise, step = objective.sampled_gradient(moved) - point.gradient, moved - x
+        rise, step = point.restrict(objective.sampled_gradient(moved) - point.gradient), moved - x
         if not math.isfinite(space.norm(rise)):
             return False
         predicted = (product_at(moved, step) + product_at(x, step)) / 2

@@ -75,19 +75,18 @@ class Descent:
 
     # Points
 
-    def _point(self, x: Array, value: float, gradient: Array) -> Point:
-        return Point(x, value, gradient, self.space.norm(gradient))
-
     def _first_point(self) -> Point:
-        objective, x = self.objective, self.objective.variables.start
+        objective, x = self.objective, self.objective.start
         value = objective.value(x)
         if objective.autograd is not None and checks.is_noisy(objective, x, value):
             raise ValueError(checks.NOISY)
-        point = self._point(x, value, objective.gradient(x))
+        point = self.objective.point(x, value, objective.gradient(x))
         # A start whose gradient is small is checked before its certificate.
         if objective.autograd is None or not self.limits.gtol < point.gradient_norm < math.inf:
             return point
-        return self._point(x, value, checks.checked_gradient(objective, point, self.limits.gtol, 1))
+        return self.objective.point(
+            x, value, checks.checked_gradient(objective, point, self.limits.gtol, 1)
+        )
 
     def _move(self, point: Point) -> None:
         # Between values that only rounding tells apart, the gradient decides.
@@ -126,7 +125,8 @@ class Descent:
             if self._stagnation.is_crawling() and endings.is_on_kink(self.objective, point):
                 self.objective.notes["cause"] = endings.KINK
                 return End.STAGNANT
-            trial, step = self._propose()
+            if (proposal := self._propose()) is None:
+                return None
         except UnusableHessian:
             self._model = None
             if self.hessians.fall_back(self.point):
@@ -134,6 +134,7 @@ class Descent:
             return self._stall(End.BAD_HESSIAN) if self.objective.differences else End.BAD_HESSIAN
         except OutOfProducts:
             return End.UNCERTIFIED
+        trial, step = proposal
         if not space.norm(trial - self.point.x):
             return self._stall(End.COLLAPSED)
         self.iterations += 1
@@ -149,9 +150,8 @@ class Descent:
             return None
         if not self.iterations and (self.objective.norm.options or self.hessians.learns):
             # The steps have options of their own. Bad ones are refused now, not at the first step.
-            self._model_for_steps()
-        hessian, gap = self.hessians.for_certificate(self.point, self.limits.curvature)
-        verdict = self.subproblems.certify(hessian, self.limits.curvature, self.hessians.is_costly)
+            self.subproblems.for_steps(self.hessians.for_step(self.point), self.point, 0.1)
+        verdict = self._curvature()
         if isinstance(verdict, Certified):
             if verdict.is_vague and self.iterations < self.limits.iterations:
                 lower = checks.way_down_from_kink(self.objective, self.point, self._rounding)
@@ -160,15 +160,22 @@ class Descent:
                     self._move(lower)
                     self._stagnation.leave_saddle(lower)
                     return None
-            self.certificate = verdict._replace(tolerance=verdict.tolerance + gap)
+            self.certificate = verdict
             if self._is_at_rounding:
                 self.objective.notes["gtol"] = (
                     "The gradient has reached the rounding of float32: its norm is about "
                     f"{self.point.gradient_norm + self._gradient_error:.1e} at most."
                 )
             return End.CONVERGED
-        self._model = verdict._replace(direction=self.space.adopt(verdict.direction))
+        self._model = verdict
         return None
+
+    def _curvature(self) -> Certified | NegativeCurvature:
+        hessian, gap = self.hessians.for_certificate(self.point, self.limits.curvature)
+        verdict = self.subproblems.certify(hessian, self.limits.curvature, self.hessians.is_costly)
+        if isinstance(verdict, Certified):
+            return verdict._replace(tolerance=verdict.tolerance + gap)
+        return verdict._replace(direction=self.space.adopt(verdict.direction))
 
     def _verify_gradient(self) -> None:
         """A gradient that the user has not given is compared with the values of f."""
@@ -176,21 +183,25 @@ class Descent:
         if objective.autograd is not None:
             gradient = checks.checked_gradient(objective, point, self.limits.gtol, 2)
             if gradient is not point.gradient:
-                self._move(self._point(point.x, point.value, gradient))
+                self._move(self.objective.point(point.x, point.value, gradient))
         elif not self._is_at_rounding:
             self._measure_gradient()
 
     def _measure_gradient(self) -> bool:
         """Take a gradient by differences again, at better steps. False if it is no such one."""
-        differences, (x, value, _, _) = self.objective.differences, self.point
+        differences, (x, value, *_) = self.objective.differences, self.point
         if differences is None or differences.scheme == "cs":
             return False
         gradient, error = differences.measured(x, value, self.limits.gtol / 8)
-        self._move(self._point(x, value, gradient))
+        self._move(self.objective.point(x, value, gradient))
         self._gradient_error = 2 * error
         return True
 
     def _model_for_steps(self) -> Model:
+        hessian = self.hessians.for_step(self.point)
+        return self.subproblems.for_steps(hessian, self.point, self._step_rtol())
+
+    def _step_rtol(self) -> float:
         norm, finest = self.point.gradient_norm, math.sqrt(self.space.eps)
         rtol = finest
         if self.limits.inexact and norm:
@@ -201,10 +212,10 @@ class Descent:
                 fall = min(norm / (self._earlier_gradient_norm or norm), 1.0)
                 rtol = max(rtol, 0.9 * fall**2, 0.5 * self.limits.gtol / norm)
             rtol = min(rtol, 0.5)
-        return self.subproblems.for_steps(self.hessians.for_step(self.point), self.point, rtol)
+        return rtol
 
-    def _propose(self) -> tuple[Array, Step]:
-        """The trial point, and the step to it."""
+    def _propose(self) -> tuple[Array, Step] | None:
+        """The trial point, and the step to it. None if the model has to be made again."""
         model, space, point = self._model, self.space, self.point
         assert model is not None
         if isinstance(model, NegativeCurvature):
@@ -246,7 +257,7 @@ class Descent:
             if ratio > limits.eta:
                 escaped = isinstance(self._model, NegativeCurvature)
                 self._earlier_gradient_norm = point.gradient_norm
-                self._move(self._point(trial, value, gradient))
+                self._move(self.objective.point(trial, value, gradient))
                 if escaped:
                     self._stagnation.leave_saddle(self.point)
         self._stagnation.record(self.point, gained, promised, rounding)

@@ -96,7 +96,7 @@ def diagnosis(objective: Objective, point: Point, end: End, gtol: float) -> End:
         return end
     if objective.autograd is not None:
         # Away from any kink at which the run may have ended.
-        x = point.x + 1e-2 * objective.random_step(point.x, 8)
+        x = objective.project(point.x + 1e-2 * objective.random_step(point.x, 8))
         if math.isfinite(value := objective.sampled_value(x)):
             checks.checked_gradient(objective, Point(x, value, objective.gradient(x), 0.0), gtol, 2)
     if objective.eps < SINGLE and (noise := _hidden_rounding(objective, point)):
@@ -119,9 +119,10 @@ def _gradient_change(objective: Objective, point: Point, share: float) -> float:
     """The most that it changes when each variable moves by about this share of its size."""
     x, norm = point.x, objective.space.norm
     with np.errstate(all="ignore"):
-        step = share * objective.random_step(x, 9)
+        step = share * point.restrict(objective.random_step(x, 9))
         return max(
-            norm(objective.sampled_gradient(y) - point.gradient) for y in (x + step, x - step)
+            norm(point.restrict(objective.sampled_gradient(y) - point.gradient))
+            for y in (x + step, x - step)
         )
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -94,13 +95,14 @@ class Given(Hessians):
     def for_certificate(self, point: Point, tolerance: CurvatureTolerance) -> Curvature:
         objective, x = self.objective, point.x
         objective.notes.pop("hessian", None)
-        nearby = checks.nearby(objective, x)
+        nearby = checks.nearby(objective, point)
         # A matrix is worth a value of f, to learn that it is not assembled outside f's domain.
         if self.has_entries and not math.isfinite(objective.sampled_value(nearby)):
             return Curvature(self._at(x))
-        if checks.passes_trapezoid_rule(objective, point, nearby, self._product_at, tolerance):
+        product_at = partial(self._product_at, point.free)
+        if checks.passes_trapezoid_rule(objective, point, nearby, product_at, tolerance):
             return Curvature(self._at(x))
-        claimed = self._subproblems.product(self._at(x))
+        claimed = self._subproblems.product(self._at(x), point.free)
         if not math.isfinite(self.space.norm(claimed(objective.random_step(x, 6)))):
             raise UnusableHessian
         if (gap := checks.gap_from_hessian(objective, point, claimed, tolerance)) is not None:
@@ -138,9 +140,9 @@ class Given(Hessians):
             return self.space.for_user(variables.joined("the value of hessp", value))
         return distributed.local_slice(value) if distributed.is_pylops_array(value) else value
 
-    def _product_at(self, x: Array, v: Array) -> Array:
+    def _product_at(self, free: Array | None, x: Array, v: Array) -> Array:
         try:
-            return self._subproblems.product(self._at(x))(v)
+            return self._subproblems.product(self._at(x), free)(v)
         except UnusableHessian:
             return v * math.nan
 

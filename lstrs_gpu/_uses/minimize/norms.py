@@ -10,6 +10,7 @@ from ..._backends.vectors.space import Array, Product
 from ..._operators import adapters, arrays
 from ..._operators.metric import bind_metric, bind_metric_factor
 from ..._operators.scaling import Scaling, is_solver, make_scaling
+from ..._solver.box.restriction import restricted
 from .variables import Variables
 
 _SAMPLES, _FIRST_STREAM = 8, 40
@@ -30,6 +31,23 @@ class Norm:
         """The norm as options of a subproblem."""
         given = {"scaling": self._scaling, "metric": self._metric}
         return {name: value for name, value in given.items() if value is not None}
+
+    def options_on(self, free: Array | None) -> dict[str, Any]:
+        """The same for a subproblem on the variables of a mask."""
+        if free is None or self._diagonal is not None or not self.options:
+            return self.options
+        space, metric = self._space, self._metric
+        if metric is None:
+            metric = lambda v: space.for_user(self._metric_product(space.adopt(v)))  # noqa: E731
+        return {"metric": restricted("metric", metric, space, free, self._metric_size)}
+
+    @cached_property
+    def _metric_size(self) -> float:
+        return self.length(self._space.random_direction(0, _FIRST_STREAM)) ** 2
+
+    def steepest_descent(self, gradient: Array) -> Array:
+        """In this norm if it is diagonal, and otherwise in the plain one."""
+        return -gradient if self._diagonal is None else -gradient / self._diagonal / self._diagonal
 
     def length(self, step: Array) -> float:
         space = self._space

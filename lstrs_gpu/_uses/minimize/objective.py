@@ -11,8 +11,11 @@ import numpy as np
 from ..._backends import autograd, libraries
 from ..._backends.vectors.space import Array
 from ..._operators import arrays
+from ..._solver.box.box import Box
+from .bounds import extended
 from .differences import LONGEST_SHARE, Line
 from .norms import Norm
+from .point import Point
 from .variables import Variables
 
 SCHEMES = ("2-point", "3-point", "cs")
@@ -24,7 +27,9 @@ _FIRST_STREAM = 16
 
 
 class Objective:
-    def __init__(self, fun: Any, jac: Any, args: Any, variables: Variables, norm: Norm) -> None:
+    def __init__(
+        self, fun: Any, jac: Any, args: Any, variables: Variables, norm: Norm, box: Box | None
+    ) -> None:
         if not callable(fun):
             raise TypeError("fun must be callable")
         self._fun = fun
@@ -33,6 +38,8 @@ class Objective:
             raise ValueError(f"jac must be a function, True, None or one of {', '.join(SCHEMES)}")
         self.args = args if isinstance(args, tuple) else (args,)
         self.variables, self.norm, self.space = variables, norm, variables.space
+        self.box = box
+        self.start = self.project(variables.start)
         self.nfev = self.njev = self.nhev = 0
         #: Sentences for the result's message, on what did not go as the user may expect.
         self.notes: dict[str, str] = {}
@@ -54,7 +61,19 @@ class Objective:
 
     def sizes(self, x: Array) -> Array:
         """The size of each variable, of which a step for a difference is a share."""
-        return self.space.xp.abs(x) + self.norm.typical_sizes
+        xp, box = self.space.xp, self.box
+        sizes = xp.abs(x) + self.norm.typical_sizes
+        if box is None:
+            return sizes
+        return xp.where(box.lower < box.upper, xp.minimum(sizes, box.width), sizes)
+
+    def project(self, x: Array) -> Array:
+        return x if self.box is None else self.box.project(x)
+
+    def point(self, x: Array, value: float, gradient: Array) -> Point:
+        """With bounds, its norm is that of the projected gradient."""
+        point = Point(x, value, gradient, 0.0, self.box and self.box.free(x, gradient))
+        return point._replace(gradient_norm=self.space.norm(point.restrict(gradient)))
 
     def random_step(self, x: Array, number: int) -> Array:
         """Random signs times a half to all of each size, so that no variable is left out."""
@@ -66,6 +85,9 @@ class Objective:
     # Values
 
     def value(self, x: Array) -> float:
+        return self._value(x) if self.box is None else extended(self.box, self._value, x)
+
+    def _value(self, x: Array) -> float:
         self.nfev += 1
         with autograd.naming_mixed_types(self.space.precision.__name__):
             value, gradient = self._fun(self.variables.for_user(x), *self.args), None
@@ -98,7 +120,7 @@ class Objective:
         at a random point a float64 value has 24 bits only once in 5e8 times.
         """
         if self._eps is None:
-            last, start = self._last, self.variables.start
+            last, start = self._last, self.start
             value = self.sampled_value(start + 1e-3 * self.random_step(start, 0))
             if self._eps is None:
                 varies = math.isfinite(value) and value not in (0.0, last[1])
@@ -132,6 +154,9 @@ class Objective:
     # Gradients
 
     def gradient(self, x: Array) -> Array:
+        return self._gradient(x) if self.box is None else extended(self.box, self._gradient, x)
+
+    def _gradient(self, x: Array) -> Array:
         self.njev += 1
         if self.autograd is not None and (found := self._by_autograd(x)) is not None:
             return found
@@ -147,7 +172,7 @@ class Objective:
         """None once autograd has failed, and differences have taken its place."""
         try:
             gradient = self._autograd_at(x)
-            if math.isfinite(self.space.norm(gradient)):
+            if math.isfinite(self.point(x, 0.0, gradient).gradient_norm):
                 return gradient
             if not math.isfinite(self.value(x)):
                 return gradient
@@ -175,7 +200,7 @@ class Objective:
         self.notes["singular"] = "Where autograd's gradient failed, nearby ones stood in."
         self.njev += 2
         offset = self.eps ** (2 / 3) * self.random_step(x, 1)
-        return (self._autograd_at(x + offset) + self._autograd_at(x - offset)) / 2
+        return sum(self._autograd_at(self.project(y)) for y in (x + offset, x - offset)) / 2
 
     def complex_value(self, x: Array) -> float:
         """The imaginary part of f at a complex point."""
@@ -247,7 +272,13 @@ class DifferenceGradient:
                 self._shares[index] = estimate.step / sizes[index]
             estimates.append(estimate)
         gradient = self._space.adopt(np.array([estimate.value for estimate in estimates]))
-        return gradient, math.hypot(*(estimate.error for estimate in estimates))
+        errors = self._space.adopt(np.array([estimate.error for estimate in estimates]))
+        if (box := self._objective.box) is not None:
+            # A variable that is held on its bound whatever the error adds none.
+            with np.errstate(invalid="ignore"):
+                doubtful = box.free(x, gradient - 2 * errors) + box.free(x, gradient + 2 * errors)
+            errors = self._space.xp.where(doubtful > 0, errors, doubtful)
+        return gradient, math.hypot(*libraries.to_host(errors).tolist())
 
     def noise(self, x: Array, value: float) -> float:
         if self.scheme == "cs":

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from ..._backends import libraries
 from ..._backends.vectors.space import Array
 
 
@@ -13,6 +14,14 @@ class Point(NamedTuple):
     gradient: Array
     #: The norm to which ``gtol`` applies.
     gradient_norm: float
+    #: With bounds, the mask of the variables that are not held on one.
+    free: Array | None = None
+
+    def restrict(self, v: Array) -> Array:
+        """v on the free variables. On the others it need not be finite."""
+        if self.free is None:
+            return v
+        return libraries.namespace_of(v).where(self.free > 0, v, self.free)
 
 
 class CurvatureTolerance(NamedTuple):

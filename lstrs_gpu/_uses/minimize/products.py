@@ -47,10 +47,14 @@ class DifferenceProducts:
         return line.forward(self._share) if self._scheme == "2-point" else line.central(self._share)
 
     def _line(self, direction: Array) -> Line:
-        x, gradient = self._point.x, self._objective.sampled_gradient
+        x, restrict, gradient = (
+            self._point.x,
+            self._point.restrict,
+            self._objective.sampled_gradient,
+        )
         return Line(
-            lambda t: gradient(x + t * direction),
-            self._point.gradient,
+            lambda t: restrict(gradient(x + t * direction)),
+            restrict(self._point.gradient),
             self._noise,
             self._space.norm,
         )

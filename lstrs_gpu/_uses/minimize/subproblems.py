@@ -10,6 +10,7 @@ from ..._backends.vectors.space import Array, Product
 from ..._operators import adapters, arrays, sparse
 from ..._operators.explicit import NotSymmetricError
 from ..._result import Halt, Status
+from ..._solver.box.restriction import restricted
 from ..._solver.model import Model, NegativeCurvature
 from ..._solver.state.problem import GROSS_ASYMMETRY
 from .differences import SAFETY
@@ -40,7 +41,7 @@ class Certified(NamedTuple):
 
 class Subproblems:
     def __init__(self, space: Any, norm: Norm, options: dict[str, Any]) -> None:
-        self._space, self._norm, self._options = space, norm, options
+        self._space, self.norm, self._options = space, norm, options
         #: The last model in the norm of the trust region, whose preconditioner may serve again.
         self._earlier: Model | None = None
 
@@ -54,32 +55,37 @@ class Subproblems:
             )
 
     def for_steps(self, hessian: Any, point: Point, rtol: float) -> Model:
-        options = {**self._options, **self._norm.options, "rtol": rtol, "certify": False}
-        self._earlier, _ = self._model(hessian, point.gradient, self._earlier, options)
+        norm, gradient = self.norm.options_on(point.free), point.restrict(point.gradient)
+        options = {**self._options, **norm, "rtol": rtol, "certify": False, "free": point.free}
+        self._earlier, _ = self._model(hessian, gradient, self._earlier, options)
         return self._earlier
 
-    def product(self, hessian: Any) -> Product:
-        """v → Hv on our vectors, for any form of H."""
-        space, options = self._space, {**self._options, "preconditioner": None}
+    def product(self, hessian: Any, free: Array | None = None) -> Product:
+        """v → Hv on our vectors, for any form of H. ``free`` is the mask of a face."""
+        space, options = self._space, {**self._options, "preconditioner": None, "free": free}
         model, _ = self._model(hessian, space.zeros(), None, options)
         return lambda v: space.adopt(model.product(v))
 
     def certify(
-        self, hessian: Any, tolerance: CurvatureTolerance, is_costly: bool
+        self,
+        hessian: Any,
+        tolerance: CurvatureTolerance,
+        is_costly: bool,
+        free: Array | None = None,
     ) -> Certified | NegativeCurvature:
         """In x's own variables, whatever the norm of the trust region."""
-        options = {**self._options, "rtol": _DIRECTION_RTOL}
+        options = {**self._options, "rtol": _DIRECTION_RTOL, "free": free}
         if isinstance(hessian, DifferenceProducts):
             # Where these stand in for a matrix, there is nothing to move or to factor.
             options["backend"] = "auto"
             if isinstance(options.get("preconditioner"), str):
                 options["preconditioner"] = None
-        if self._norm.options and getattr(options.get("preconditioner"), "for_shift", None):
+        if self.norm.options and getattr(options.get("preconditioner"), "for_shift", None):
             # Its shifts are multiples of the metric, and mean nothing here.
             options["preconditioner"] = None
-        earlier = None if self._norm.options else self._earlier
+        earlier = None if self.norm.options else self._earlier
         model, asymmetry = self._model(hessian, self._space.zeros(), earlier, options)
-        if not self._norm.options:
+        if not self.norm.options:
             self._earlier = model
         if isinstance(hessian, MeasuredProducts):
             return self._certify_measured(model, hessian, tolerance, options)
@@ -126,6 +132,8 @@ class Subproblems:
     ) -> tuple[Model, float]:
         """The model, and by how much its matrix has missed symmetry."""
         gradient = self._space.for_user(gradient)
+        if options["free"] is not None:
+            hessian = restricted("A", hessian, self._space, options["free"])
         try:
             return Model(hessian, gradient, earlier, **options), 0.0
         except NotSymmetricError as fault:
@@ -133,7 +141,7 @@ class Subproblems:
                 raise UnusableHessian from None
             return Model(_symmetric_part(hessian), gradient, earlier, **options), fault.size
         except arrays.NotFiniteError as fault:
-            if str(fault).startswith(tuple(self._norm.options)):
+            if str(fault).startswith(("scaling", "metric")):
                 raise
             raise UnusableHessian from None
 
