@@ -76,7 +76,8 @@ class Unrepeatable(Halt):
 class Progress:
     """One record of ``Result.history``, and what a callback receives.
 
-    ``phase`` is ``"lanczos"``, ``"alpha"``, ``"cg"``, ``"search"``, ``"probe"`` or ``"check"``.
+    ``phase`` is ``"lanczos"``, ``"alpha"``, ``"cg"``, ``"search"``, ``"active_set"``,
+    ``"probe"`` or ``"check"``.
     ``residual`` is relative, and an estimate in every phase but ``"check"``. While probing it is
     the bound on the chance that the certificate is wrong. Fields that a phase lacks are NaN.
 

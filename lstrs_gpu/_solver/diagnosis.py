@@ -14,6 +14,8 @@ from .state.run import Run
 _PACKAGE = __name__.partition(".")[0]
 # Rows this far apart in size are named as the likely cause of a failure.
 _UNEVEN = 1e4
+# Products with ten bits are never measured to be more precise than this.
+_FINEST_TF32 = 1e-5
 
 
 def has_uneven_rows(run: Run) -> bool:
@@ -39,9 +41,11 @@ def explained(run: Run, halt: Halt) -> Halt:
         if precision > COARSEST:
             halt.message += " The product is not linear."
         elif is_coarse(precision, run.space):
+            halt.message += f" The products are accurate only to about {precision:.0e}."
+        if _FINEST_TF32 < precision <= COARSEST:
             halt.message += (
-                f" The products are accurate only to about {precision:.0e}. On a GPU, PyTorch and "
-                "JAX may use TF32: set torch.backends.cudnn.allow_tf32 = False and "
+                " On a GPU, PyTorch and JAX may use TF32: "
+                "set torch.backends.cudnn.allow_tf32 = False and "
                 "torch.backends.cuda.matmul.allow_tf32 = False, or JAX's "
                 "jax_default_matmul_precision to 'highest'."
             )
