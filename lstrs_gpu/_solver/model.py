@@ -7,8 +7,6 @@ import weakref
 from typing import Any, NamedTuple
 
 from .._backends.vectors.space import Array
-from .._eigen.hot_start import hot_start
-from .._eigen.lanczos import LanczosBasis
 from .._operators import distributed
 from .._operators.adapters import is_code
 from .._preconditioners.own import Own, Preconditioner
@@ -16,16 +14,12 @@ from .._result import Halt, Status
 from .box.restriction import RestrictedBuilder
 from .certificate.proof import Claim, Proof
 from .plan import Plan
-from .routes.lanczos import LanczosRoute
 from .routes.route import Route, SetUp
 from .state.point import Point
 from .state.prepare import prepare
 from .state.run import Run
 from .state.settings import Settings
 from .state.task import Steps
-
-# Each iteration has other costs too, so with fewer products only an accurate step is taken.
-_ENOUGH_STEPS, _BATCH = 12, 4
 
 
 class Step(NamedTuple):
@@ -93,10 +87,7 @@ class Model:
             run = Run(problem, radius)
 
             def descend(route: Route) -> Steps[tuple[Point, float]]:
-                point, gain = None, 0.0
-                if truncated and isinstance(route, LanczosRoute) and route.basis:
-                    _extend_to_boundary(run, route.basis)
-                    point = route.salvage(run)
+                point, gain = route.truncated_step(run) if truncated else None, 0.0
                 point = point or (yield from route.propose(run, 0, 1.0))
                 if point.direction is not None:
                     # The residual is orthogonal to x, so m(x) = (gᵀx − μΔ²)/2 takes no product.
@@ -131,8 +122,8 @@ class Model:
             run = Run(problem, 1.0)
 
             def certify(route: Route) -> Steps[Proof | NegativeCurvature]:
-                if orthogonal and isinstance(route, LanczosRoute):
-                    route.certifier.probe.basis.reorthogonalise()
+                if orthogonal:
+                    route.orthogonalise_probe()
                 route.estimate_norm(run)
                 wanted = min(absolute, relative * problem.operator.norm_seen)
                 while True:
@@ -148,18 +139,3 @@ class Model:
                 return NegativeCurvature(problem.to_user(point.direction), -point.multiplier)
 
             return self._plan.follow(run, certify)
-
-
-def _extend_to_boundary(run: Run, basis: LanczosBasis) -> None:
-    """Until the solution in the Krylov space has converged, or lies on the boundary."""
-    while not basis.exhausted:
-        is_long = basis.steps >= _ENOUGH_STEPS
-        if basis.steps:
-            matrix, gamma = basis.matrix(run.unit), run.gamma / run.unit
-            y = hot_start(matrix, gamma, 0.0, gamma - float(matrix.alphas[0]), 0.01)
-            residual = basis.betas[-1] * abs(y.direction[-1]) * y.length
-            target = run.target(y.multiplier * run.unit, y.length) * (1.0 if is_long else 0.1)
-            if residual <= target or (is_long and not y.interior):
-                return
-        least = 1 if is_long and run.space.on_host else _BATCH
-        basis.extend(max(least, basis.steps // 16), run.spare_products)

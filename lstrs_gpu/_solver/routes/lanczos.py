@@ -26,6 +26,8 @@ _ROUGH = 1e-3
 _PROJECTED_SHARE = 0.05
 # Up to this size, a check of the projected problem costs more than a product is likely to.
 _LARGEST_CHEAP = 4096
+# An iteration of ``minimize`` has other costs too, so with fewer products no step is truncated.
+_ENOUGH_STEPS, _BATCH = 12, 4
 
 
 class LanczosRoute(Route):
@@ -50,6 +52,15 @@ class LanczosRoute(Route):
             claim = Claim(multiplier, projected.length if projected else 1.0)
             lowest = yield from self.certifier.settle(run, claim, self._replay_cost, strictness)
         return self._assemble(run, projected, multiplier, lowest)
+
+    def truncated_step(self, run: Run) -> Point | None:
+        if self.basis is None:
+            return None
+        _extend_to_boundary(run, self.basis)
+        return self.salvage(run)
+
+    def orthogonalise_probe(self) -> None:
+        self.certifier.probe.basis.reorthogonalise()
 
     def reconsider(self, run: Run, point: Point, last: bool) -> None:
         if run.spare_products <= self._replay_cost and not last:
@@ -213,3 +224,18 @@ class LanczosRoute(Route):
         x = self.basis.combine(projected.direction)
         length = min(projected.length * self.space.norm(x), 1.0) if projected.interior else 1.0
         return run.point(x, length, projected.multiplier * run.unit, Status.BOUNDARY)
+
+
+def _extend_to_boundary(run: Run, basis: LanczosBasis) -> None:
+    """Until the solution in the Krylov space has converged, or lies on the boundary."""
+    while not basis.exhausted:
+        is_long = basis.steps >= _ENOUGH_STEPS
+        if basis.steps:
+            matrix, gamma = basis.matrix(run.unit), run.gamma / run.unit
+            y = hot_start(matrix, gamma, 0.0, gamma - float(matrix.alphas[0]), 0.01)
+            residual = basis.betas[-1] * abs(y.direction[-1]) * y.length
+            target = run.target(y.multiplier * run.unit, y.length) * (1.0 if is_long else 0.1)
+            if residual <= target or (is_long and not y.interior):
+                return
+        least = 1 if is_long and run.space.on_host else _BATCH
+        basis.extend(max(least, basis.steps // 16), run.spare_products)

@@ -41,6 +41,14 @@ class Route(ABC):
         yield from self.certifier.settle(run, claim)
         return self.certifier.proof(run, claim)
 
+    def truncated_step(self, run: Run) -> Point | None:
+        """A rough point for ``minimize``, if the route has a cheaper one than it would propose."""
+        return None
+
+    def orthogonalise_probe(self) -> None:
+        """Let the certificate take fewer products, with more work for each, if the route can."""
+        return
+
     def estimate_norm(self, run: Run) -> None:
         """Let the operator see its own size, at up to two products that a probe can reuse."""
         self.certifier.rayleigh_quotient(run)
