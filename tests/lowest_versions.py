@@ -135,6 +135,34 @@ def test_least_squares_with_differences():
     assert np.allclose(K.T @ (K @ x - B) + result.multiplier * (L.T @ (L @ x)), 0, atol=1e-5)
 
 
+@pytest.mark.parametrize("memory", [None, 100_000], ids=["active set", "search"])
+@pytest.mark.parametrize("L", [None, np.diff(np.eye(40), axis=0)], ids=["plain", "differences"])
+def test_least_squares_within_bounds(L, memory):
+    bounds = scipy.optimize.Bounds(0, 0.1)
+    result = least_squares(K, B, 0.2, scaling=L, bounds=bounds, memory=memory)
+    L, x = np.eye(40) if L is None else L, result.x
+    stacked = np.vstack([K, result.multiplier**0.5 * L]), np.append(B, np.zeros(len(L)))
+    assert (result.success, np.linalg.norm(L @ x)) == (True, pytest.approx(0.2))
+    assert np.allclose(x, scipy.optimize.lsq_linear(*stacked, (0, 0.1), "bvls").x, atol=1e-6)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_minimize_within_bounds(form):
+    A = Stencil.laplacian((14, 15), diagonal=1.0)
+    matrix, hessian = A.tocsr(), FORMS[form](A)
+    second = (
+        {"hessp": lambda x, v: hessian(v)} if form == "function" else {"hess": lambda x: hessian}
+    )
+    problem = lambda x: x @ (matrix @ x) / 2 + G @ x, np.ones(210)
+    options = {"jac": lambda x: matrix @ x + G, "bounds": [(0, None)] * 210, **second}
+    root = np.linalg.cholesky(dense(A))
+    expected = scipy.optimize.nnls(root.T, -np.linalg.solve(root, G))[0]
+    through_scipy = scipy.optimize.minimize(*problem, method=minimize, **options)
+    for result in (minimize(*problem, **options), through_scipy):
+        assert result.success
+        assert np.allclose(result.x, expected, atol=1e-4)
+
+
 @pytest.mark.parametrize(
     "second",
     [
