@@ -139,6 +139,42 @@ def test_a_large_image_that_no_positive_one_fits_is_refused_soon():
     assert result.matvecs < 200
 
 
+def smooth_signal(n, dtype):
+    """K, b, second differences, and the least misfit of a straight line."""
+    t, K = np.linspace(0, 1, n), blurred(n).K.astype(dtype)
+    b = (K @ (2 + np.sin(4 * t) + t)).astype(dtype)
+    lines = K @ np.vander(t, 2)
+    least = float(np.linalg.norm(lines @ np.linalg.lstsq(lines, b)[0] - b))
+    return K, b, np.diff(np.eye(n, dtype=dtype), 2, axis=0), least
+
+
+def test_a_smooth_x_is_not_taken_for_a_null_vector_in_float32():
+    K, b, L, of_a_line = smooth_signal(100, np.float32)
+    result = least_squares(K, b, noise=0.9 * of_a_line, scaling=L, bounds=(0, None))
+    assert result.success
+    stacked = np.vstack([K.astype(float), result.multiplier**0.5 * L.astype(float)])
+    assert result.x == pytest.approx(np.linalg.lstsq(stacked, np.append(b, np.zeros(98)))[0], 1e-3)
+    assert np.linalg.norm(K @ result.x - b) == pytest.approx(0.9 * of_a_line, 1e-3)
+
+
+@pytest.mark.parametrize(("dtype", "radius"), [(np.float64, 1e-11), (np.float32, 1e-7)])
+def test_a_tiny_radius_leaves_the_null_space_free(dtype, radius):
+    K, b, L, of_a_line = smooth_signal(30, dtype)
+    result = least_squares(K, b, radius, scaling=L, bounds=(0, None))
+    assert result.success
+    assert np.linalg.norm(K @ result.x - b) == pytest.approx(of_a_line, 1e-4)
+
+
+@pytest.mark.parametrize("scaling", [None, np.full(3, 2.0), np.diff(np.eye(3), axis=0)])
+def test_rounding_is_not_silent(scaling):
+    """The box keeps x so long that float32 cannot resolve b."""
+    K = np.array([[1, -1, 0], [0.3, 0.4, -0.7]], np.float32)
+    b, lower = np.array([1e-3, 2e-3], np.float32), np.array([1e4, -np.inf, -np.inf])
+    with pytest.warns(RuntimeWarning, match="Rounding in float32"):
+        result = least_squares(K, b, 1e6, scaling=scaling, bounds=(lower, None))
+    assert (result.success, "Rounding in float32" in result.message) == (True, True)
+
+
 def test_the_nearest_point_may_fit_already():
     result = least_squares(np.eye(2), [1.0, 0.1], noise=0.5, bounds=([0.9, -1], 2))
     assert (result.success, result.multiplier, result.x.tolist()) == (True, np.inf, [0.9, 0])

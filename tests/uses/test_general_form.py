@@ -137,6 +137,24 @@ def test_a_weak_direction_in_the_null_space_is_used(n):
     assert values[-1] * result.x[-1] == pytest.approx(1, abs=1e-2)
 
 
+@pytest.mark.parametrize("bounds", [None, (0, np.inf)])
+@pytest.mark.parametrize(("dtype", "unit"), [(np.float64, 1e-8), (np.float32, 1e-3)])
+def test_a_free_unknown_in_small_units_is_used_in_a_large_fit(dtype, unit, bounds):
+    """Point 4. The last unknown is the amplitude of a hum, which no smooth signal explains."""
+    n, errors = 2100, 0.01 * np.random.default_rng(0).standard_normal(2100)
+    blur = scipy.sparse.diags_array([0.25, 0.5, 0.25], offsets=[-1, 0, 1], shape=(n, n))
+    hum = np.sin(3.0 * np.arange(n)) / n**0.5
+    matrix = scipy.sparse.hstack([blur, unit * hum[:, None]], "csr")
+    steps = np.append(np.ones(n - 1), 0)
+    L = scipy.sparse.diags_array([steps, -steps], offsets=[0, 1], shape=(n, n + 1), format="csr")
+    true = np.append(2 + np.sin(np.arange(n) / 3), 0.8 / unit)
+    b, radius = matrix @ true + errors, 0.995 * norm(L @ true)
+    given = {"scaling": L.astype(dtype), "bounds": bounds}
+    result = least_squares(matrix.astype(dtype), b.astype(dtype), radius, **given)
+    assert result.success
+    assert unit * result.x[-1] == pytest.approx(0.8, abs=0.1)
+
+
 @pytest.mark.parametrize("form", [np.asarray, Counted])
 def test_second_differences_get_a_factor(form):
     matrix, true = shaw(200)
@@ -156,10 +174,14 @@ def test_preconditioners(name):
 
 
 def test_products_beside_cg():
+    """Until the residual is as small as CG's, and with the proof of point 4, which CG lacks."""
     for (_, matrix, b, noise, L), most in zip(bench.inverse_problems(48), (1.3, 1.6), strict=True):
         result = least_squares(matrix, b, noise=noise, scaling=L)
         assert result.success
-        assert result.matvecs <= most * bench.cg_told(matrix, b, L, result.multiplier)
+        theirs = bench.cg_told(matrix, b, L, result.multiplier)
+        found = next(record.matvecs for record in result.history if record.residual <= 1e-8)
+        assert found <= most * theirs
+        assert result.matvecs <= 1.4 * found
 
 
 def test_a_square_scaling_keeps_its_promise_in_y():

@@ -13,23 +13,36 @@ from ..._result import Halt
 from ..routes.search import Start
 from ..state.run import Run
 from ..state.task import Task
-from .general_form import UNSEEN, GeneralFormRoute
+from .excess import LIKELY_CURVATURE
+from .general_form import GeneralFormRoute
 from .problem import FittingProblem
 from .result import CURVE_ACCURACY, LCurve
 from .side_run import SideRun
+from .targets import Targets
 
 # The curve spans this factor on either side of the solution's μ, with at most so many points.
 _SPAN, _MOST_POINTS = 100.0, 17
 
 
+class _Drawing(Targets):
+    """A misfit and a norm that are good enough to draw."""
+
+    needs_proof = False
+
+    def stationary(self, found: StackedSolution, unit: float) -> float:
+        return CURVE_ACCURACY * found.multiplier * norm(found.roughness)
+
+    def allowed_excess(self, found: StackedSolution) -> float:
+        """The excess bounds the errors of both K x and √μ L x."""
+        penalty = math.sqrt(found.multiplier) * norm(found.roughness)
+        # A drawing needs no margin for eigenvalues that the search has not met.
+        return CURVE_ACCURACY * min(norm(found.misfit), penalty) / math.sqrt(LIKELY_CURVATURE)
+
+
 class _TikhonovRoute(GeneralFormRoute):
-    """The solution for a given μ, with its misfit and its norm good enough to draw."""
+    """The solution for a given μ."""
 
     _given = 1.0
-
-    @property
-    def _steps_for_proof(self) -> int:
-        return 0
 
     def solve_at(self, run: Run, multiplier: float) -> tuple[float, float]:
         """x's norm in the metric, and its misfit. The basis goes on from the last μ."""
@@ -41,15 +54,6 @@ class _TikhonovRoute(GeneralFormRoute):
     def _solve_small(self, run: Run, fit: StackedFit) -> StackedSolution:
         return fit.at(self._given / self._unit)
 
-    def _stationary(self, run: Run, found: StackedSolution) -> float:
-        return CURVE_ACCURACY * found.multiplier * norm(found.roughness)
-
-    def _allowed_excess(self, run: Run, found: StackedSolution) -> float:
-        """The excess bounds the errors of both K x and √μ L x."""
-        penalty = math.sqrt(found.multiplier) * norm(found.roughness)
-        # A drawing needs no margin for eigenvalues that the search has not met.
-        return CURVE_ACCURACY * min(norm(found.misfit), penalty) / math.sqrt(UNSEEN)
-
 
 def traced_curve(
     problem: FittingProblem, builder: Builder | None, multiplier: float, points: int
@@ -60,7 +64,8 @@ def traced_curve(
     middle = multiplier * unit if 0 < multiplier < math.inf else problem.operator.norm_seen / _SPAN
     with space.ranks.together(), space.activated():
         problem.workspace.reset()
-        route, run = _TikhonovRoute(problem, builder, Start([])), SideRun(problem, 1.0)
+        route = _TikhonovRoute(problem, builder, Start([]), targets=_Drawing(problem))
+        run = SideRun(problem, 1.0)
         for factor in np.geomspace(_SPAN, 1 / _SPAN, min(points, _MOST_POINTS)).tolist():
             try:
                 size, misfit = route.solve_at(run, middle * factor)

@@ -8,6 +8,7 @@ is in units in which ‖b‖ is 1, and ‖K‖ and ‖M‖ are about 1.
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +16,6 @@ from ..._backends.vectors.space import Array
 from ..._eigen.fitting_space import FittingSpace
 from ..._eigen.stacked import StackedFit, StackedSolution
 from ..._eigen.tridiagonal import EPS, norm
-from ..._operators.precision import is_coarse, product_precision
 from ..._preconditioners.inverse import Builder
 from ..._result import Halt, Status
 from ..routes.route import Route, SetUp
@@ -24,26 +24,15 @@ from ..routes.shifted_inverse import ShiftedInverse
 from ..state.point import Point
 from ..state.run import Run
 from ..state.task import Convergence, Steps, log_ratio
+from .excess import ExcessProof
 from .factoring import FIRST_REVIEW, factor_that_pays
 from .problem import BoundedPoint, FittingProblem, misfit_of
 from .promise import NULL_ROUNDINGS, region_rounding
-from .record import Record
+from .record import PATIENCE, Record
+from .targets import CUTOFF, Targets, finite
 
 #: The sizes of the basis: at least, as a rule, and for a short x or after a stall.
 _SMALLEST, _USUAL, _LARGEST = 3, 8, 128
-# Steps without the residual halving after which the search has stalled.
-_PATIENCE, _PATIENCE_IN_ROUNDING = 60, 6
-# Singular values of K below this many ε‖K‖ count as zero. The promise allows ten.
-_CUTOFF = 6
-# The share of point 4's allowance that the iteration may use up.
-_SHARE = 0.5
-# The search aims at a proof of point 4 for the first count of steps; or, where x has at most the
-# second count of entries, for that many steps. A proof takes about twice the steps.
-_STEPS_FOR_PROOF, _SHORT = 32, 2048
-# Then it assumes no eigenvalue of KᵀK + μM below this share of μ‖M‖ and of the lowest one met.
-UNSEEN = 1e-2
-# In ε: the rounding of a gradient, and how much of it may pass once the search has stalled.
-_ROUNDING, _MOST_ROUNDING = 2, 100
 
 
 class GeneralFormRoute(Route):
@@ -57,10 +46,11 @@ class GeneralFormRoute(Route):
         builder: Builder | None,
         start: Start,
         is_patient: bool = True,
+        targets: Targets | None = None,
     ) -> None:
         """Unless it ``is_patient``, it stalls where μ has stayed 0 for long."""
         super().__init__(problem)
-        self._is_patient = is_patient
+        self._is_patient, self._targets = is_patient, targets or Targets(problem)
         assert problem.metric is not None
         self._metric, self._seeds = problem.metric, start.vectors
         self.inverse = (
@@ -137,6 +127,7 @@ class GeneralFormRoute(Route):
     def _converge(self, run: Run, strictness: float) -> Steps[tuple[StackedSolution, float]]:
         """The solution, and a lower bound on the misfit in its ball, over ‖b‖."""
         record, curvature = Record(), math.inf
+        targets, proof = self._targets, ExcessProof(self.problem)
         while True:
             found = self._project(run)
             can_fill = self._size >= self.space.size
@@ -146,19 +137,35 @@ class GeneralFormRoute(Route):
             vector, residual = self._gradient(run, found)
             record.add(residual, norm(found.y), norm(found.misfit))
             self._note(run, found, residual)
-            # misfit² − least² ≤ ‖r‖²/λ, for a λ below the eigenvalues of KᵀK + μM.
-            stationary = strictness * self._stationary(run, found)
+            stationary = strictness * targets.stationary(found, self._unit)
             if residual <= stationary or not record.steps % _USUAL:
                 curvature = min(curvature, self._lowest(found)[0])
-            at_limit = self._is_coarse(run, record, found)
-            is_assumed = at_limit or record.steps > self._steps_for_proof
-            root = math.sqrt(self._curvature_bound(found, curvature if is_assumed else 0.0))
-            wanted = strictness * self._allowed_excess(run, found) * root
-            target = max(min(stationary, wanted), _ROUNDING * self._rounding(found))
-            if residual <= min(stationary, wanted) or at_limit:
-                return found, math.sqrt(max(norm(found.misfit) ** 2 - (residual / root) ** 2, 0.0))
-            if residual <= target or is_whole or self._is_all_rounding(record, found):
+            # ``excess`` is a proved bound on √(misfit² − least²), and ``guess`` a likely one.
+            allowed, negligible = (
+                strictness * targets.allowed_excess(found),
+                targets.negligible(found),
+            )
+            known, likely = (
+                targets.known_curvature(found),
+                targets.likely_curvature(found, curvature),
+            )
+            excess, guess = residual / math.sqrt(known), residual / math.sqrt(likely)
+            if targets.is_coarse(run, record, found):
+                return found, _least_misfit(found, guess)
+            if residual <= stationary and guess <= allowed < excess and not is_whole:
+                state = found.multiplier, self._unit, record.steps
+                if not targets.needs_proof:
+                    excess = guess
+                elif not (can_fill or self.inverse) and proof.is_due(residual, *state):
+                    report = partial(self._note, run, found, residual)
+                    excess = proof.root(
+                        run, (vector, residual), *state, (allowed, negligible), report
+                    )
+            if residual <= stationary and excess <= allowed:
+                return found, _least_misfit(found, excess)
+            if residual <= negligible or is_whole or targets.is_all_rounding(record, found):
                 return found, norm(found.misfit)
+            target = max(min(stationary, allowed * math.sqrt(known)), negligible)
             self._review(run, record, found)
             gap, length = log_ratio(residual, target), self._length(run, found)
             yield Convergence("search", record.steps, gap, self._multiplier, length)
@@ -174,21 +181,6 @@ class GeneralFormRoute(Route):
                 return found, norm(found.misfit)
             del vector
 
-    @property
-    def _steps_for_proof(self) -> int:
-        return _SHORT if self.space.size <= _SHORT else _STEPS_FOR_PROOF
-
-    def _is_all_rounding(self, record: Record, found: StackedSolution) -> bool:
-        """Whether the gradient has stopped falling, at a size that rounding explains."""
-        residual = record.residuals[-1]
-        if residual <= _MOST_ROUNDING * self._rounding(found):
-            return record.idle > _PATIENCE_IN_ROUNDING + record.steps / 16
-        # Each restart rounds x itself, which tells only where x is far longer than b.
-        # With a μ near 0 that rounding could hide any number of weak directions.
-        eps = self.space.eps
-        is_of_x = found.multiplier > math.sqrt(eps) and residual <= eps * norm(found.y)
-        return is_of_x and record.idle > _PATIENCE + record.steps / 4
-
     def _review(self, run: Run, record: Record, found: StackedSolution) -> None:
         """Give a slow search a factor if that pays, and a stalled one a larger basis."""
         self._steps += 1
@@ -200,7 +192,7 @@ class GeneralFormRoute(Route):
                 self.inverse = ShiftedInverse(builder, self.certifier, -math.inf)
                 record.reset()
         n, size = self.space.size, self._size
-        if record.idle > _PATIENCE + (min(n, 1000) if self.inverse else record.best_at + n):
+        if record.idle > PATIENCE + (min(n, 1000) if self.inverse else record.best_at + n):
             # Restarts forget what an ill-conditioned K needs remembered.
             self._reserve(_LARGEST)
             if self._size <= size:
@@ -211,23 +203,12 @@ class GeneralFormRoute(Route):
         """μ for a preconditioner, which needs one that is neither lost in KᵀK nor drowns it."""
         return min(max(self._multiplier, run.rounding(100)), self._unit / (100 * self.space.eps))
 
-    def _is_coarse(self, run: Run, record: Record, found: StackedSolution) -> bool:
-        """Whether the gradient has stopped falling because K's products are coarse."""
-        operator = self.problem.operator
-        if record.idle != _PATIENCE // 4 or not operator.lends or run.spare_products < 16:
-            return False
-        precision = product_precision(operator, self.problem.settings.seed)
-        rounding = self._rounding(found) * (precision / self.space.eps)
-        return (
-            is_coarse(precision, self.space) and record.residuals[-1] <= _MOST_ROUNDING * rounding
-        )
-
     def _project(self, run: Run) -> StackedSolution:
         problem, operator, eps = self.problem, self.problem.operator, self.space.eps
         R, c, S = self.basis.matrices()
         operator.observe_norm(max(norm(R[:, -1]), problem.first_entry) ** 2)
         self._unit = math.ldexp(1.0, math.frexp(operator.norm_seen)[1] // 2 * 2)
-        cutoffs = _CUTOFF * eps * math.sqrt(operator.norm_seen / self._unit), self._null_level
+        cutoffs = CUTOFF * eps * math.sqrt(operator.norm_seen / self._unit), self._null_level
         self._fit = StackedFit(
             R / math.sqrt(self._unit), c, S, cutoffs, self._metric.factor is None
         )
@@ -275,7 +256,7 @@ class GeneralFormRoute(Route):
         """The direction of r = Kᵀ(Kx − b) + μMx, and ‖r‖."""
         if run.spare_products < 1:
             raise Halt(Status.MAX_MATVECS)
-        misfit, multiplier = norm(found.misfit), _finite(found.multiplier)
+        misfit, multiplier = norm(found.misfit), finite(found.multiplier)
         terms = [self.basis.K.pull_back(found.misfit / (misfit or 1.0))]
         weights = [misfit / math.sqrt(self._unit)]
         if multiplier:
@@ -289,39 +270,9 @@ class GeneralFormRoute(Route):
             raise Halt(Status.NOT_FINITE)
         return self.space.divide(vector, residual), residual * scale
 
-    def _rounding(self, found: StackedSolution) -> float:
-        """What rounding adds to the gradient."""
-        size = norm(found.roughness if self._metric.factor else found.y)
-        return self.space.eps * (norm(found.misfit) + _finite(found.multiplier) * size)
-
-    def _stationary(self, run: Run, found: StackedSolution) -> float:
-        """The residual for point 1, or less if μ is small: the error in x is about residual/μ."""
-        eps, length = self.space.eps, norm(found.y)
-        target = 0.9 * run.rtol * self.problem.first_entry / math.sqrt(self._unit) + eps * length
-        if found.multiplier:
-            pull = _finite(found.multiplier) * norm(found.roughness)
-            return min(target, math.sqrt(run.rtol) * pull + eps * length)
-        return target
-
-    def _allowed_excess(self, run: Run, found: StackedSolution) -> float:
-        """The √(misfit² − least²) that point 4 allows, and that leaves ``noise`` out of reach."""
-        misfit, noise = norm(found.misfit), self.problem.noise
-        least = misfit - _SHARE * (run.rtol + 20 * self.space.eps)
-        least /= 1 + _SHARE * math.sqrt(run.rtol)
-        if noise is not None and not found.multiplier and misfit * self.problem.b_norm > noise:
-            least = max(least, (misfit + noise / self.problem.b_norm) / 2)
-        return math.sqrt((misfit - least) * (misfit + least)) if least > 0 else math.inf
-
-    def _curvature_bound(self, found: StackedSolution, lowest_met: float) -> float:
-        """λ in misfit² − least² ≤ ‖r‖²/λ: a lower bound on the eigenvalues of KᵀK + μM."""
-        multiplier, metric = _finite(found.multiplier), self._metric
-        assumed = UNSEEN * min(lowest_met, multiplier * metric.norm_proved)
-        proved = multiplier * max(metric.known_bound, 0.0)
-        return max(assumed, proved, (_CUTOFF * self.space.eps) ** 2)
-
     def _lowest(self, found: StackedSolution) -> tuple[float, np.ndarray]:
         assert self._fit is not None
-        return self._fit.lowest_pair(_finite(found.multiplier))
+        return self._fit.lowest_pair(finite(found.multiplier))
 
     def _note(self, run: Run, found: StackedSolution, residual: float) -> None:
         relative = residual * math.sqrt(self._unit) / self.problem.first_entry
@@ -365,6 +316,5 @@ class GeneralFormRoute(Route):
         return BoundedPoint(direction, length, self._multiplier, status, least_misfit=least)
 
 
-def _finite(multiplier: float) -> float:
-    """With μ = ∞ there is no gradient to speak of, and the misfit's own serves to fill a basis."""
-    return multiplier if multiplier < math.inf else 0.0
+def _least_misfit(found: StackedSolution, excess: float) -> float:
+    return math.sqrt(max(norm(found.misfit) ** 2 - excess * excess, 0.0))

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 
+#: Steps without the residual halving after which a search has stalled.
+PATIENCE = 60
 # A misfit counts as having fallen once it is below this share of the least so far.
 _GAIN = 0.999
 

@@ -21,6 +21,7 @@ from .factoring import STEP, STEP_PER_UNKNOWN
 from .general_form import GeneralFormRoute
 from .problem import FittingProblem
 from .side_run import SideRun, in_region
+from .targets import Targets
 
 # The products that the change of variables takes alone. It often needs no more.
 _HEAD_START = 64
@@ -33,6 +34,12 @@ def suits(problem: FittingProblem) -> bool:
     scaling, settings = problem.scaling, problem.settings
     is_free = settings.memory is None and settings.eigensolver == "auto" and not settings.equality
     return is_free and scaling is not None and is_sparse(scaling.entries)
+
+
+class _JudgedInY(Targets):
+    """In y, μ itself bounds the eigenvalues, and the promise proves point 4 from that."""
+
+    needs_proof = False
 
 
 class TwoFormsRoute(Route):
@@ -100,7 +107,8 @@ class TwoFormsRoute(Route):
         problem = self.problem
         region = region_by_products(problem.settings, self.space, problem.shape, math.inf)
         problem.as_metric = other = in_region(problem, region)
-        return GeneralFormRoute(other, None, Start([])), SideRun(other, run.radius, run)
+        route = GeneralFormRoute(other, None, Start([]), targets=_JudgedInY(other))
+        return route, SideRun(other, run.radius, run)
 
     def _to_y(self, run: Run, point: Point) -> Point:
         assert self._in_x is not None

@@ -35,8 +35,7 @@ _LOST = 4
 def is_affordable(fit: BoundedFit) -> bool:
     """Whether the entries of K and of the metric fit in the host's memory and in the products."""
     n, settings = fit.space.size, fit.problem.settings
-    factor = fit.metric.factor if fit.metric else None
-    rows = fit.range.size + (factor.pair.range.size if factor else n)
+    rows = fit.range.size + fit.metric_range.size
     room = fit.space.ranks.smallest(min(settings.memory or math.inf, _MOST_BYTES))
     has_products = settings.max_matvecs is None or settings.max_matvecs > 4 * n + 20
     return n <= _MOST_UNKNOWNS and 8 * n * (2 * rows + 8 * n) <= room and has_products
@@ -136,8 +135,8 @@ class ActiveSet(Route):
         face, path = Face(K[:, free], L[:, free], *self._noise), np.zeros(y.size)
         # The second pass refines the first.
         for _ in range(2):
-            at = self._iterate(y, K @ y - self._b)
-            misfit, norm = face.terms(at.error, L @ y)
+            at = self._iterate(y, K @ y - self._b, L @ y)
+            misfit, norm = face.terms(at.error, at.roughness)
             multiplier = tradeoff.best_multiplier(fit, at, misfit, norm)
             factors = tradeoff.step(misfit, norm, multiplier)
             path[free] = face.basis @ factors
@@ -147,21 +146,23 @@ class ActiveSet(Route):
             if blocks.any():
                 y = box.advance(y, path, box.reach(y, path * blocks))
                 blocked = blocks & (box.room(y, path) == 0)
-                return self._iterate(y, K @ y - self._b), multiplier, blocked
+                return self._iterate(y, K @ y - self._b, L @ y), multiplier, blocked
             y, error = box.advance(y, path, 1.0), at.error + face.K_images @ factors
-        return self._iterate(y, error), multiplier, blocks
+        image = at.roughness + face.L_images @ factors if fit.factor else L @ y
+        return self._iterate(y, error, image), multiplier, blocks
 
-    def _iterate(self, y: np.ndarray, error: np.ndarray) -> Iterate:
-        image, norm = self._L @ y, scipy.linalg.blas.dnrm2
-        return Iterate(
-            y, error, error @ self._K, image @ self._L, norm(error), norm(image), norm(y)
-        )
+    def _iterate(self, y: np.ndarray, error: np.ndarray, image: np.ndarray) -> Iterate:
+        """Its ``roughness`` is the ``image`` under this route's own L."""
+        gradients, norm = (error @ self._K, image @ self._L), scipy.linalg.blas.dnrm2
+        return Iterate(y, error, image, *gradients, norm(error), norm(image), norm(y))
 
     def _on_backend(self, at: Iterate) -> Iterate:
         fit = self.fit
         fit.require_products(1)
         y, error = _part(fit.space, at.y), _part(fit.range, self._range_basis @ at.error)
-        return fit.iterate(y, error, fit.metric_product(y))
+        if fit.factor:
+            return fit.iterate(y, error, _part(fit.metric_range, self._L_basis @ at.roughness))
+        return fit.iterate(y, error, fit.metric_image(y))
 
     def _read_entries(self) -> None:
         """K and b in an orthonormal basis of their range, and an L with LᵀL = M."""
@@ -172,11 +173,13 @@ class ActiveSet(Route):
         self._K, self._b, L_noise = triangle[:, :n], triangle[:, n], _LOST * eps
         if fit.metric is None:
             self._L = np.eye(n)
-        elif factor := fit.metric.factor:
-            L = self._entries(factor.forward, factor.pair.range) / math.sqrt(fit.metric.unit)
-            self._L, L_noise = np.linalg.qr(L).R, 4 * L_noise * np.linalg.norm(L)
+        elif fit.factor:
+            self._L_basis, self._L = np.linalg.qr(self._entries(fit.metric_image, fit.metric_range))
+            # L is known to the backend's precision, and factored in float64.
+            of_factors = 4 * self._box.space.eps * float(np.linalg.norm(self._L))
+            L_noise = _LOST * max(eps * math.sqrt(fit.M_norm), of_factors)
         else:
-            values, vectors = np.linalg.eigh(self._entries(fit.metric_product, fit.space))
+            values, vectors = np.linalg.eigh(self._entries(fit.metric_image, fit.space))
             if values[0] < -1000 * eps * values[-1]:
                 raise ValueError("metric is not positive semidefinite")
             L_noise = math.sqrt(L_noise * values[-1])

@@ -47,5 +47,5 @@ class BoundedPlan(Plan):
         if best is None:
             y = fit.box.project(fit.space.zeros())
             unknown = y * math.nan
-            best = Candidate(Iterate(y, None, unknown, unknown, *[math.nan] * 3), 0.0)
+            best = Candidate(Iterate(y, None, None, unknown, unknown, *[math.nan] * 3), 0.0)
         return self.promise.result(best, halt.status, halt.message)

@@ -17,13 +17,17 @@ from ...fitting.problem import FittingProblem
 from ...state.run import Run
 from ..box import Box
 
+# What rounding may add to ‖Ly‖ in ε‖L‖‖y‖, or without a factor L to yᵀMy in ε‖M‖‖y‖².
+_ROUNDINGS_OF_NORM = 16
+
 
 class Iterate(NamedTuple):
     """A point y with its products. None of its vectors is ever changed."""
 
     y: Array
-    #: Ky − b, and the gradients Kᵀ(Ky − b) and My.
+    #: Ky − b, the ``metric_image`` of y, and the gradients Kᵀ(Ky − b) and My.
     error: Array
+    roughness: Array
     fit_gradient: Array
     norm_gradient: Array
     #: ‖Ky − b‖, √(yᵀMy) and ‖y‖.
@@ -33,7 +37,7 @@ class Iterate(NamedTuple):
 
 
 class Candidate(NamedTuple):
-    """A point in the box, with a real product Kᵀe for whatever e it gives as Ky − b."""
+    """A point in the box, with real products Kᵀe and Lᵀw for what it gives as Ky − b and Ly."""
 
     at: Iterate
     multiplier: float
@@ -53,6 +57,9 @@ class BoundedFit:
         self.problem, self.run, self.bounds = problem, run, bounds
         self.space, self.range = space, range_ = problem.space, problem.operator.pair.range
         self.has_noise, self.metric = problem.noise is not None, problem.metric
+        #: The user's L, if M is LᵀL, and the space of each ``metric_image``.
+        self.factor = problem.metric.factor if problem.metric else None
+        self.metric_range = self.factor.pair.range if self.factor else space
         problem.operator.observe_norm(problem.first_entry**2)
         run.prove_norm()
         self.K_unit = _power_of_two(math.sqrt(problem.operator.norm_proved))
@@ -108,22 +115,32 @@ class BoundedFit:
     def adjoint(self, u: Array) -> Array:
         return self.problem.operator.adjoint(u) * (1 / self.K_unit)
 
-    def metric_product(self, v: Array) -> Array:
-        """v itself, if M is the identity."""
+    def metric_image(self, v: Array) -> Array:
+        """Lv, which keeps twice the digits of Mv. Without a factor Mv, which may be v itself."""
+        if self.factor:
+            return self.factor.forward(v) * (1 / math.sqrt(self.problem.metric_unit))
         return self.metric.apply(v) if self.metric else v
 
-    def iterate(self, y: Array, error: Array, norm_gradient: Array) -> Iterate:
+    def square(self, v: Array, metric_image: Array) -> float:
+        """vᵀMv."""
+        if self.factor:
+            return self.metric_range.norm(metric_image) ** 2
+        return self.space.dot(v, metric_image)
+
+    def iterate(self, y: Array, error: Array, roughness: Array) -> Iterate:
         """At one product."""
-        misfit, square = self.range.norm(error), self.space.dot(y, norm_gradient)
+        misfit, square = self.range.norm(error), self.square(y, roughness)
         if not math.isfinite(misfit + square):
             raise Halt(Status.NOT_FINITE)
-        length = self.space.norm(y)
+        length, pull = self.space.norm(y), roughness
         norm = math.sqrt(max(square, 0.0)) if self.metric else length
-        return Iterate(y, error, self.adjoint(error), norm_gradient, misfit, norm, length)
+        if self.factor:
+            pull = self.factor.adjoint(roughness) * (1 / math.sqrt(self.problem.metric_unit))
+        return Iterate(y, error, roughness, self.adjoint(error), pull, misfit, norm, length)
 
     def measure(self, y: Array) -> Iterate:
         """By real products."""
-        return self.iterate(y, self.forward(y) - self.b, self.metric_product(y))
+        return self.iterate(y, self.forward(y) - self.b, self.metric_image(y))
 
     def gradient(self, at: Iterate, multiplier: float) -> Array:
         """The Lagrangian's, with ``weights``."""
@@ -148,6 +165,16 @@ class BoundedFit:
     def misfit_rounding(self, at: Iterate) -> float:
         return self.space.eps * (self.K_norm * at.length + self.b_norm)
 
+    def norm_range(self, at: Iterate) -> tuple[float, float]:
+        """The least and the most that √(yᵀMy) may be taken for, given the rounding of y or M."""
+        if not self.metric:
+            return at.norm, at.norm
+        size, share = math.sqrt(self.M_norm) * at.length, _ROUNDINGS_OF_NORM * self.space.eps
+        if self.factor:
+            return max(at.norm - share * size, 0.0), at.norm + share * size
+        square, blur = at.norm * at.norm, share * size * size
+        return math.sqrt(max(square - blur, 0.0)), math.sqrt(square + blur)
+
     # The constraint
 
     @property
@@ -166,7 +193,9 @@ class BoundedFit:
         return at.norm if self.has_noise else at.misfit
 
     def is_feasible(self, at: Iterate) -> bool:
-        return self.constraint(at) <= self.limit * (1 if self.has_noise else 1 + 8 * self.space.eps)
+        if self.has_noise:
+            return at.misfit <= self.limit
+        return self.norm_range(at)[0] <= self.limit * (1 + 8 * self.space.eps)
 
     def aim(self, at: Iterate) -> float:
         """The value to give the constraint: within the limit by its own rounding."""

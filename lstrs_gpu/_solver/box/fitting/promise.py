@@ -2,18 +2,21 @@
 
 Both rest on duality. For any vector e, ‖Kz − b‖² ≥ 2eᵀ(Kz − b) − ‖e‖², and the right side is linear
 in z, so one product Kᵀe bounds it over the whole box. A route's own Ky − b serves as e: it is
-free of the rounding that forming Ky − b anew leaves in the range of K.
+free of the rounding that forming Ky − b anew leaves in the range of K. A w for Ly does the same
+for ‖Lz‖².
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 from ...._backends.vectors.space import Array
 from ...._result import SUCCESS_MESSAGES, Certificate, Halt, Result, Status
 from ... import diagnosis
 from ...certificate.proof import FLOOR
+from ...fitting.excess import LIKELY_CURVATURE, ExcessProof
 from ...fitting.problem import Fit
 from ...promise import Promise, Verdict
 from ...routes.route import Route
@@ -27,9 +30,6 @@ from .problem import BoundedFit, Candidate, Iterate, weights
 _NEGLIGIBLE = 10
 # Half of what the promise allows, in ε‖K‖‖b‖ for the residual and in roundings of the misfit.
 _ROUNDINGS_OF_G, _ROUNDINGS_OF_MISFIT = 5, 50
-# Where nothing bounds a metric's eigenvalues, those of KᵀK + μM are taken to exceed this share of
-# the smaller of ‖KᵀK‖ and μ‖M‖.
-_ASSUMED_CONVEXITY = 1e-2
 
 _EVIDENCE = "The problem is convex, so the optimality conditions prove it global."
 _NOTHING_FITS = "No x within the bounds fits the data as closely as noise asks. Raise noise."
@@ -50,6 +50,9 @@ def proposal(candidate: Candidate) -> BoxPoint:
 class BoundedPromise(Promise):
     def __init__(self, fit: BoundedFit) -> None:
         self.fit = fit
+        self._proof = ExcessProof(fit.problem) if fit.metric else None
+        #: The last iterate for which that has bounded the Lagrangian's fall, and the bound.
+        self._proved: tuple[Iterate, float] | None = None
 
     def judge(self, run: Run, point: Point, route: Route) -> Steps[Verdict]:
         """A success, ``INFEASIBLE``, or None. After None, the fit starts from the real products."""
@@ -73,7 +76,7 @@ class BoundedPromise(Promise):
     def _rounding_note(self, checked: Candidate, residual: float) -> str:
         """Point 7, in the units of the run."""
         fit, (at, multiplier) = self.fit, checked
-        if not (fit.g_norm and multiplier < math.inf):
+        if multiplier == math.inf or not (fit.g_norm or multiplier):
             return ""
         radii, unit = fit.unit / fit.run.radius, fit.multiplier_unit
         point = Point(None, at.length * radii, multiplier * unit, Status.BOUNDARY)
@@ -94,20 +97,25 @@ class BoundedPromise(Promise):
             residual=fit.relative(self.residual(at, multiplier), at, multiplier),
         )
 
-    def verdict(self, candidate: Candidate, measured: Iterate) -> Status | None:
-        """The status of a success or ``INFEASIBLE``, or None if neither is proved."""
+    def verdict(self, candidate: Candidate, measured: Iterate, steps: int = 0) -> Status | None:
+        """The status of a success or ``INFEASIBLE``, or None if neither is proved.
+
+        A proof of point 4 may take about as many ``steps`` as the route has taken.
+        """
         fit, multiplier = self.fit, candidate.multiplier
         if not fit.is_feasible(measured):
             is_proved = multiplier == fit.constraint_alone and self._excludes(candidate, measured)
             return Status.INFEASIBLE if is_proved else None
         if self.residual(measured, multiplier) > self.allowed_residual(measured, multiplier):
             return None
-        if multiplier < math.inf and not self._fits(candidate, measured):
-            return None
-        if multiplier == fit.objective_alone:
-            return Status.INTERIOR
-        # With μ = ∞ and a radius, the box only touches the ball, and nothing is said of the misfit.
-        return Status.BOUNDARY if multiplier < math.inf and self._is_tight(measured) else None
+        if multiplier == math.inf:
+            # With a radius, the box only touches the ball, and nothing is said of the misfit.
+            is_smallest = fit.has_noise and self._is_smallest(candidate, measured)
+            return Status.INTERIOR if is_smallest else None
+        is_interior = multiplier == fit.objective_alone
+        if (is_interior or self._is_tight(measured)) and self._fits(candidate, measured, steps):
+            return Status.INTERIOR if is_interior else Status.BOUNDARY
+        return None
 
     def residual(self, at: Iterate, multiplier: float) -> float:
         return self.fit.space.norm(self._projected_gradient(at, multiplier))
@@ -121,9 +129,10 @@ class BoundedPromise(Promise):
         return 0.98 * fit.problem.rtol * a * fit.g_norm + fit.space.eps * rounding
 
     def negligible_residual(self, at: Iterate, multiplier: float) -> float:
-        """One that would vanish if K and M were changed by their own rounding."""
+        """One that would vanish if K, and L or M, were changed by their own rounding."""
         fit, (a, c) = self.fit, weights(multiplier)
         norm_part = fit.M_norm * at.length if fit.metric else 0.0
+        norm_part = math.sqrt(fit.M_norm) * at.norm if fit.factor else norm_part
         return _NEGLIGIBLE * fit.space.eps * (a * fit.K_norm * at.misfit + c * norm_part)
 
     def _projected_gradient(self, at: Iterate, multiplier: float) -> Array:
@@ -132,11 +141,18 @@ class BoundedPromise(Promise):
     def _is_tight(self, at: Iterate) -> bool:
         """Point 2, or the band below ``noise``."""
         fit = self.fit
-        rounding = _ROUNDINGS_OF_MISFIT * fit.misfit_rounding(at) if fit.has_noise else 0.0
-        share = 1 - max(fit.problem.rtol, 4 * fit.space.eps)
-        return fit.constraint(at) >= share * fit.limit - rounding
+        least = (1 - max(fit.problem.rtol, 4 * fit.space.eps)) * fit.limit
+        if fit.has_noise:
+            return at.misfit >= least - _ROUNDINGS_OF_MISFIT * fit.misfit_rounding(at)
+        return fit.norm_range(at)[1] >= least
 
-    def _fits(self, candidate: Candidate, measured: Iterate) -> bool:
+    def _is_smallest(self, candidate: Candidate, measured: Iterate) -> bool:
+        """Whether nothing in the box has a smaller norm. A small My alone does not show that."""
+        low, high = self.fit.norm_range(measured)
+        share = 1 + math.sqrt(self.fit.problem.rtol)
+        return not low or low <= share * self._least_norm(candidate, measured) + (high - low)
+
+    def _fits(self, candidate: Candidate, measured: Iterate, steps: int) -> bool:
         """Point 4: misfit ≤ (1 + √rtol)·least + rtol·‖b‖ + rounding."""
         fit, (at, multiplier), rtol = self.fit, candidate, self.fit.problem.rtol
         allowance = rtol * fit.b_norm + _ROUNDINGS_OF_MISFIT * fit.misfit_rounding(measured)
@@ -144,13 +160,26 @@ class BoundedPromise(Promise):
             return True
         radius = measured.norm if fit.has_noise else fit.limit
         # The ball's multiplier pays for the room that is left in it, beyond rounding.
-        slack = multiplier and multiplier * max(radius**2 - (measured.norm / (1 - rtol)) ** 2, 0.0)
-        square = self._dual_square(at, measured) - 2 * self._gap(at, multiplier, radius) - slack
-        return measured.misfit <= (1 + math.sqrt(rtol)) * math.sqrt(max(square, 0.0)) + allowance
+        reach = self._reach(at, measured) + fit.norm_range(measured)[1] - measured.norm
+        room = max(radius - reach / (1 - rtol), 0.0)
+        slack = multiplier and multiplier * room * (
+            2 * at.norm if fit.factor else 2 * radius - room
+        )
+        needed = (measured.misfit - allowance) / (1 + math.sqrt(rtol))
+        spare = (self._dual_square(at, measured) - slack - needed * needed) / 2
+        if spare < 0:
+            return False
+        return self._gap(at, multiplier, radius) <= spare or self._proves(candidate, spare, steps)
 
     def _dual_square(self, at: Iterate, measured: Iterate) -> float:
         """2eᵀ(Ky − b) − ‖e‖², which is ‖Ky − b‖² − ‖Ky − b − e‖²."""
         return measured.misfit**2 - self.fit.range.norm(measured.error - at.error) ** 2
+
+    def _reach(self, at: Iterate, measured: Iterate) -> float:
+        """The part of Ly along w; without a factor, √(yᵀMy)."""
+        if not (self.fit.factor and at.norm):
+            return measured.norm
+        return self.fit.metric_range.dot(at.roughness * (1 / at.norm), measured.roughness)
 
     def _gap(self, at: Iterate, multiplier: float, radius: float) -> float:
         """The most by which the Lagrangian can fall from y, within the box and the ball."""
@@ -163,9 +192,30 @@ class BoundedPromise(Promise):
         lowest = max(fit.metric.known_bound, 0.0) if fit.metric else 1.0
         if lowest:
             gap = min(gap, 2 * radius / math.sqrt(lowest) * size)
-        assumed = _ASSUMED_CONVEXITY * min(multiplier * fit.M_norm, fit.K_norm**2)
-        convexity = max(multiplier * lowest, assumed)
+        convexity = multiplier * lowest
         return min(gap, size * size / (2 * convexity)) if convexity else gap
+
+    def _proves(self, candidate: Candidate, spare: float, steps: int) -> bool:
+        """Whether products with K and the metric show that gap to be at most ``spare``."""
+        fit, proof, (at, multiplier) = self.fit, self._proof, candidate
+        if self._proved is not None and self._proved[0] is at:
+            return self._proved[1] <= spare
+        if proof is None:
+            return False
+        residual, a = self._projected_gradient(at, multiplier), weights(multiplier)[0]
+        length, useful = fit.space.norm(residual), math.sqrt(2 * spare)
+        likely = LIKELY_CURVATURE * min(multiplier * fit.M_norm, fit.K_norm**2)
+        state = multiplier, fit.multiplier_unit, steps
+        if not (
+            length / a <= useful * math.sqrt(likely) and steps and proof.is_due(length / a, *state)
+        ):
+            return False
+        gradient = fit.space.divide(residual, length), length / a
+        limits = useful, self.negligible_residual(at, multiplier) / a
+        report = partial(fit.note, "search", at, multiplier, length)
+        root = proof.root(fit.run, gradient, *state, limits, report)
+        self._proved = (at, root * root / 2) if root < math.inf else None
+        return root <= useful
 
     def _fall(self, at: Iterate, residual: Array, multiplier: float) -> float:
         """The largest value of rᵀ(y − z) in the box. Where that is open, r must be negligible."""
@@ -182,11 +232,18 @@ class BoundedPromise(Promise):
         """Whether the constraint exceeds its limit throughout the box."""
         fit, (at, multiplier) = self.fit, candidate
         if fit.has_noise:
-            square, rounding = self._dual_square(at, measured), 0.0
-        else:
-            at, square, length = measured, measured.norm**2, measured.length
-            rounding = fit.space.eps * fit.M_norm * length * (length / measured.norm)
+            return self._least(at, multiplier, self._dual_square(at, measured)) > fit.limit
+        rounding = measured.norm - fit.norm_range(measured)[0] + 4 * fit.space.eps * measured.norm
+        return self._least_norm(candidate, measured) > fit.limit + rounding
+
+    def _least_norm(self, candidate: Candidate, measured: Iterate) -> float:
+        """A lower bound on √(zᵀMz) in the box."""
+        at = candidate.at if self.fit.factor else measured
+        return self._least(at, math.inf, at.norm * (2 * self._reach(at, measured) - at.norm))
+
+    def _least(self, at: Iterate, multiplier: float, square: float) -> float:
+        """A lower bound in the box on the term with all the weight, from its dual ``square``."""
         residual = self._projected_gradient(at, multiplier)
-        if fit.space.norm(residual) > self.negligible_residual(at, multiplier):
+        if self.fit.space.norm(residual) > self.negligible_residual(at, multiplier):
             square -= 2 * self._fall(at, residual, multiplier)
-        return math.sqrt(max(square, 0.0)) > fit.limit + 4 * rounding
+        return math.sqrt(max(square, 0.0))

@@ -43,7 +43,7 @@ _FIRST_REST = 40.0
 
 
 class Direction(NamedTuple):
-    """v, Kv and Mv."""
+    """v, Kv and its ``metric_image``."""
 
     vector: Array
     image: Array
@@ -120,7 +120,7 @@ class FaceSearch(Route):
 
     def _convincing(self, candidate: Candidate) -> Candidate | None:
         """What the promise would accept, if real products bear out the recurrences."""
-        if self.promise.verdict(candidate, candidate.at):
+        if self.promise.verdict(candidate, candidate.at, self._steps):
             return candidate
         if candidate.multiplier == 0 and self._steps >= _STEPS_BETWEEN_PROOFS:
             tilted = self._tilt.applied(candidate)
@@ -159,7 +159,7 @@ class FaceSearch(Route):
     def _direction(self, v: Array) -> Direction:
         self.fit.require_products(2)
         v = self.space.divide(v, self.space.norm(v))
-        return Direction(v, self.fit.forward(v), self.fit.metric_product(v))
+        return Direction(v, self.fit.forward(v), self.fit.metric_image(v))
 
     def _step(self, newest: Direction) -> None:
         fit, space, at = self.fit, self.space, self.at
@@ -167,9 +167,13 @@ class FaceSearch(Route):
         vectors, images, metric_images, _ = zip(*directions, strict=True)
         K_gram, M_gram = (
             tradeoff.gram(fit.range, images, images),
-            tradeoff.gram(space, vectors, metric_images),
+            tradeoff.gram(
+                fit.metric_range, metric_images if fit.factor else vectors, metric_images
+            ),
         )
-        basis, *curvatures = tradeoff.diagonalise(K_gram, M_gram, self.multiplier, space.eps)
+        basis, *curvatures = tradeoff.diagonalise(
+            K_gram, M_gram, self.multiplier, space.eps, bool(fit.factor)
+        )
         misfit, norm = (
             Term(values, (values > 0) * (space.fetch(space.dots(gradient, *vectors)) @ basis))
             for values, gradient in zip(
@@ -183,7 +187,7 @@ class FaceSearch(Route):
         step = self._combine(factors.tolist(), directions)
         y = at.y + step.vector
         self.at = fit.iterate(
-            y, at.error + step.image, at.norm_gradient + step.metric_image if fit.metric else y
+            y, at.error + step.image, at.roughness + step.metric_image if fit.metric else y
         )
         # The step keeps the rate of conjugate gradients, and dy/dμ lets μ change at no loss of it.
         tangent = self._combine(
@@ -201,7 +205,9 @@ class FaceSearch(Route):
     def _combine(self, factors: Sequence[float], directions: Sequence[Direction]) -> Direction:
         vectors, images, metric_images, drifts = zip(*directions, strict=True)
         v = self.space.combine(factors, vectors)
-        metric_image = self.space.combine(factors, metric_images) if self.fit.metric else v
+        metric_image = (
+            self.fit.metric_range.combine(factors, metric_images) if self.fit.metric else v
+        )
         drift = math.hypot(*(factor * own for factor, own in zip(factors, drifts, strict=True)))
         return Direction(v, self.fit.range.combine(factors, images), metric_image, drift)
 
@@ -216,9 +222,9 @@ class FaceSearch(Route):
             fit.require_products(2)
             y = fit.box.advance(anchor.y, path, length)
             step = y - anchor.y
-            image, metric_image = fit.forward(step), fit.metric_product(step)
+            image, metric_image = fit.forward(step), fit.metric_image(step)
             slope = space.dot(gradient, step)
-            curvature = a * fit.range.norm(image) ** 2 + c * space.dot(step, metric_image)
+            curvature = a * fit.range.norm(image) ** 2 + c * fit.square(step, metric_image)
             if slope + curvature / 2 <= _ARMIJO * slope:
                 break
             if length == shortest:
@@ -229,5 +235,5 @@ class FaceSearch(Route):
                 break
             shrunk = length * (min(max(-slope / curvature, 0.1), 0.5) if curvature > 0 else 0.1)
             length = max(shrunk, shortest) if trial < _TRIALS - 1 else shortest
-        norm_gradient = anchor.norm_gradient + metric_image if fit.metric else y
-        return fit.iterate(y, anchor.error + image, norm_gradient)
+        roughness = anchor.roughness + metric_image if fit.metric else y
+        return fit.iterate(y, anchor.error + image, roughness)

@@ -75,10 +75,14 @@ def gram(space: Space, vectors: Sequence[Array], images: Sequence[Array]) -> np.
 
 
 def diagonalise(
-    K_gram: np.ndarray, M_gram: np.ndarray, multiplier: float, eps: float
+    K_gram: np.ndarray, M_gram: np.ndarray, multiplier: float, eps: float, is_factored: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A basis in which both matrices of unit directions are diagonal, and the two diagonals."""
-    K_floor, M_floor = (4 * eps) ** 2, 4 * eps
+    """A basis in which both matrices of unit directions are diagonal, and the two diagonals.
+
+    If the metric ``is_factored``, its matrix is one of squares, and as precise as K's.
+    """
+    K_floor = (4 * eps) ** 2
+    M_floor = K_floor if is_factored else 4 * eps
     ratios = (K_gram.diagonal() + K_floor) / (np.abs(M_gram.diagonal()) + M_floor)
     both = K_gram + min(max(multiplier, ratios.min()), ratios.max()) * M_gram
     scales = 1 / np.sqrt(np.abs(both.diagonal()) + K_floor)
@@ -88,5 +92,5 @@ def diagonalise(
     basis = basis @ np.linalg.eigh(basis.T @ K_gram @ basis)[1]
     K_values, M_values = ((basis * (G @ basis)).sum(axis=0) for G in (K_gram, M_gram))
     K_noise = (4 * eps * K_gram.diagonal() + K_floor) @ basis**2
-    M_noise = M_floor * (basis**2).sum(axis=0)
+    M_noise = (4 * eps * is_factored * M_gram.diagonal() + M_floor) @ basis**2
     return basis, K_values * (K_values > K_noise), M_values * (M_values > M_noise)
