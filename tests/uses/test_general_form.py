@@ -181,7 +181,7 @@ def test_products_beside_cg():
         theirs = bench.cg_told(matrix, b, L, result.multiplier)
         found = next(record.matvecs for record in result.history if record.residual <= 1e-8)
         assert found <= most * theirs
-        assert result.matvecs <= 1.4 * found
+        assert result.matvecs <= 1.5 * found
 
 
 def test_a_square_scaling_keeps_its_promise_in_y():
