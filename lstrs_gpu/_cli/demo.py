@@ -72,7 +72,7 @@ class _Demo:
         self.report(result)
         self.say(
             f"The exact multiplier is {1 + 4 * math.cos(math.pi / (side + 1)):.12g}. Without the "
-            f"certificate, Lanczos stops\nat the objective {local.objective:.12g}, which is not "
+            f"certificate, the solve stops\nat the objective {local.objective:.12g}, which is not "
             "the minimum."
         )
         return result

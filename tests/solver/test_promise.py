@@ -124,6 +124,15 @@ def test_hard_case_at_any_multiplicity_and_what_skipping_the_certificate_costs(m
     assert local.objective > result.objective + 1
 
 
+def test_a_preconditioned_search_names_the_hard_case():
+    A = Stencil.laplacian((24, 24), diagonal=-5.0).tocsr()
+    g = np.random.default_rng(0).uniform(-0.5, 0.5, (24, 24))
+    g = (g - g[:, ::-1]).ravel()  # Odd, while the lowest eigenvector is even.
+    result = solve(A, g, 1000.0, preconditioner="cholesky")
+    assert_promise(A, g, 1000.0, result)
+    assert result.status is Status.HARD_CASE
+
+
 def test_the_probe_is_independent_of_a_g_from_the_same_seed():
     start = np.random.default_rng(0).standard_normal(800)
     q = np.random.default_rng(1).standard_normal(800)

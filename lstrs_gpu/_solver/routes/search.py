@@ -57,6 +57,8 @@ class SearchRoute(Route):
         #: The weights of the last two solutions, and the Ritz pairs of the last.
         self._solutions: list[np.ndarray] = []
         self._pairs = RitzPairs(np.empty(0), np.empty((0, 0)))
+        #: Whether a probe has found curvature that the search from g had missed, at this radius.
+        self._was_refuted = False
 
     def _new_basis(self) -> SearchSpace:
         problem = self.problem
@@ -87,6 +89,7 @@ class SearchRoute(Route):
             self._restart(run)
             self.basis.refresh()
             self._solutions = []
+        self._was_refuted &= attempt > 0
         self._start(run)
         first = run.iterations
         # With g = 0 only the probe can find a direction.
@@ -97,7 +100,8 @@ class SearchRoute(Route):
             if lower is None:
                 if len(self.basis) != projected.direction.size:
                     projected, hard = self._project(run, strictness)
-                return self._point(run, projected, hard)
+                return self._point(run, projected, hard or self._was_refuted)
+            self._was_refuted = True
             if not self._append(run, lower):
                 raise Halt(Status.STALLED)
 
