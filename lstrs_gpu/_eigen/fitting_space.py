@@ -9,6 +9,7 @@ from scipy.linalg import lapack
 
 from .._backends.matrices.operator import Operator
 from .._backends.vectors.space import Array, Space
+from .._operators.metric import require_semidefinite
 from .._operators.rectangular import NormalOperator
 from .._result import Halt, Status
 
@@ -155,9 +156,7 @@ class MetricImages:
     def factor(self, weights: np.ndarray) -> np.ndarray:
         values, vectors, _ = lapack.dsyev(weights.T @ self._matrix @ weights)
         self._metric.observe_norm(float(values[-1]))
-        precision = max(self._metric.relative_precision or 0.0, self._space.eps)
-        if values[0] < -1000 * precision * self._metric.norm_seen:
-            raise ValueError("metric is not positive semidefinite: vᵀM v is negative for some v")
+        require_semidefinite(self._metric, float(values[0]))
         return np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T
 
     def gradient(self, y: np.ndarray, roughness: np.ndarray) -> tuple[list[float], list[Array]]:

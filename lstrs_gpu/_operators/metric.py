@@ -9,6 +9,8 @@ import math
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from .._backends.backend import Backend
 from .._backends.matrices.operator import Operator
 from .._backends.matrices.survey import Entries
@@ -95,6 +97,14 @@ def _require_positive_on_average(operator: Operator, seed: int) -> None:
             f"metric is not positive definite: vᵀM v = {size * space.dot(v, image):.3g} for a "
             "unit vector v"
         )
+
+
+def require_semidefinite(metric: Operator, value: float) -> None:
+    """``value`` is vᵀM v for a v of about length 1, as the products gave it."""
+    space = metric.space
+    eps = float(np.finfo(np.float32).eps) if space.saw_float32 else space.eps
+    if value < -1000 * max(metric.relative_precision or 0.0, eps) * metric.norm_seen:
+        raise ValueError("metric is not positive semidefinite: vᵀM v is negative for some v")
 
 
 class FactoredMetric(NormalOperator):

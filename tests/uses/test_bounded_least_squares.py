@@ -201,10 +201,17 @@ def test_a_callback_stops_it_and_nan_ends_it():
     assert case.solve().status is Status.NOT_FINITE
 
 
-def test_open_bounds_are_no_bounds():
+@pytest.mark.parametrize("bounds", [(-np.inf, np.inf), Bounds(), (np.float32("-inf"), None)])
+def test_open_bounds_are_no_bounds(bounds):
     case = blurred()
     plain = least_squares(case.K, case.b, 3.0)
-    assert (least_squares(case.K, case.b, 3.0, bounds=(-np.inf, np.inf)).x == plain.x).all()
+    assert (least_squares(case.K, case.b, 3.0, bounds=bounds).x == plain.x).all()
+
+
+def test_the_search_names_an_indefinite_metric():
+    D = np.diff(np.eye(60), axis=0)
+    with pytest.raises(ValueError, match="metric is not positive semidefinite"):
+        blurred(radius=1.0, metric=D.T @ D - 0.3 * np.eye(60)).solve(**NO_DIRECT_ROUTE)
 
 
 @pytest.mark.parametrize(
@@ -216,6 +223,7 @@ def test_open_bounds_are_no_bounds():
         ({"bounds": ([0, 0], 1)}, "shape"),
         ({"bounds": [(0, 1)] * 3}, r"\(lower, upper\)"),
         ({"bounds": 0}, r"\(lower, upper\)"),
+        ({"bounds": np.array(0)}, r"\(lower, upper\)"),
         ({"bounds": (0, 1j)}, "complex"),
         ({"bounds": (0, 1), "x0": np.full(3, 1j)}, "complex"),
         ({"bounds": (0, 1), "equality": True}, "equality"),

@@ -240,6 +240,17 @@ def test_coarse_products_end_early(seed, scaling):
     assert least_squares(coarse, b, 7.0, scaling=scaling, rtol=1e-2).success
 
 
+@pytest.mark.parametrize("more", [{}, {"bounds": (-1, 1)}, {"preconditioner": lambda v: v / 2}])
+@pytest.mark.parametrize("name", ["scaling", "metric"])
+def test_a_norm_that_computes_in_float32_does_not_hold_up_the_proof(name, more):
+    L, b = first_differences(14), 0.2 * np.random.default_rng(0).standard_normal(196)
+    matrix = (L if name == "scaling" else L.T @ L).astype(np.float32)
+    products = [lambda v, B=B: B @ v.astype(np.float32) for B in (matrix, matrix.T)]
+    given = {name: LinearOperator(matrix.shape, *products, dtype=np.float32), **more}
+    result = least_squares(np.eye(196), b, 3.0, max_matvecs=400, **given)
+    assert_tikhonov(result, np.eye(196), b, L, 3.0, accuracy=1e-3)
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [

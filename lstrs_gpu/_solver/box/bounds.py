@@ -38,7 +38,7 @@ def sides_of(bounds: Any) -> tuple[Any, Any]:
     """From a ``Bounds``, or from ``(lower, upper)``."""
     if has_sides(bounds):
         return bounds.lb, bounds.ub
-    if not (isinstance(bounds, list | tuple) or libraries.is_array(bounds)):
+    if not (isinstance(bounds, list | tuple) or (libraries.is_array(bounds) and bounds.shape)):
         raise TypeError(f"bounds must be (lower, upper) or a Bounds, not {type(bounds).__name__}")
     if len(bounds) != 2:
         raise ValueError(f"bounds must be (lower, upper), but it has {len(bounds)} items")
@@ -46,10 +46,11 @@ def sides_of(bounds: Any) -> tuple[Any, Any]:
 
 
 def restricts(lower: Any, upper: Any, ranks: Ranks) -> bool:
-    """False for SciPy's way to say that there are no bounds: −∞ and ∞."""
+    """False for SciPy's ways to say that there are no bounds: −∞ and ∞, and ``Bounds()``."""
 
     def is_open(side: Any, end: float) -> bool:
-        return side is None or (isinstance(side, float) and side == end)
+        is_number = isinstance(side, float | np.floating | np.ndarray) and np.size(side) == 1
+        return side is None or (is_number and np.asarray(side).item() == end)
 
     return ranks.largest(not (is_open(lower, -math.inf) and is_open(upper, math.inf))) > 0
 

@@ -12,17 +12,16 @@ import math
 from collections.abc import Callable
 
 from ..._backends.vectors.space import Array
+from ..._operators.metric import require_semidefinite
 from ..state.run import Run
 from .problem import FittingProblem
 
 #: A proof is first tried where it would succeed if KᵀK + μM had no eigenvalue below this share of
 #: its smaller term.
 LIKELY_CURVATURE = 1e-2
-# Within this factor of the balanced weight, the search itself gets down to rounding as quickly.
-_BALANCED = 4.0
-# All proofs together may take this many steps for each of the search's.
-_STEPS_PER_STEP = 1.5
-# After a failure, the next proof waits until the gradient has fallen by this factor.
+# A proof may take this many times the steps that the search would need to get down to rounding.
+_PATIENCE = 1.5
+# A proof that found too large a bound is tried again once the gradient has fallen by this factor.
 _FALL = 10.0
 
 
@@ -32,14 +31,12 @@ class ExcessProof:
     def __init__(self, problem: FittingProblem) -> None:
         assert problem.metric is not None
         self._K, self._metric, self._space = problem.operator, problem.metric, problem.space
-        self._spent, self._refused = 0, math.inf
+        #: The next proof is due below this gradient, or after this many steps of the search.
+        self._due = math.inf, 0
 
-    def is_due(self, residual: float, multiplier: float, unit: float, steps: int) -> bool:
+    def is_due(self, residual: float, multiplier: float, steps: int) -> bool:
         """Whether to try it on a gradient of this size, after so many steps of the search."""
-        if not (0 < multiplier < math.inf and residual < self._refused / _FALL):
-            return False
-        is_balanced = 1 / _BALANCED < multiplier / self._weight(unit) < _BALANCED
-        return not is_balanced and self._spent <= _STEPS_PER_STEP * steps / 2
+        return 0 < multiplier < math.inf and (residual < self._due[0] or steps >= self._due[1])
 
     def root(
         self,
@@ -57,26 +54,26 @@ class ExcessProof:
         """
         space, weight, (direction, residual) = self._space, self._weight(unit), gradient
         scale = residual * math.sqrt(max(weight / multiplier, 1.0))
-        useful, negligible = limits[0] / scale, limits[1] / residual
+        useful, negligible = limits[0] / scale, max(limits[1] / residual, space.eps**4)
+        # The search began at a gradient of about 1, which gives its rate.
+        budget = _PATIENCE * steps * -math.log(negligible) / max(-math.log(residual), 1.0)
+        self._due = 0.0, 2 * steps
         # Both vectors are in units of the remainder's ``size``, so that float32 cannot underflow.
         rest, path, size, energy = space.copy(direction), space.copy(direction), 1.0, 0.0
         while size > negligible:
-            if self._spent >= _STEPS_PER_STEP * steps or run.spare_products < 2:
-                break
-            self._spent += 1
+            if (budget := budget - 1) < 0 or run.spare_products < 2:
+                return math.inf
             image, curvature = self._product(path, weight, unit)
             energy += size * size / curvature if curvature > 0 else math.inf
             if not math.sqrt(energy) <= useful:
-                break
+                self._due = residual / _FALL, 2 * steps
+                return math.inf
             rest, found = space.combine_dots((1.0, -1 / curvature), (rest, image), out=rest)
             fall = float(found[0])
             rest, size = space.divide(rest, fall), size * fall
             path = space.combine_dots((fall, 1.0), (path, rest), out=path)[0]
             report()
-        if size <= negligible:
-            return scale * math.sqrt(energy)
-        self._refused = residual
-        return math.inf
+        return scale * math.sqrt(energy)
 
     def _weight(self, unit: float) -> float:
         """M's size was seen on a random vector, which shows about half of it."""
@@ -93,4 +90,6 @@ class ExcessProof:
             curvature += weight * L.pair.range.norm(image) ** 2
             return space.axpy(weight / math.sqrt(metric.unit), L.adjoint(image), total), curvature
         image = metric.apply(v)
-        return space.axpy(weight, image, total), curvature + weight * max(space.dot(v, image), 0.0)
+        square, length = space.fetch(space.dots(v, image, v)).tolist()
+        require_semidefinite(metric, square / length)
+        return space.axpy(weight, image, total), curvature + weight * max(square, 0.0)

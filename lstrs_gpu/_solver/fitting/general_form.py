@@ -154,9 +154,11 @@ class GeneralFormRoute(Route):
                 return found, _least_misfit(found, guess)
             if residual <= stationary and guess <= allowed < excess and not is_whole:
                 state = found.multiplier, self._unit, record.steps
+                # With a preconditioner or a whole basis, rounding is soon reached if it can be.
+                is_quick = (can_fill or self.inverse) and record.idle < _USUAL
                 if not targets.needs_proof:
                     excess = guess
-                elif not (can_fill or self.inverse) and proof.is_due(residual, *state):
+                elif not is_quick and proof.is_due(residual, found.multiplier, record.steps):
                     report = partial(self._note, run, found, residual)
                     excess = proof.root(
                         run, (vector, residual), *state, (allowed, negligible), report

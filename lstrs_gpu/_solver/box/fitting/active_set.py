@@ -16,6 +16,7 @@ from ...._backends import libraries
 from ...._backends.placement import make_backend
 from ...._backends.system.ranks import ALONE
 from ...._backends.vectors.space import Array, Space
+from ...._operators.metric import require_semidefinite
 from ...._result import Halt, Status
 from ...routes.route import Route
 from ...state.point import Point
@@ -180,8 +181,8 @@ class ActiveSet(Route):
             L_noise = _LOST * max(eps * math.sqrt(fit.M_norm), of_factors)
         else:
             values, vectors = np.linalg.eigh(self._entries(fit.metric_image, fit.space))
-            if values[0] < -1000 * eps * values[-1]:
-                raise ValueError("metric is not positive semidefinite")
+            fit.metric.observe_norm(float(values[-1]))
+            require_semidefinite(fit.metric, float(values[0]))
             L_noise = math.sqrt(L_noise * values[-1])
             self._L = np.sqrt(values * (values > L_noise**2))[:, None] * vectors.T
         self._noise = _LOST * eps * fit.K_norm, float(L_noise)

@@ -100,7 +100,7 @@ class BoundedPromise(Promise):
     def verdict(self, candidate: Candidate, measured: Iterate, steps: int = 0) -> Status | None:
         """The status of a success or ``INFEASIBLE``, or None if neither is proved.
 
-        A proof of point 4 may take about as many ``steps`` as the route has taken.
+        The ``steps`` that the route has taken say how many a proof of point 4 may take.
         """
         fit, multiplier = self.fit, candidate.multiplier
         if not fit.is_feasible(measured):
@@ -150,7 +150,9 @@ class BoundedPromise(Promise):
         """Whether nothing in the box has a smaller norm. A small My alone does not show that."""
         low, high = self.fit.norm_range(measured)
         share = 1 + math.sqrt(self.fit.problem.rtol)
-        return not low or low <= share * self._least_norm(candidate, measured) + (high - low)
+        return not (self.fit.metric and low) or low <= share * self._least_norm(
+            candidate, measured
+        ) + (high - low)
 
     def _fits(self, candidate: Candidate, measured: Iterate, steps: int) -> bool:
         """Point 4: misfit ≤ (1 + √rtol)·least + rtol·‖b‖ + rounding."""
@@ -205,15 +207,13 @@ class BoundedPromise(Promise):
         residual, a = self._projected_gradient(at, multiplier), weights(multiplier)[0]
         length, useful = fit.space.norm(residual), math.sqrt(2 * spare)
         likely = LIKELY_CURVATURE * min(multiplier * fit.M_norm, fit.K_norm**2)
-        state = multiplier, fit.multiplier_unit, steps
-        if not (
-            length / a <= useful * math.sqrt(likely) and steps and proof.is_due(length / a, *state)
-        ):
+        is_likely = length / a <= useful * math.sqrt(likely)
+        if not (is_likely and steps and proof.is_due(length / a, multiplier, steps)):
             return False
         gradient = fit.space.divide(residual, length), length / a
         limits = useful, self.negligible_residual(at, multiplier) / a
         report = partial(fit.note, "search", at, multiplier, length)
-        root = proof.root(fit.run, gradient, *state, limits, report)
+        root = proof.root(fit.run, gradient, multiplier, fit.multiplier_unit, steps, limits, report)
         self._proved = (at, root * root / 2) if root < math.inf else None
         return root <= useful
 

@@ -13,7 +13,10 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from ...._backends.vectors.space import Array
+from ...._operators.metric import require_semidefinite
 from ...._preconditioners.inverse import Builder, Inverse
 from ...._result import Halt, Status
 from ...routes.route import Route
@@ -107,10 +110,14 @@ class FaceSearch(Route):
             )
             if self._damping.is_binding:
                 elsewhere = max(elsewhere, allowed, first_size / 10)
+            is_resting = self._steps > max(best_at, restarted_at) + rest
+            if is_resting and outside:
+                # Coarse products may keep the residual above what a slight overshoot is worth.
+                elsewhere = max(elsewhere, allowed)
             if is_new_face := size <= elsewhere and not is_new_face:
                 self._change_face(bool(outside))
                 continue
-            if self._steps > max(best_at, restarted_at) + rest:
+            if is_resting:
                 # A step that has lost its conjugacy never regains it (Powell).
                 restarted_at, rest = self._steps, 1.5 * rest
                 self._directions = self._directions[1:]
@@ -171,6 +178,8 @@ class FaceSearch(Route):
                 fit.metric_range, metric_images if fit.factor else vectors, metric_images
             ),
         )
+        if fit.metric and not fit.factor:
+            require_semidefinite(fit.metric, float(np.linalg.eigvalsh(M_gram)[0]))
         basis, *curvatures = tradeoff.diagonalise(
             K_gram, M_gram, self.multiplier, space.eps, bool(fit.factor)
         )
