@@ -18,6 +18,8 @@ _MOST_STEPS = 100
 _RETREAT = 1e-3
 # √μ runs this far beyond the ratio of a cutoff to the other block's norm.
 _BEYOND = 1e-8
+# The largest relative change of μ that follows the tangent.
+_LINEAR = 1e-4
 
 
 class StackedSolution(NamedTuple):
@@ -104,12 +106,29 @@ class StackedFit:
         """The least misfit with ‖S y‖ ≤ radius. Its multiplier is 0 if that does not bind."""
         found = self._newton(radius, guess, tolerance, by_misfit=False)
         size = norm(found.roughness)
+        if not found.multiplier or abs(size - radius) <= tolerance * radius:
+            return found
         # At a tiny μ, y is known only to ε times the condition of R. It may stretch by as much.
-        harmless = min(32 * EPS * norm(found.y), 0.5)
-        if found.multiplier and tolerance * radius < abs(size - radius) <= harmless * radius:
+        if abs(size - radius) <= min(32 * EPS * norm(found.y), 0.5) * radius:
             stretch = radius / size
             return found._replace(y=found.y * stretch, roughness=found.roughness * stretch)
-        return found
+        return self._moved_to(found, radius)
+
+    def _moved_to(self, found: StackedSolution, radius: float) -> StackedSolution:
+        """Each factorisation rounds y anew, so the last, small change of μ goes by the tangent."""
+        misfit, roughness = (
+            block.left @ (block.rows @ (found.tangent @ self._seen)) for block in (self._R, self._S)
+        )
+        size, rate = norm(found.roughness), float(found.roughness @ roughness)
+        fall = (radius - size) * size / rate if rate > 0 else math.inf
+        if not abs(fall) <= _LINEAR * found.multiplier:
+            return found
+        return found._replace(
+            multiplier=found.multiplier - fall,
+            y=found.y + fall * found.tangent,
+            misfit=found.misfit + fall * misfit,
+            roughness=found.roughness + fall * roughness,
+        )
 
     def for_noise(self, noise: float, guess: float, tolerance: float) -> StackedSolution:
         """The least ‖S y‖ with a misfit of at most ``noise``.

@@ -45,6 +45,11 @@ def test_a_slice_of_the_sweep(first):
     assert {seed: v for seed, v in verdicts.items() if set(v) - {"kept", "limited"}} == {}
 
 
+@pytest.mark.parametrize("seed", [6221, 210545])
+def test_the_boundary_is_met_where_rounding_moves_a_weak_direction(seed):
+    assert metric_sweep.trial(seed)[0] == ["kept"]
+
+
 NEUMANN = Stencil.laplacian(24, boundary="neumann")
 HOLES = np.arange(24.0) % 5
 SCALINGS = {
