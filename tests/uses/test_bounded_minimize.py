@@ -6,6 +6,7 @@ import scipy.optimize
 import scipy.sparse
 from scipy.optimize import SR1, Bounds, rosen, rosen_der, rosen_hess, rosen_hess_prod
 from scipy.sparse.linalg import aslinearoperator, splu
+from scipy.special import xlogy
 
 from lstrs_gpu import Preconditioner, Stencil, minimize
 from lstrs_gpu._backends.libraries import move_like, to_host
@@ -215,3 +216,42 @@ def test_a_box_of_one_point():
 def test_bad_input_is_named(options, words):
     with pytest.raises((ValueError, TypeError), match=words):
         minimize(**{"fun": rosen, "x0": np.zeros(2), **options})
+
+
+def test_float32_from_values_alone():
+    result = minimize(rosen, np.zeros(5, np.float32), bounds=Bounds(1.2, 3))
+    assert_minimum(result, rosen_der, rosen_hess, np.float32(1.2), 3, gtol=1e-2)
+
+
+def test_a_step_onto_an_infinite_slope_is_taken_back():
+    costs = np.arange(3)
+    with np.errstate(divide="ignore"):
+        result = minimize(
+            lambda x: xlogy(x, x).sum() + costs @ x,
+            np.full(3, 0.9),
+            jac=lambda x: np.log(x) + 1 + costs,
+            bounds=Bounds(0, 1),
+        )
+    assert (result.success, np.allclose(result.x, np.exp(-1 - costs), atol=1e-5)) == (True, True)
+
+
+def test_a_saddle_that_leads_only_out_of_the_box():
+    result = minimize(lambda x: x[0] * x[1], np.zeros(2), bounds=Bounds(0, 1))
+    assert (result.success, result.fun) == (True, 0)
+
+
+def test_a_kink_on_the_bound_is_no_kink():
+    torch = pytest.importorskip("torch")
+    data = torch.tensor([0.2, 2, -1], dtype=torch.float64)
+    result = minimize(lambda x: ((x - data) ** 2 + x.abs()).sum(), 0 * data, bounds=Bounds(0, 5))
+    assert (result.success, np.allclose(result.x.numpy(), [0, 1.5, 0])) == (True, True)
+
+
+def test_a_held_variable_hides_no_cut_graph():
+    torch = pytest.importorskip("torch")
+    with pytest.raises(ValueError, match="not that of fun"):
+        minimize(
+            lambda x: 1e3 * x[0] + x[1] ** 2 + (x[1].detach() - 1) ** 2,
+            torch.zeros(2, dtype=torch.float64),
+            bounds=Bounds([0, -5], 5),
+        )

@@ -7,6 +7,7 @@ import pytest
 import scipy.optimize as so
 import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator, splu
+from scipy.special import huber
 
 from bench import minimize_sweep
 from examples import sensor_network
@@ -190,3 +191,72 @@ def test_it_leaves_the_top_of_a_cusp():
         lambda x: x @ x + signs @ abs(x), np.zeros(3), jac=lambda x: 2 * x + signs * np.sign(x)
     )
     assert (result.success, result.fun) == (True, pytest.approx(-0.5))
+
+
+@pytest.mark.parametrize("seed", [267, 1647, 1696, 1771, 2642, 3684, 4956])
+def test_hard_seeds_of_the_sweep(seed):
+    """Narrow ripples, a probe's unlucky start, and a convex ``hess`` that is wrong by little."""
+    _, result, fault = minimize_sweep.run(seed)
+    assert (result.success, fault) == (True, None)
+
+
+@pytest.mark.parametrize("width", [1e-3, 1.6e-3, 4e-3])
+@pytest.mark.parametrize(("n", "has_jac"), [(2, False), (2, True), (40, True)])
+def test_a_ripple_narrower_than_the_step_hides_no_saddle(n, has_jac, width):
+    result = minimize(
+        lambda x: x[1:] @ x[1:] - 0.1 * (width * np.sin(x[0] / width / 2)) ** 2,
+        np.zeros(n, np.float32),
+        jac=has_jac and (lambda x: np.append(-0.05 * width * np.sin(x[0] / width), 2 * x[1:])),
+    )
+    assert (result.success, math.cos(result.x[0] / width) < 0) == (True, True)
+
+
+@pytest.mark.parametrize("n", [2, 30])
+def test_large_variables_hide_no_fault_of_hess(n):
+    centre = np.append(0, np.full(n - 1, 1e8))
+    result = minimize(
+        lambda x: wells(x - centre),
+        centre,
+        jac=lambda x: wells_gradient(x - centre),
+        hess=lambda x: np.diag(np.append(8 * x[0] ** 2, np.full(n - 1, 2.0))),
+    )
+    assert (result.success, abs(result.x[0])) == (True, pytest.approx(1, abs=1e-5))
+
+
+def test_a_difference_is_not_lost_on_a_large_variable():
+    far = 1e12
+    result = minimize(
+        lambda x: far**2 * math.cos(x[0] / far - 1) + x[1:] @ x[1:],
+        np.append(far, np.zeros(29)),
+        jac=lambda x: np.append(-far * math.sin(x[0] / far - 1), 2 * x[1:]),
+        gtol=1e-5 * far,
+        curvature_tol=1e-5,
+    )
+    assert (result.success, math.cos(result.x[0] / far - 1) < 0) == (True, True)
+
+
+@pytest.mark.parametrize("n", [2, 100])
+@pytest.mark.parametrize("way", ["hess", "hessp", "bounds", "jacobi"])
+def test_a_saddle_below_the_floor_of_float32_is_left(n, way):
+    d, w = np.float32(np.append(-1, np.linspace(5e4, 1e5, n - 1))), np.eye(n, dtype=np.float32)[0]
+    products = {"hessp": lambda x, p: (d + 3 * w * x * x) * p}
+    options = {
+        "hess": {"hess": lambda x: np.diag(d + 3 * w * x * x)},
+        "hessp": products,
+        "bounds": {"bounds": so.Bounds(-2, 2)},
+        "jacobi": {**products, "preconditioner": "jacobi"},
+    }[way]
+    result = minimize(
+        lambda x: np.sum(d * x * x / 2 + w * x**4 / 4),
+        np.zeros(n, np.float32),
+        jac=lambda x: d * x + w * x**3,
+        **options,
+    )
+    assert (result.success, abs(result.x[0])) == (True, pytest.approx(1, abs=1e-3))
+
+
+def test_values_alone_cross_a_linear_region():
+    rng = np.random.default_rng(0)
+    K, best = rng.standard_normal((20, 5)), 100 * rng.standard_normal(5)
+    result = minimize(lambda x: huber(1, K @ (x - best)).sum(), np.zeros(5))
+    assert (result.success, np.allclose(result.x, best, atol=1e-4)) == (True, True)

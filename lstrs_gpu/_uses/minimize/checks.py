@@ -10,10 +10,10 @@ import numpy as np
 
 from ..._backends import autograd
 from ..._backends.vectors.space import Array, Product
-from .differences import SAFETY, Estimate
+from .differences import SAFETY, SHARP, Estimate
 from .objective import Objective
 from .point import CurvatureTolerance, Point
-from .products import MeasuredProducts
+from .products import measured_products
 
 NOISY = (
     "fun gives different values at the same x. The likely cause is dropout, a random batch or "
@@ -24,8 +24,6 @@ _DECISIVE, _SLOPE_SHARE = 10.0, 0.01
 # The share by which products may be wrong, and still serve for steps.
 _GOOD_FOR_STEPS = 0.1
 _POWER_STEPS = 3
-# The quick test of a given Hessian counts only if it would see an error of this share of it.
-_SHARP = 1e-6
 
 
 def is_noisy(objective: Objective, x: Array, value: float) -> bool:
@@ -46,17 +44,28 @@ def checked_gradient(objective: Objective, point: Point, gtol: float, directions
 
 def _is_refuted(objective: Objective, point: Point, gtol: float, directions: int) -> bool:
     """Kinks may fool one direction, so it takes two."""
-    verdicts = (_slope_is_wrong(objective, point, gtol, number) for number in range(2, 6))
-    wrong = sum(itertools.islice(verdicts, directions))
-    return wrong > 1 or (wrong == 1 and any(verdicts))
+    for mask in _groups(objective, point):
+        steps = (mask * objective.random_step(point.x, number) for number in range(2, 6))
+        verdicts = (_slope_is_wrong(objective, point, gtol, step) for step in steps)
+        wrong = sum(itertools.islice(verdicts, directions))
+        if wrong > 1 or (wrong == 1 and any(verdicts)):
+            return True
+    return False
 
 
-def _slope_is_wrong(objective: Objective, point: Point, gtol: float, number: int) -> bool:
-    space, direction = objective.space, objective.random_step(point.x, number)
-    if (box := objective.box) is not None:
-        direction = direction * box.mask(box.lower < box.upper)
+def _groups(objective: Objective, point: Point) -> list[Array | float]:
+    """The steep slopes of variables that are held on a bound must not hide those of the rest."""
+    if (box := objective.box) is None:
+        return [1.0]
+    movable = box.mask(box.lower < box.upper)
+    free = movable * box.free(point.x, point.gradient)
+    return [mask for mask in (free, movable - free) if box.count(mask)]
+
+
+def _slope_is_wrong(objective: Objective, point: Point, gtol: float, direction: Array) -> bool:
+    space = objective.space
     line, step = objective.along(point.x, point.value, direction), objective.eps ** (1 / 3)
-    claimed = space.dot(point.gradient, direction)
+    claimed = space.dot(space.xp.where(direction == 0, direction, point.gradient), direction)
     harmless = gtol * space.norm(direction) / math.sqrt(space.size)
 
     def gap(estimate: Estimate) -> float:
@@ -78,7 +87,7 @@ def _slope_is_wrong(objective: Objective, point: Point, gtol: float, number: int
 def serves_for_steps(objective: Objective, point: Point, claimed: Product) -> bool:
     """Whether the claimed products are finite, and roughly the Hessian's."""
     space, v = objective.space, point.restrict(objective.random_step(point.x, 6))
-    measured = MeasuredProducts(objective, point, CurvatureTolerance(math.inf, math.inf))
+    measured = measured_products(objective, point, CurvatureTolerance(math.inf, math.inf))
     product = point.restrict(claimed(v))
     if not math.isfinite(size := space.norm(product)):
         return False
@@ -94,7 +103,7 @@ def gap_from_hessian(
     A random vector barely sees an error of low rank, so the power method seeks the largest.
     """
     space, v = objective.space, point.restrict(objective.random_step(point.x, 7))
-    measured = MeasuredProducts(objective, point, tolerance)
+    measured = measured_products(objective, point, tolerance)
     largest = 0.0
     for _ in range(_POWER_STEPS):
         v = v / space.norm(v)
@@ -129,27 +138,36 @@ def nearby(objective: Objective, point: Point) -> Array:
     """A random point at the distance that suits the trapezoid rule."""
     x, step = point.x, objective.gradient_eps ** (1 / 3) * objective.random_step(point.x, 7)
     if (box := objective.box) is not None:
-        step = point.restrict(objective.space.xp.where(box.room(x, step) > 0, step, -step))
+        xp = objective.space.xp
+        step = point.restrict(xp.where(box.room(x, step) >= xp.abs(step), step, -step))
     return objective.project(x + step)
 
 
-def passes_trapezoid_rule(
+def gap_from_trapezoid_rule(
     objective: Objective,
     point: Point,
     moved: Array,
     product_at: Callable[[Array, Array], Array],
     tolerance: CurvatureTolerance,
-) -> bool:
-    """A test at the cost of one gradient: g(x + s) − g(x) = ½(H(x + s) + H(x))s + O(‖s‖³)."""
+) -> float | None:
+    """As ``gap_from_hessian``, or None if it cannot tell, at the cost of one gradient.
+
+    It rests on g(x + s) − g(x) = ½(H(x + s) + H(x))s + O(‖s‖³).
+    """
     space, x, share = objective.space, point.x, objective.gradient_eps ** (1 / 3)
     with np.errstate(all="ignore"):
         rise, step = point.restrict(objective.sampled_gradient(moved) - point.gradient), moved - x
         if not math.isfinite(space.norm(rise)):
-            return False
+            return None
         predicted = (product_at(moved, step) + product_at(x, step)) / 2
         gap, size, length = space.norm(rise - predicted), space.norm(predicted), space.norm(step)
     rounding = SAFETY * (share**2 * size + objective.gradient_noise(x, point.value))
-    # An error along one direction shows in a random step only by the factor 1/√n.
-    dilution = math.sqrt(space.size)
-    is_sharp = rounding * dilution <= _SHARP * size
-    return is_sharp and gap <= rounding + tolerance.at(size / length) * length / dilution
+    # An error in one variable shows only by that variable's step, which may be far the shortest.
+    lengths = space.xp.abs(step)
+    if point.free is not None:
+        lengths = space.xp.where(point.free > 0, lengths, lengths + length)
+    least = space.ranks.smallest(float(space.xp.min(lengths)) if space.n else math.inf)
+    is_sharp = least > 0 and rounding * length <= SHARP * size * least
+    if is_sharp and gap <= rounding + tolerance.at(size / length) * least:
+        return SAFETY * gap / least
+    return None

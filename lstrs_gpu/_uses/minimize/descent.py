@@ -14,11 +14,12 @@ from dataclasses import dataclass
 from ..._backends.vectors.space import Array
 from ..._result import Status
 from ..._solver.model import Model, NegativeCurvature, Step
-from . import checks, endings
+from . import checks, endings, faint
 from .endings import End
 from .hessians import Hessians
 from .objective import SINGLE
 from .point import CurvatureTolerance, Point
+from .products import MeasuredProducts
 from .subproblems import Certified, OutOfProducts, Subproblems, UnusableHessian
 
 # Up to this n even a whole Krylov space costs less than the iterations that rough steps add.
@@ -47,11 +48,13 @@ class Descent:
         self.certificate: Certified | None = None
         #: Until x moves the model is kept, so that a rejected step reuses its work.
         self._model: Model | NegativeCurvature | None = None
+        self._has_measured_model = False
         #: The error of a gradient by differences, as it was last measured.
         self._gradient_error = 0.0
         #: Whether the gradient here is as small as float32 can show.
         self._is_at_rounding = False
-        self._value_at_last_stall = math.inf
+        #: f at the last stall, and when the gradient was last found to be at its rounding.
+        self._value_at_last_stall = self._value_at_rounding = math.inf
         self.point = self._best = self._first_point()
         self._first_gradient_norm = self.point.gradient_norm
         #: The gradient's norm before the last move.
@@ -153,13 +156,11 @@ class Descent:
             self.subproblems.for_steps(self.hessians.for_step(self.point), self.point, 0.1)
         verdict = self._curvature()
         if isinstance(verdict, Certified):
-            if verdict.is_vague and self.iterations < self.limits.iterations:
-                lower = checks.way_down_from_kink(self.objective, self.point, self._rounding)
-                if lower is not None:
-                    self.iterations += 1
-                    self._move(lower)
-                    self._stagnation.leave_saddle(lower)
-                    return None
+            if self.iterations < self.limits.iterations and (lower := self._way_down(verdict)):
+                self.iterations += 1
+                self._move(lower)
+                self._stagnation.leave_saddle(lower)
+                return None
             self.certificate = verdict
             if self._is_at_rounding:
                 self.objective.notes["gtol"] = (
@@ -169,6 +170,19 @@ class Descent:
             return End.CONVERGED
         self._model = verdict
         return None
+
+    def _way_down(self, verdict: Certified) -> Point | None:
+        """A lower point, where the certificate has had to allow more than was asked for."""
+        objective, point, asked = self.objective, self.point, self.limits.curvature.absolute
+        if verdict.is_vague and (
+            lower := checks.way_down_from_kink(objective, point, self._rounding)
+        ):
+            return lower
+        if verdict.product is None or verdict.tolerance <= 2 * asked:
+            return None
+        found = faint.direction(objective, verdict.product, verdict.free, asked)
+        radius = min(max(self.radius, self.limits.first_radius), self.limits.largest_radius)
+        return found and faint.way_down(objective, point, found, radius, self._rounding)
 
     def _curvature(self) -> Certified | NegativeCurvature:
         hessian, gap = self.hessians.for_certificate(self.point, self.limits.curvature)
@@ -199,6 +213,7 @@ class Descent:
 
     def _model_for_steps(self) -> Model:
         hessian = self.hessians.for_step(self.point)
+        self._has_measured_model = isinstance(hessian, MeasuredProducts)
         return self.subproblems.for_steps(hessian, self.point, self._step_rtol())
 
     def _step_rtol(self) -> float:
@@ -225,10 +240,19 @@ class Descent:
             step = Step((-reach if slope > 0 else reach) * model.direction, gain, self.radius)
         else:
             found = model.step(self.radius, self._spares_products)
+            if found is Status.NOT_SYMMETRIC and self._has_measured_model:
+                # Even the best differences are all error, as where f is linear.
+                found = self._linear_step()
             if isinstance(found, Status):
                 raise UnusableHessian
             step = found._replace(x=space.adopt(found.x))
         return point.x + step.x, step
+
+    def _linear_step(self) -> Step:
+        gradient, norm = self.point.gradient, self.objective.norm
+        descent = norm.steepest_descent(gradient / (self.point.gradient_norm or 1.0))
+        step = descent * (self.radius / (norm.length(descent) or 1.0))
+        return Step(step, -self.space.dot(gradient, step), self.radius)
 
     def _try(self, trial: Array, step: Step) -> None:
         """Accept or reject the step, and set the next radius."""
@@ -249,15 +273,19 @@ class Descent:
             growth = 4.0 if abs(ratio - 1) < 0.05 else 2.0
             self.radius = min(max(self.radius, growth * length), limits.largest_radius)
         if ratio > limits.eta or self.hessians.learns:
-            gradient = self.objective.gradient(trial)
+            reached = self.objective.point(trial, value, self.objective.gradient(trial))
+            if reached.free is not None and not math.isfinite(reached.gradient_norm):
+                # A projection lands right on a bound, where f may be as steep as x·log x is at 0.
+                self.radius = length / 4
+                return
             if self.hessians.learns:
-                self.hessians.learn(trial - point.x, gradient - point.gradient)
+                self.hessians.learn(trial - point.x, reached.gradient - point.gradient)
                 if not isinstance(self._model, NegativeCurvature):
                     self._model = None
             if ratio > limits.eta:
                 escaped = isinstance(self._model, NegativeCurvature)
                 self._earlier_gradient_norm = point.gradient_norm
-                self._move(self.objective.point(trial, value, gradient))
+                self._move(reached)
                 if escaped:
                     self._stagnation.leave_saddle(self.point)
         self._stagnation.record(self.point, gained, promised, rounding)
@@ -266,14 +294,21 @@ class Descent:
         """Go on if better differences, or the knowledge of the gradient's rounding, allow it."""
         objective, limits = self.objective, self.limits
         self._move(self._best)
-        if self.point.value < self._value_at_last_stall - self._rounding:
+        value = self.point.value + self._rounding
+        # Each remedy is tried again only once f has fallen.
+        has_fallen = value < self._value_at_last_stall
+        may_round = limits.gtol_is_default and objective.eps == SINGLE
+        may_round = may_round and value < self._value_at_rounding
+        if has_fallen or may_round:
             self._value_at_last_stall = self.point.value
             if measured := self._measure_gradient():
                 self.hessians.fall_back(self.point)
-            if limits.gtol_is_default and objective.eps == SINGLE:
-                hidden = self.point.gradient_norm <= self._gradient_error
-                self._is_at_rounding = hidden or endings.has_reached_rounding(objective, self.point)
-            if measured or self._is_at_rounding:
+            if may_round and (
+                self.point.gradient_norm <= self._gradient_error
+                or endings.has_reached_rounding(objective, self.point)
+            ):
+                self._is_at_rounding, self._value_at_rounding = True, self.point.value
+            if (measured and has_fallen) or self._is_at_rounding:
                 self.radius = limits.first_radius
                 self._stagnation.forget()
                 return None

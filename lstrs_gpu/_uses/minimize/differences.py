@@ -20,6 +20,10 @@ _RATIO, _TRIALS = 8.0, 6
 LONGEST_SHARE = 0.1
 #: A step resolves the function if the error is below this share of the function's variation.
 _RESOLVED = 0.02
+#: An error below this share of the variation leaves no room for a finer feature to hide in.
+SHARP = 1e-6
+#: How many shorter steps look for such a feature.
+_RUNGS = 5
 
 
 class Estimate(NamedTuple):
@@ -39,6 +43,18 @@ class Estimate(NamedTuple):
     @property
     def is_resolved(self) -> bool:
         return self.error < _RESOLVED * self.variation
+
+
+def with_rounding_of_x(
+    rule: Callable[[float], Estimate], spacing: float
+) -> Callable[[float], Estimate]:
+    """The rule for a function that knows t only to within ``spacing``."""
+
+    def estimate(step: float) -> Estimate:
+        found = rule(step)
+        return found._replace(rounding=found.rounding + found.variation * spacing / step)
+
+    return estimate
 
 
 class Line:
@@ -82,6 +98,17 @@ class Line:
             value = (8 * one - two) / (12 * step) + excess
             return self._estimate(value, step, excess, rises[-1], rises[1])
 
+    def bend(self, step: float) -> Estimate:
+        """The second derivative through t = −2h, …, 2h. The error is that of three points."""
+        with np.errstate(all="ignore"):
+            one, two = (
+                (self._sample(t) - self._here) + (self._sample(-t) - self._here)
+                for t in (step, 2 * step)
+            )
+            rough, excess = one / step / step, (two - 4 * one) / step / (12 * step)
+            rounding = 2 * self._noise / step / step
+            return Estimate(rough - excess, step, self.norm(excess), rounding, self.norm(rough))
+
     def _estimate(self, value: Any, step: float, excess: Any, back: Any, ahead: Any) -> Estimate:
         variation = (self.norm(back) + self.norm(ahead)) / (2 * step)
         return Estimate(value, step, self.norm(excess), self._noise / step, variation)
@@ -92,6 +119,24 @@ class Line:
         """The estimate at the step, shorter or longer than the first, that errs least."""
         best = self._shortened(rule, first, goal)
         return self._lengthened(rule, first, goal, longest) if best is first else best
+
+    def confirmed(
+        self, rule: Callable[[float], Estimate], best: Estimate, shortest: float
+    ) -> Estimate:
+        """The estimate, or that at a shorter step which contradicts it.
+
+        A ripple that is narrower than the step passes for a little noise, whatever its slope.
+        Each step adds as much rounding as ``SAFETY`` allows for.
+        """
+        if best.error < SHARP * best.variation:
+            return best
+        step = best.step
+        for _ in range(_RUNGS):
+            if (step := step / SAFETY) < shortest or (other := rule(step)).variation == 0:
+                break
+            if self.norm(other.value - best.value) > best.error + other.error:
+                best = other
+        return best
 
     def _shortened(
         self, rule: Callable[[float], Estimate], best: Estimate, goal: float

@@ -96,7 +96,7 @@ def diagnosis(objective: Objective, point: Point, end: End, gtol: float) -> End:
         return end
     if objective.autograd is not None:
         # Away from any kink at which the run may have ended.
-        x = objective.project(point.x + 1e-2 * objective.random_step(point.x, 8))
+        x = objective.project(point.x + 1e-2 * point.restrict(objective.random_step(point.x, 8)))
         if math.isfinite(value := objective.sampled_value(x)):
             checks.checked_gradient(objective, Point(x, value, objective.gradient(x), 0.0), gtol, 2)
     if objective.eps < SINGLE and (noise := _hidden_rounding(objective, point)):

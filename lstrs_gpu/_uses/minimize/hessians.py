@@ -16,7 +16,7 @@ from ..._operators import adapters, distributed
 from . import checks
 from .objective import SCHEMES, Objective, is_scheme
 from .point import CurvatureTolerance, Point
-from .products import Curvature, DifferenceProducts, MeasuredProducts
+from .products import Curvature, DifferenceProducts, measured_products
 from .subproblems import Subproblems, UnusableHessian
 
 # Autograd that has failed at so many points is not asked again.
@@ -39,11 +39,11 @@ class Hessians:
     def for_step(self, point: Point) -> Any:
         """Any form of A."""
         if self._scheme == "measured":
-            return MeasuredProducts(self.objective, point, CurvatureTolerance(math.inf, 1e-3))
+            return measured_products(self.objective, point, CurvatureTolerance(math.inf, 1e-3))
         return DifferenceProducts(self.objective, point, self._scheme)
 
     def for_certificate(self, point: Point, tolerance: CurvatureTolerance) -> Curvature:
-        return Curvature(MeasuredProducts(self.objective, point, tolerance))
+        return Curvature(measured_products(self.objective, point, tolerance))
 
     def fall_back(self, point: Point) -> bool:
         """Hears that the last Hessian was unusable, and says whether there is another to try."""
@@ -100,8 +100,9 @@ class Given(Hessians):
         if self.has_entries and not math.isfinite(objective.sampled_value(nearby)):
             return Curvature(self._at(x))
         product_at = partial(self._product_at, point.free)
-        if checks.passes_trapezoid_rule(objective, point, nearby, product_at, tolerance):
-            return Curvature(self._at(x))
+        gap = checks.gap_from_trapezoid_rule(objective, point, nearby, product_at, tolerance)
+        if gap is not None:
+            return Curvature(self._at(x), gap)
         claimed = self._subproblems.product(self._at(x), point.free)
         if not math.isfinite(self.space.norm(claimed(objective.random_step(x, 6)))):
             raise UnusableHessian

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..._backends.vectors.space import Array
 from ..._operators import arrays
 from ..._solver.box.box import Box
 from .bounds import extended
-from .differences import LONGEST_SHARE, Line
+from .differences import LONGEST_SHARE, SHARP, Estimate, Line, with_rounding_of_x
 from .norms import Norm
 from .point import Point
 from .variables import Variables
@@ -173,7 +174,7 @@ class Objective:
         try:
             gradient = self._autograd_at(x)
             if math.isfinite(self.point(x, 0.0, gradient).gradient_norm):
-                return gradient
+                return self._from_inside(x, gradient)
             if not math.isfinite(self.value(x)):
                 return gradient
             gradient = self.gradient_around(x)
@@ -195,11 +196,30 @@ class Objective:
         space = self.space
         return space.copy(space.adopt(self.autograd.gradient(space.for_user(space.copy(x)))))
 
+    def _inward(self, x: Array, lengths: Array) -> Array:
+        """These lengths towards the inside for the variables on a bound, and 0 for the rest."""
+        assert self.box is not None
+        return lengths * (self.box.mask(x <= self.box.lower) - self.box.mask(x >= self.box.upper))
+
+    def _from_inside(self, x: Array, gradient: Array) -> Array:
+        """On a bound only the inner slope counts. For abs or ReLU at 0, autograd gives another."""
+        if self.box is None:
+            return gradient
+        xp, eps = self.space.xp, self.space.eps
+        step = self._inward(x, eps * (xp.abs(x) + eps * self.sizes(x)))
+        if not self.space.norm(step):
+            return gradient
+        self.njev += 1
+        inner = self._autograd_at(self.project(x + step))
+        return xp.where(xp.logical_and(step != 0, xp.isfinite(inner)), inner, gradient)
+
     def gradient_around(self, x: Array) -> Array:
         """The mean of autograd's gradients on two sides of a point at which its rules fail."""
         self.notes["singular"] = "Where autograd's gradient failed, nearby ones stood in."
         self.njev += 2
         offset = self.eps ** (2 / 3) * self.random_step(x, 1)
+        if self.box is not None:
+            x = x + self._inward(x, 2 * self.space.xp.abs(offset))
         return sum(self._autograd_at(self.project(y)) for y in (x + offset, x - offset)) / 2
 
     def complex_value(self, x: Array) -> float:
@@ -236,6 +256,8 @@ class DifferenceGradient:
         #: For variables that a central difference serves badly, the five-point rule's step as a
         #: share of their size.
         self._shares: dict[int, float] = {}
+        #: Each variable's step for a second difference, as a share of its size.
+        self._bend_shares: dict[int, float] = {}
 
     @property
     def eps(self) -> float:
@@ -244,7 +266,7 @@ class DifferenceGradient:
     def gradient(self, x: Array) -> Array:
         objective, slopes = self._objective, []
         here = objective.known_value(x) if self.scheme == "2-point" else math.nan
-        for index, (line, step) in enumerate(self._lines(x, here)):
+        for index, (line, step) in enumerate(self._lines(x, here, objective.value)):
             if self.scheme == "cs":
                 point = x + 0j
                 point[index] += 1j * self.eps * step
@@ -264,11 +286,21 @@ class DifferenceGradient:
             self.scheme = "3-point"
         goal, estimates = goal / math.sqrt(self._space.n), []
         sizes = libraries.to_host(self._objective.sizes(x)).tolist()
-        for index, (line, step) in enumerate(self._lines(x, value)):
+        for index, (line, step) in enumerate(self._lines(x, value, self._objective.sampled_value)):
+            bend = self._bend(line, sizes[index])
+            self._bend_shares[index], longest = (
+                bend.step / sizes[index],
+                LONGEST_SHARE * sizes[index],
+            )
+            if bend.step < self._objective.eps ** (1 / 4) * sizes[index]:
+                # The function has features this narrow, which a longer step would pass over.
+                longest = bend.step
+            if step > longest:
+                step, self._shares[index] = longest, longest / sizes[index]
             estimate = line.sextic(step) if index in self._shares else line.cubic(step)
             if estimate.error > goal:
                 first = estimate if index in self._shares else line.sextic(step)
-                estimate = line.improved(line.sextic, first, goal, LONGEST_SHARE * sizes[index])
+                estimate = line.improved(line.sextic, first, goal, longest)
                 self._shares[index] = estimate.step / sizes[index]
             estimates.append(estimate)
         gradient = self._space.adopt(np.array([estimate.value for estimate in estimates]))
@@ -280,31 +312,60 @@ class DifferenceGradient:
             errors = self._space.xp.where(doubtful > 0, errors, doubtful)
         return gradient, math.hypot(*libraries.to_host(errors).tolist())
 
+    def _bend(self, line: Line, size: float) -> Estimate:
+        """Where f is even about x, only its second differences show what a step resolves."""
+        eps = self._objective.eps
+        rule = with_rounding_of_x(line.bend, eps * size)
+        first = rule(eps ** (1 / 4) * size)
+        best = line.improved(rule, first, SHARP * first.variation, LONGEST_SHARE * size)
+        return line.confirmed(rule, best, eps ** (2 / 3) * size)
+
+    def steps_for_curvature(self, x: Array) -> Array:
+        shares = np.full(self._space.n, self._objective.eps ** (1 / 4))
+        shares[list(self._bend_shares)] = list(self._bend_shares.values())
+        return self._space.adopt(shares) * self._objective.sizes(x)
+
+    def central(self, x: Array, steps: Array, free: Array | None) -> Array:
+        """The gradient at the given steps, on the variables of a mask."""
+        objective, slopes = self._objective, np.zeros(self._space.n)
+        objective.njev += 1
+        host, lengths = libraries.to_host(x).tolist(), _representable(x, libraries.to_host(steps))
+        for index in range(x.shape[0]) if free is None else libraries.to_host(free).nonzero()[0]:
+            sample = partial(self._sample, objective.sampled_value, x, int(index), host[index])
+            slopes[index] = Line(sample, math.nan).central(lengths[index])
+        return self._space.adopt(slopes)
+
     def noise(self, x: Array, value: float) -> float:
         if self.scheme == "cs":
             return 0.0
         return self._objective.eps * abs(value) * math.hypot(*(1 / s for s in self._steps(x)))
 
     def _steps(self, x: Array) -> list[float]:
-        """Each is rounded so that x plus the step is a float."""
         shares = np.full(self._space.n, self._objective.eps / self.eps)
         shares[list(self._shares)] = list(self._shares.values())
-        host, sizes = np.abs(libraries.to_host(x)), libraries.to_host(self._objective.sizes(x))
-        moved = (host + shares * sizes).astype(host.dtype)
-        return np.maximum(moved - host, np.spacing(host)).tolist()
+        return _representable(x, shares * libraries.to_host(self._objective.sizes(x)))
 
-    def _lines(self, x: Array, value: float) -> list[tuple[Line, float]]:
-        objective, host = self._objective, libraries.to_host(x).tolist()
+    def _lines(
+        self, x: Array, value: float, function: Callable[[Array], float]
+    ) -> list[tuple[Line, float]]:
+        host, noise = libraries.to_host(x).tolist(), self._objective.eps * abs(value)
+        return [
+            (Line(partial(self._sample, function, x, index, host[index]), value, noise), step)
+            for index, step in enumerate(self._steps(x))
+        ]
 
-        def line(index: int) -> Line:
-            def sample(t: float) -> float:
-                point = self._space.copy(x)
-                point[index] = host[index] + t
-                return objective.value(point)
+    def _sample(
+        self, function: Callable[[Array], float], x: Array, index: int, entry: float, t: float
+    ) -> float:
+        point = self._space.copy(x)
+        point[index] = entry + t
+        return function(point)
 
-            return Line(sample, value, objective.eps * abs(value))
 
-        return [(line(index), step) for index, step in enumerate(self._steps(x))]
+def _representable(x: Array, steps: np.ndarray) -> list[float]:
+    """Each step rounded so that x plus the step is a float."""
+    host = np.abs(libraries.to_host(x))
+    return np.maximum((host + steps).astype(host.dtype) - host, np.spacing(host)).tolist()
 
 
 def is_scheme(given: Any) -> bool:

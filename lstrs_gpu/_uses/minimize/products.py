@@ -6,8 +6,10 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..._backends.vectors.space import Array
-from .differences import LONGEST_SHARE, SAFETY, Estimate, Line
+from .differences import LONGEST_SHARE, SAFETY, Estimate, Line, with_rounding_of_x
 from .objective import Objective
 from .point import CurvatureTolerance, Point
 
@@ -33,10 +35,10 @@ class DifferenceProducts:
         return self._space.for_user(self.product(self._space.adopt(given)))
 
     def product(self, v: Array) -> Array:
-        self._objective.nhev += 1
         scale = self._space.largest_entry(v / self._sizes)
         if not 0 < scale < math.inf:
             return v * scale
+        self._objective.nhev += 1
         return self._derivative(v / scale) * scale
 
     def _derivative(self, direction: Array) -> Array:
@@ -70,28 +72,129 @@ class MeasuredProducts(DifferenceProducts):
     def __init__(self, objective: Objective, point: Point, tolerance: CurvatureTolerance) -> None:
         super().__init__(objective, point, "3-point")
         self._tolerance, self._attainable = tolerance, 0.0
+        self._longest = LONGEST_SHARE
+        #: The least product at which shorter steps have been compared with ours.
+        self._flattest = math.inf
         #: The error of the last product and the largest so far, for a v of length 1.
         self.last_error = self.error = 0.0
         #: The largest product so far, for a v of length 1.
         self.size = 0.0
+        #: How often the step has proved too long, after products had been taken with it.
+        self.retractions = 0
+
+    def product(self, v: Array) -> Array:
+        """A step that suits small variables is lost on far larger ones, which so go apart."""
+        space, objective = self._space, self._objective
+        scale = space.largest_entry(v / self._sizes)
+        if not 0 < scale < math.inf:
+            return super().product(v)
+        reach = space.largest_entry(v) / scale / objective.eps ** (1 / 3)
+        large = space.xp.where(self._sizes > reach, v, 0 * v)
+        if not space.norm(large):
+            return super().product(v)
+        image, error = self.product(large), self.last_error * space.norm(large)
+        image = image + self.product(v - large)
+        self.last_error = (error + self.last_error * space.norm(v - large)) / space.norm(v)
+        self.error = max(self.error, self.last_error)
+        return image
 
     def _derivative(self, direction: Array) -> Array:
-        space, line = self._space, self._line(direction)
-        rule, length = self._with_rounding_of_x(line.cubic), space.norm(direction)
+        line, length = self._line(direction), self._space.norm(direction)
+        rule = with_rounding_of_x(self._rule(line, direction), self._spacing)
         estimate = rule(self._share)
         goal = self._tolerance.at(estimate.variation / length) / SAFETY
         if not estimate.error <= max(goal, SAFETY * self._attainable) * length:
-            estimate = line.improved(rule, estimate, goal * length, LONGEST_SHARE)
+            estimate = line.improved(rule, estimate, goal * length, self._longest)
             self._share, self._attainable = estimate.step, estimate.error / length
+            self._flattest = math.inf
+        if estimate.error > goal * length and SAFETY * estimate.variation / length < self._flattest:
+            estimate = self._confirmed(line, rule, estimate, length)
         self.last_error = estimate.error / length
         self.error = max(self.error, self.last_error)
         self.size = max(self.size, estimate.variation / length)
         return estimate.value
 
-    def _with_rounding_of_x(self, rule: Callable[[float], Estimate]) -> Callable[[float], Estimate]:
+    def columns(self, units: list[Array]) -> list[Array]:
+        """Each variable seeks a step of its own. ``error`` becomes that of the whole matrix."""
+        start, columns, errors = (self._share, self._longest, 0.0, math.inf, 0.0), [], []
+        for unit in units:
+            self._share, self._longest, self._attainable, self._flattest, self.last_error = start
+            columns.append(self.product(unit))
+            errors.append(self.last_error)
+        self._share, self._longest, self._attainable, self._flattest, self.last_error = start
+        self.error = math.hypot(*errors)
+        return columns
+
+    @property
+    def _spacing(self) -> float:
+        """The rounding of x, as a share of the sizes."""
+        return self._objective.eps
+
+    def _rule(self, line: Line, direction: Array) -> Callable[[float], Estimate]:
+        return line.cubic
+
+    def _confirmed(
+        self, line: Line, rule: Callable[[float], Estimate], estimate: Estimate, length: float
+    ) -> Estimate:
+        """A ripple shows best in a flat direction, where the rest of the product is small."""
+        self._flattest = estimate.variation / length
+        found = line.confirmed(rule, estimate, self._objective.eps ** (2 / 3))
+        if found is not estimate:
+            self._share = self._longest = found.step
+            self._attainable = found.error / length
+            self.retractions += self.size > 0
+        return found
+
+
+class ValueProducts(MeasuredProducts):
+    """From values alone.
+
+    A gradient by differences is that of a smoothed function, and differences of it cannot show
+    what the smoothing has removed. So here its steps shrink and grow with the outer one.
+    """
+
+    def __init__(self, objective: Objective, point: Point, tolerance: CurvatureTolerance) -> None:
+        super().__init__(objective, point, tolerance)
+        assert objective.differences is not None
+        self._differences = objective.differences
+        # The inner and the outer step add up.
+        steps = self._differences.steps_for_curvature(point.x) / 2
+        self._sizes, self._share, self._longest = steps, 1.0, 1.0
+
+    @property
+    def _spacing(self) -> float:
+        objective, point = self._objective, self._point
+        sizes = point.restrict(objective.sizes(point.x))
+        return objective.eps * self._space.largest_entry(sizes / self._sizes)
+
+    def _rule(self, line: Line, direction: Array) -> Callable[[float], Estimate]:
+        objective, point, norm = self._objective, self._point, self._space.norm
+        noise = objective.eps * abs(point.value) * norm(point.restrict(1 / self._sizes)) / 2
+
+        def mixed(step: float) -> Array:
+            ahead, back = (
+                self._differences.central(point.x + t * direction, step * self._sizes, point.free)
+                for t in (step, -step)
+            )
+            return (ahead - back) / (2 * step)
+
         def estimate(step: float) -> Estimate:
-            found = rule(step)
-            rounding = found.variation * self._objective.eps / step
-            return found._replace(rounding=found.rounding + rounding)
+            with np.errstate(all="ignore"):
+                near = mixed(step)
+                excess = (mixed(2 * step) - near) / 3
+                return Estimate(near - excess, step, norm(excess), noise / step**2, norm(near))
 
         return estimate
+
+    def _confirmed(
+        self, line: Line, rule: Callable[[float], Estimate], estimate: Estimate, length: float
+    ) -> Estimate:
+        """Each variable's own step has been confirmed already."""
+        return estimate
+
+
+def measured_products(
+    objective: Objective, point: Point, tolerance: CurvatureTolerance
+) -> MeasuredProducts:
+    from_values = objective.differences is not None and objective.differences.scheme != "cs"
+    return (ValueProducts if from_values else MeasuredProducts)(objective, point, tolerance)

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..._backends import libraries
 from ..._backends.vectors.space import Array, Product
 from ..._operators import adapters, arrays, sparse
@@ -21,6 +23,8 @@ from .products import DifferenceProducts, MeasuredProducts
 OPTIONS = ("backend", "eigensolver", "max_matvecs", "memory", "preconditioner", "seed")
 # The accuracy to which a direction of negative curvature is an eigenvector.
 _DIRECTION_RTOL = 0.01
+# Up to this n a probe takes nearly all the n products that give the matrix, and so leave no risk.
+_LARGEST_FORMED = 12
 
 
 class UnusableHessian(Exception):
@@ -37,6 +41,9 @@ class Certified(NamedTuple):
     by_differences: bool
     #: Whether the error of the differences is as large as the Hessian, as it is on a kink.
     is_vague: bool = False
+    #: The products that were certified, and the mask of the variables that they move.
+    product: Product | None = None
+    free: Array | None = None
 
 
 class Subproblems:
@@ -48,10 +55,10 @@ class Subproblems:
     def require_workable(self, has_entries: bool) -> None:
         """Refuses options that would fail only once a certificate or a step needs them."""
         named = self._options.get("preconditioner")
-        if isinstance(named, str) and named != "auto" and not has_entries:
+        if isinstance(named, str) and named in ("multigrid", "cholesky") and not has_entries:
             raise TypeError(
                 f"preconditioner {named!r} needs the entries of the Hessian: give a hess that "
-                "returns a matrix or a Stencil, or pass a Preconditioner"
+                "returns a matrix or a Stencil, or pass 'jacobi' or a Preconditioner"
             )
 
     def for_steps(self, hessian: Any, point: Point, rtol: float) -> Model:
@@ -87,12 +94,53 @@ class Subproblems:
         model, asymmetry = self._model(hessian, self._space.zeros(), earlier, options)
         if not self.norm.options:
             self._earlier = model
-        if isinstance(hessian, MeasuredProducts):
-            return self._certify_measured(model, hessian, tolerance, options)
-        verdict = _verdict(model, tolerance, asymmetry, is_costly)
+        space, by_differences = self._space, isinstance(hessian, DifferenceProducts)
+        if self._is_worth_forming(hessian):
+            model, verdict = self._certify_formed(model, hessian, tolerance, free)
+        elif isinstance(hessian, MeasuredProducts):
+            verdict = self._certify_measured(model, hessian, tolerance, options)
+        else:
+            verdict = _verdict(model, tolerance, asymmetry, is_costly)
         if isinstance(verdict, NegativeCurvature):
             return verdict
-        return Certified(verdict, isinstance(hessian, DifferenceProducts))
+        doubt = SAFETY * hessian.error if isinstance(hessian, MeasuredProducts) else 0.0
+        return Certified(
+            verdict + doubt,
+            by_differences,
+            bool(doubt) and doubt > hessian.size / 2,
+            lambda v: space.adopt(model.product(v)),
+            free,
+        )
+
+    def _is_worth_forming(self, hessian: Any) -> bool:
+        space, allowed = self._space, self._options.get("max_matvecs") or math.inf
+        is_small = space.ranks.count == 1 and space.size <= min(_LARGEST_FORMED, allowed)
+        return is_small and adapters.is_code(hessian)
+
+    def _certify_formed(
+        self, model: Model, hessian: Any, tolerance: CurvatureTolerance, free: Array | None
+    ) -> tuple[Model, float | NegativeCurvature]:
+        """The model of the matrix that n products give, and its verdict."""
+        space, error = self._space, 0.0
+        mask = np.ones(space.n) if free is None else libraries.to_host(free)
+        units = [space.adopt(unit) for unit in np.diag(mask)]
+        if isinstance(hessian, MeasuredProducts):
+            columns = hessian.columns(units)
+            error = hessian.error
+        else:
+            columns = [space.copy(space.adopt(model.product(unit))) for unit in units]
+        matrix = np.array([libraries.to_host(column) for column in columns])
+        matrix[:, mask == 0] = 0
+        if not (np.isfinite(matrix).all() and error < math.inf):
+            raise UnusableHessian
+        symmetric, skew = matrix / 2 + matrix.T / 2, matrix / 2 - matrix.T / 2
+        size, defect = (float(np.linalg.norm(np.float64(part), 2)) for part in (matrix, skew))
+        if 2 * defect > GROSS_ASYMMETRY * size + 2 * SAFETY * error:
+            raise UnusableHessian
+        options = {"rtol": _DIRECTION_RTOL, "free": None, "preconditioner": None}
+        model, _ = self._model(symmetric, space.zeros(), None, options)
+        verdict = _verdict(model, tolerance, max(error, defect), False)
+        return model, _steepest(symmetric) if isinstance(verdict, NegativeCurvature) else verdict
 
     def _certify_measured(
         self,
@@ -100,9 +148,10 @@ class Subproblems:
         products: MeasuredProducts,
         tolerance: CurvatureTolerance,
         options: dict[str, Any],
-    ) -> Certified | NegativeCurvature:
+    ) -> float | NegativeCurvature:
         """The error is known only as the probe goes, so a verdict within it is sought again."""
         error = shift = 0.0
+        retractions = products.retractions
 
         def shifted(v: Any) -> Any:
             return products(v) + shift * v
@@ -113,16 +162,21 @@ class Subproblems:
             except UnusableHessian:
                 # Products that are all error are far from symmetric, but H + shift·I is not.
                 needed = SAFETY * products.error / GROSS_ASYMMETRY
-                if not shift < needed < math.inf:
+                if shift < needed < math.inf:
+                    shift = 2 * needed
+                elif retractions == products.retractions:
                     raise
-                shift = 2 * needed
+                retractions = products.retractions
                 model, _ = self._model(shifted, self._space.zeros(), None, options)
                 continue
             if products.error == math.inf:
                 raise UnusableHessian
+            if retractions < products.retractions:
+                retractions = products.retractions
+                model, _ = self._model(shifted, self._space.zeros(), None, options)
+                continue
             if not isinstance(verdict, NegativeCurvature):
-                doubt = SAFETY * products.error
-                return Certified(verdict + shift + doubt, True, doubt > products.size / 2)
+                return verdict + shift
             if products.error <= error or -verdict.curvature > SAFETY * products.error:
                 return verdict._replace(curvature=verdict.curvature - shift)
             error = products.error
@@ -152,6 +206,14 @@ def _verdict(model: Model, tolerance: CurvatureTolerance, error: float, is_costl
     if isinstance(verdict, Halt):
         raise OutOfProducts if verdict.status is Status.MAX_MATVECS else UnusableHessian
     return verdict if isinstance(verdict, NegativeCurvature) else max(-verdict.lower_bound, 0.0)
+
+
+def _steepest(matrix: np.ndarray) -> NegativeCurvature:
+    """All the lowest eigenvectors at once, or a maximum would be left one variable at a time."""
+    values, vectors = np.linalg.eigh(np.float64(matrix))
+    weights = (values <= values[0] + _DIRECTION_RTOL * abs(values[0])) * 1.0
+    weights /= np.linalg.norm(weights)
+    return NegativeCurvature(vectors @ weights, float(values @ weights**2))
 
 
 def _symmetric_part(matrix: Any) -> Array:
