@@ -135,8 +135,12 @@ class Given(Hessians):
     def _multiply(self, x: Array, v: Any) -> Any:
         objective, variables = self.objective, self.objective.variables
         objective.nhev += 1
-        v = v if variables.is_plain else variables.shaped(v)
-        value = self._hessp(variables.for_user(x), v, *objective.args)
+        given = (
+            (x.copy(), v) if variables.is_plain else (variables.for_user(x), variables.shaped(v))
+        )
+        value = self._hessp(*given, *objective.args)
+        if type(value) is np.ndarray:
+            return value
         if variables.is_like_x0(value):
             return self.space.for_user(variables.joined("the value of hessp", value))
         return distributed.local_slice(value) if distributed.is_pylops_array(value) else value

@@ -64,6 +64,8 @@ class Subproblems:
     def for_steps(self, hessian: Any, point: Point, rtol: float) -> Model:
         norm, gradient = self.norm.options_on(point.free), point.restrict(point.gradient)
         options = {**self._options, **norm, "rtol": rtol, "certify": False, "free": point.free}
+        if self._earlier is not None and self._earlier.preconditioner is None:
+            self._earlier = None  # So that the new model can have its memory.
         self._earlier, _ = self._model(hessian, gradient, self._earlier, options)
         return self._earlier
 
