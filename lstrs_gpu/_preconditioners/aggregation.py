@@ -13,7 +13,7 @@ import scipy.sparse
 
 from .._backends.matrices import csr
 from .pencil import RowSums
-from .probing import with_short_indices
+from .probing import spread_sample, with_short_indices
 
 COARSEST = 150
 _MOST_LEVELS = 30
@@ -22,6 +22,10 @@ _POSITIVE_SHARE = 0.05
 # A coupling is strong from this share of its two nodes' strongest, and never below the second.
 _STRONG, _NEGLIGIBLE = 0.15, 1e-3
 _POWER_STEPS = 8
+# All levels together hold at most so many times the entries of the first.
+_MOST_FILL, _SAMPLED_ROWS = 5, 64
+# In mean lengths of a row.
+_LONG_ROW = 20
 
 
 class Hierarchy(NamedTuple):
@@ -37,15 +41,52 @@ def is_like_a_laplacian(rows: RowSums) -> bool:
     return bool(others.any() and usual.mean() > 0.95)
 
 
-def classical(matrix: Any) -> Hierarchy:
-    """Ruge and Stüben's levels."""
-    import pyamg
+def classical(matrix: Any) -> Hierarchy | None:
+    """Ruge and Stüben's levels; None if they would fill in, as on a graph with short paths."""
+    from pyamg.classical.interpolate import classical_interpolation
+    from pyamg.classical.split import RS
+    from pyamg.strength import classical_strength_of_connection
 
-    options = {"max_levels": _MOST_LEVELS, "presmoother": None, "postsmoother": None}
-    solver = pyamg.ruge_stuben_solver(_for_pyamg(matrix), max_coarse=COARSEST, **options)
-    return Hierarchy(
-        [level.A for level in solver.levels], [level.P for level in solver.levels[:-1]]
-    )
+    hierarchy = Hierarchy([matrix := _for_pyamg(matrix)], [])
+    while matrix.shape[0] > COARSEST and len(hierarchy.matrices) < _MOST_LEVELS:
+        # Only negative couplings count: the interpolation divides by sums of those.
+        strong = classical_strength_of_connection(matrix, theta=0.25, norm="min")
+        is_coarse = RS(strong, second_pass=False)
+        is_coarse[_long_rows(matrix)] = 1
+        if is_coarse.all() or not is_coarse.any():
+            break
+        interpolation = classical_interpolation(matrix, strong, is_coarse)
+        if not (np.isfinite(interpolation.data).all() and _has_room(hierarchy, interpolation)):
+            return None
+        matrix = _for_pyamg(interpolation.T.tocsr() @ (matrix @ interpolation))
+        hierarchy.matrices.append(matrix)
+        hierarchy.interpolations.append(interpolation)
+    return hierarchy
+
+
+def _long_rows(matrix: Any) -> np.ndarray:
+    """Such as a constraint on the mean, whose interpolation would join all its neighbours."""
+    lengths = np.diff(matrix.indptr)
+    return lengths > _LONG_ROW * lengths.mean()
+
+
+def _has_room(hierarchy: Hierarchy, interpolation: Any) -> bool:
+    """Whether A P and PᵀA P will fit beside the levels so far, by a sample of their rows."""
+    matrix, pattern = _pattern(hierarchy.matrices[-1]), _pattern(interpolation)
+    height, width = getattr(interpolation, "blocksize", (1, 1))
+    fine, coarse = (spread_sample(count, _SAMPLED_ROWS) for count in pattern.shape)
+    half = (matrix[fine] @ pattern).nnz * height * pattern.shape[0] / fine.size
+    whole = (pattern[:, coarse].T.tocsr() @ matrix @ pattern).nnz * width
+    entries = width * max(half, whole * pattern.shape[1] / coarse.size)
+    held = sum(level.nnz for level in hierarchy.matrices)
+    return held + entries <= _MOST_FILL * hierarchy.matrices[0].nnz + COARSEST**2
+
+
+def _pattern(matrix: Any) -> Any:
+    """Of the blocks, if it has any."""
+    shape = np.floor_divide(matrix.shape, getattr(matrix, "blocksize", 1))
+    marks = np.ones(matrix.indices.size, bool)
+    return scipy.sparse.csr_array((marks, matrix.indices, matrix.indptr), tuple(shape))
 
 
 class Scaled(NamedTuple):
@@ -102,12 +143,12 @@ def _without_empty_rows(matrix: Any) -> Any:
 
 def smoothed_aggregation(finest: Scaled, modes: np.ndarray, eps: float) -> Hierarchy:
     """Levels whose interpolation reproduces the ``modes``, columns in the unscaled variables."""
-    from pyamg.aggregation import fit_candidates, standard_aggregation
+    from pyamg.aggregation import fit_candidates
 
     level, hierarchy = finest, Hierarchy([finest.matrix], [])
     while level.matrix.shape[0] > COARSEST and len(hierarchy.matrices) < _MOST_LEVELS:
         matrix, modes = level.matrix, level.from_unscaled(modes)
-        aggregates = standard_aggregation(_strong_couplings(matrix))[0]
+        aggregates = _aggregates(matrix)
         if not aggregates.nnz or aggregates.shape[1] * modes.shape[1] > 0.8 * matrix.shape[0]:
             break
         weights = 1 / np.maximum(_absolute_row_sums(matrix), 1.0)
@@ -119,8 +160,10 @@ def smoothed_aggregation(finest: Scaled, modes: np.ndarray, eps: float) -> Hiera
         # P = (I − ω W A) T, with ω = 4/3 over the spectral radius of W A.
         change = matrix @ tentative
         rows = np.repeat(weights.reshape(-1, matrix.blocksize[0]), np.diff(change.indptr), axis=0)
+        rows[np.repeat(_long_rows(matrix), np.diff(change.indptr))] = 0
         change.data *= rows[:, :, None] * (4 / 3 / _spectral_radius(matrix, weights))
-        interpolation = tentative - change
+        if not _has_room(hierarchy, interpolation := tentative - change):
+            interpolation = tentative
         coarse = interpolation.T @ (matrix @ interpolation)
         level = scaled(coarse.tobsr((modes.shape[1],) * 2), eps)
         interpolation = interpolation.tobsr(change.blocksize)
@@ -139,10 +182,24 @@ def _absolute_row_sums(matrix: Any) -> np.ndarray:
     return csr.with_values(matrix, np.abs(matrix.data)) @ np.ones(matrix.shape[0])
 
 
-def _strong_couplings(matrix: Any) -> Any:
+def _aggregates(matrix: Any) -> Any:
+    """A node with a long row stays alone, or it would gather all of its neighbours."""
+    from pyamg.aggregation import standard_aggregation
+
+    is_long = _long_rows(matrix)
+    aggregates = standard_aggregation(_strong_couplings(matrix, is_long))[0]
+    if not is_long.any():
+        return aggregates
+    alone = scipy.sparse.eye_array(is_long.size, format="csr")[:, np.flatnonzero(is_long)]
+    return _for_pyamg(scipy.sparse.hstack([aggregates, alone], format="csr"))
+
+
+def _strong_couplings(matrix: Any, left_out: np.ndarray) -> Any:
     count = matrix.indptr.size - 1
     rows, columns = np.repeat(np.arange(count), np.diff(matrix.indptr)), matrix.indices
     sizes = np.sqrt(np.einsum("nij,nij->n", matrix.data, matrix.data)) * (rows != columns)
+    if left_out.any():
+        sizes[left_out[rows] | left_out[columns]] = 0
     strongest = np.zeros(count)
     np.maximum.at(strongest, rows, sizes)
     strongest = np.sqrt(strongest)

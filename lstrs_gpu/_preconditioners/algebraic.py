@@ -44,7 +44,7 @@ class Algebraic(Builder):
         self._learning_cost = self.apply_cost + costs.learning_step(space, count)
         #: The slow modes that have been learned, which serve every shift.
         self._learned: np.ndarray | None = None
-        self._cycles = 0
+        self._cycles, self._fills_in = 0, False
 
     @property
     def first_cost(self) -> float:
@@ -57,15 +57,22 @@ class Algebraic(Builder):
         space, matrix, self._cycles = pencil.space.alone(pencil.space.n), pencil.at(multiplier), 0
         if not space.n:
             apply: Product = space.copy
-        elif aggregation.is_like_a_laplacian(row_sums(matrix)):
-            # Turn what makes the matrix indefinite into its absolute value.
-            lift = 2 * np.maximum(-matrix.sum(axis=1), 0)
-            sizes = np.abs(matrix.diagonal())
-            lift += 100 * space.eps * np.where(sizes > 0, sizes, np.median(sizes) or 1.0)
-            apply = _cycle_on(space, aggregation.classical(pencil.at(multiplier, lift)))
+        elif hierarchy := self._classical(matrix, multiplier):
+            apply = _cycle_on(space, hierarchy)
         else:
             apply = self._aggregated(space, matrix)
         return Inverse(pencil.in_ball(apply), multiplier, cycles=int(ranks.largest(self._cycles)))
+
+    def _classical(self, matrix: Any, multiplier: float) -> Hierarchy | None:
+        if self._fills_in or not aggregation.is_like_a_laplacian(row_sums(matrix)):
+            return None
+        # Turn what makes the matrix indefinite into its absolute value.
+        lift = 2 * np.maximum(-matrix.sum(axis=1), 0)
+        sizes = np.abs(matrix.diagonal())
+        lift += 100 * self.pencil.space.eps * np.where(sizes > 0, sizes, np.median(sizes) or 1.0)
+        hierarchy = aggregation.classical(self.pencil.at(multiplier, lift))
+        self._fills_in = hierarchy is None
+        return hierarchy
 
     def _aggregated(self, space: Backend, matrix: Any) -> Product:
         nodes = self._nodes

@@ -7,6 +7,7 @@ from scipy.sparse.linalg import spsolve
 
 from bench import large_problems
 from lstrs_gpu import Stencil, solve
+from lstrs_gpu._preconditioners import algebraic
 from lstrs_gpu._preconditioners.nodes import find_nodes
 
 
@@ -92,3 +93,38 @@ def test_penalty_rows_cost_no_more_than_supports(name, form):
     assert np.linalg.norm(result.x - expected) < 1e-4 * np.linalg.norm(expected)
     # Such rows may call for a second search and probe, in the row-scaled norm.
     assert result.preconditioner_calls <= 2 * usual.preconditioner_calls + 20
+
+
+def small_world(n=4000):
+    rng, later = np.random.default_rng(0), np.tile(np.arange(1, n), 3)
+    earlier = (later * rng.random(later.size) ** 2).astype(int)
+    W = scipy.sparse.csr_array((np.ones(later.size), (later, earlier)), (n, n))
+    return scipy.sparse.csgraph.laplacian(W + W.T).tocsr()
+
+
+def bordered(A):
+    """With a multiplier that holds the mean."""
+    mean = np.full((1, A.shape[0]), 0.01)
+    return scipy.sparse.block_array([[A, mean.T], [mean, None]], format="csr")
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        small_world,
+        lambda: bordered(Stencil.laplacian((40, 40), boundary="neumann").tocsr()),
+        lambda: bordered(large_problems.p2_poisson(20).A),
+    ],
+    ids=["graph", "Laplacian with a full row", "quadratic elements with a full row"],
+)
+def test_hubs_do_not_fill_the_levels(monkeypatch, capfd, make):
+    A, entries, cycle_on = make(), [], algebraic._cycle_on
+
+    def counting(space, hierarchy):
+        entries.append(sum(level.nnz for level in hierarchy.matrices))
+        return cycle_on(space, hierarchy)
+
+    monkeypatch.setattr(algebraic, "_cycle_on", counting)
+    assert cycles(A, np.random.default_rng(0).standard_normal(A.shape[0]), 1e5) <= 35
+    assert max(entries) < 6 * A.nnz
+    assert capfd.readouterr().out == ""
