@@ -134,13 +134,15 @@ class AutomaticRoute(Route):
     def _elect(self) -> None:
         """A search takes the lead only by converging. Without that, the plain route has it."""
         leader = self._leader
-        if leader.work < leader.grace:
-            return
         rivals = [self._plain, *(search for search in self._searches if search.is_converging)]
+        rivals = [rival for rival in rivals if rival is not leader]
+        if leader.work < leader.grace or not rivals:
+            return
         best = min(rivals, key=lambda contender: contender.work_ahead)
-        # A forecast is only a lower bound until its route has shown convergence.
+        # A forecast is only a lower bound until its route has shown convergence, whoever leads.
         margin = costs.LEAD ** (leader.is_converging + 2 * (not best.is_converging))
-        if margin * best.work_ahead < leader.work_ahead:
+        foresight = costs.FORESIGHT * costs.LEAD ** (2 * best.is_converging)
+        if margin * best.work_ahead < leader.steps_ahead(foresight) * leader.step_cost:
             self._leader, best.grace = best, best.work + costs.LEAD * best.work_ahead
 
     def _next_trial(self, run: Run) -> Contender | None:
@@ -159,6 +161,8 @@ class AutomaticRoute(Route):
                 if candidate.builder is not None:
                     return self._enter(run, candidate, candidate.builder)
                 self._examine(run, candidate)
+        if leader.work < leader.grace:
+            return None
         for search in self._searches:
             steps = max((_REVIEW - 1) * search.steps + 1, costs.TRIAL_ITERATIONS - search.steps)
             # One that is known to be slower, or could not catch up, gets no more.
@@ -174,7 +178,7 @@ class AutomaticRoute(Route):
     def _best_candidate(self, run: Run) -> Candidate | None:
         """The cheapest that promises to beat the leader, and whose next stage may be risked."""
         assert self._candidates is not None
-        ahead, steps = self._leader.work_ahead, self._plain.steps + self._plain.steps_ahead
+        ahead, steps = self._leader.work_ahead, self._plain.steps + self._plain.steps_ahead()
         latest = self._plain.latest
         if self._leader is self._plain and latest and latest.phase == "probe":
             ahead /= costs.HARD_CASE
@@ -235,7 +239,10 @@ class AutomaticRoute(Route):
         self._candidates.remove(candidate)
         if candidate.is_exact:
             self._candidates = []  # Nothing converges faster.
-        start = Start(self._leader.route.directions(run), self._multiplier())
+        leader, multiplier = self._leader, self._multiplier()
+        # A route that has found neither the boundary nor convergence has nothing worth a product.
+        has_found = leader.is_converging or multiplier > 0
+        start = Start(leader.route.directions(run) if has_found else [], multiplier)
         is_alone = self._make_room(2 * LARGEST + OTHER_VECTORS + builder.vectors)
         # It may take a few times its usual iterations, which a moving μ can well need.
         grace = 4 * candidate.price(0.0) if candidate.is_exact or is_alone else 0.0

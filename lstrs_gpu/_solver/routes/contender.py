@@ -32,7 +32,12 @@ class Contender:
 
     def hear(self, report: Convergence) -> None:
         """Measure the rate of convergence over the later half of the phase."""
-        last, self.latest = self.latest, report
+        last = self.latest
+        if report.phase == "search":
+            # It reports each of its iterations, but counts those of its rivals too.
+            own = last.steps + 1 if last and last.phase == "search" else 1
+            report = report._replace(steps=min(report.steps, own))
+        self.latest = report
         if last is None or last.phase != report.phase or last.steps > report.steps:
             self._record, self._middle = [], 0
             self.steps += report.steps if last is None else 1
@@ -58,14 +63,13 @@ class Contender:
         """Whether its rate is more than the slow decay with which any iteration starts."""
         return self.to_go <= costs.FORESIGHT * self.steps
 
-    @property
-    def steps_ahead(self) -> float:
+    def steps_ahead(self, foresight: float = costs.FORESIGHT) -> float:
         """With the certificate. A rate that shows no end in sight counts as just out of sight."""
         if self.latest is not None and self.latest.phase == "probe":
-            return min(self.to_go, max(self.steps, costs.FORESIGHT * self.latest.steps))
-        to_go = min(self.to_go, costs.FORESIGHT * max(self.steps, 1))
+            return min(self.to_go, max(self.steps, foresight * self.latest.steps))
+        to_go = min(self.to_go, foresight * max(self.steps, 1))
         return to_go + costs.AFTERWARDS * (self.steps + to_go)
 
     @property
     def work_ahead(self) -> float:
-        return self.steps_ahead * self.step_cost
+        return self.steps_ahead() * self.step_cost
