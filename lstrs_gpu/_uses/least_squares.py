@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Unpack, cast
 
 from .._eigen.eigensolvers import choose_eigensolver
@@ -73,4 +74,7 @@ def least_squares(
             run = Run(problem, float(first), display, spent=problem.operator.products)
             box = sides and checked_box(problem.space, *sides, problem.shape)
             plan = BoundedPlan(problem, run, box) if box and is_bounded else FittingPlan(problem)
-            return cast(LeastSquaresResult, plan.solve(run))
+            result = cast(LeastSquaresResult, plan.solve(run))
+    if problem.warning:
+        warnings.warn(problem.warning, RuntimeWarning, stacklevel=2)
+    return result

@@ -1,6 +1,7 @@
 """``least_squares`` with a metric or any scaling, against stacked least squares on the host."""
 
 import pickle
+import warnings
 from types import SimpleNamespace
 
 import numpy as np
@@ -111,6 +112,23 @@ def test_a_tiny_radius_leaves_the_null_space_free(radius):
     assert result.success
     assert result.x == pytest.approx(np.full(24, column @ B / (column @ column)), rel=1e-6)
     assert norm(D @ result.x) <= radius + 200 * EPS * norm(result.x)
+
+
+@pytest.mark.parametrize("bounds", [None, (0, None)])
+@pytest.mark.parametrize("radius", [1e-2, 1e-5])
+def test_a_radius_below_the_rounding_of_a_metric_never_passes_in_silence(radius, bounds):
+    t, L = np.linspace(0, 1, 30), np.diff(np.eye(30), 2, axis=0)
+    blur = np.exp(-(((t[:, None] - t) * 15) ** 2))
+    b = blur @ (5 + np.sin(5 * t))
+    matrix, data, M = (array.astype(np.float32) for array in (blur, b, L.T @ L))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = least_squares(matrix, data, radius, metric=M, bounds=bounds, max_matvecs=1000)
+    assert "as scaling" in result.message
+    assert any("as scaling" in str(w.message) for w in caught) == result.success
+    lines = blur @ np.vander(t, 2)
+    least = norm(lines @ np.linalg.lstsq(lines, b)[0] - b)
+    assert not result.success or norm(blur @ result.x - b) <= 1.02 * least
 
 
 @pytest.mark.parametrize("n", [60, 200])

@@ -42,6 +42,8 @@ class FittingProblem(Problem):
     operator: NormalOperator
     #: The same fit in x, if a change of variables has been tried as a metric too.
     as_metric: FittingProblem | None = None
+    #: What the caller of a successful fit must be warned of.
+    warning = ""
 
     def __init__(
         self,

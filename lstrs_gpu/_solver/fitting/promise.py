@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 from ..._result import Result, Status
 from ..promise import Promise, Verdict
@@ -35,7 +36,10 @@ class FittingPromise(Promise):
 
     def judge(self, run: Run, point: Point, route: Route) -> Steps[Verdict]:
         if point.multiplier < math.inf:
-            return (yield from super().judge(run, point, route))
+            verdict = yield from super().judge(run, point, route)
+            if isinstance(verdict, Result):
+                return with_metric_warning(self.problem, verdict, point.length)
+            return verdict
         # Nothing is smaller than an x in the metric's null space, so it has only to fit.
         measured, metric, noise = run.measure(point), self.problem.metric, self.problem.noise
         assert metric is not None
@@ -87,6 +91,27 @@ class FittingPromise(Promise):
             least = least_misfit(misfit, residual, point.multiplier, run.radius)
             least = 0.0 if problem.metric else least
         return misfit <= (1 + math.sqrt(run.rtol)) * least + run.rtol * problem.b_norm + rounding
+
+
+def with_metric_warning(problem: FittingProblem, result: Result, length: float) -> Result:
+    """Point 7 for an M with no factor, whose rounding goes by all of x. ``length`` is in radii.
+
+    Near M's null space that excuses a large residual, and hides the size of x.
+    """
+    metric, share = problem.metric, math.sqrt(problem.rtol)
+    if metric is None or metric.factor or not problem.g_norm:
+        return result
+    blur = problem.space.eps * metric.norm_proved * length * length
+    # Where K outweighs μM, the residual is not the metric's doing, and has its own warning.
+    is_heavier = result.multiplier * problem.metric_unit > problem.operator.norm_proved
+    if not (blur > share or (is_heavier and result.residual > share)):
+        return result
+    problem.warning = (
+        f"Rounding in {problem.space.precision.__name__} blurs xᵀM x by about {blur:.0e} of the "
+        f"radius squared and leaves a relative residual of {result.residual:.0e}, so x may be "
+        "inaccurate. Pass an L with LᵀL = M as scaling, which keeps twice the digits."
+    )
+    return replace(result, message=f"{result.message} {problem.warning}")
 
 
 def region_rounding(metric: Metric, length: float) -> float:

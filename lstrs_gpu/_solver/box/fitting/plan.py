@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterator
 from functools import partial
 
-from ...._result import Halt, Result
+from ...._result import Halt, Result, Status
 from ...fitting.problem import FittingProblem
 from ...plan import Plan
 from ...routes.route import Route
@@ -48,4 +48,8 @@ class BoundedPlan(Plan):
             y = fit.box.project(fit.space.zeros())
             unknown = y * math.nan
             best = Candidate(Iterate(y, None, None, unknown, unknown, *[math.nan] * 3), 0.0)
-        return self.promise.result(best, halt.status, halt.message)
+        has_half_the_digits = halt.status is Status.STALLED and fit.metric and not fit.factor
+        remedy = " An L with LᵀL = M, passed as scaling, keeps twice the digits of the metric."
+        return self.promise.result(
+            best, halt.status, halt.message + remedy * bool(has_half_the_digits)
+        )

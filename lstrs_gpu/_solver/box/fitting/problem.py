@@ -165,15 +165,17 @@ class BoundedFit:
     def misfit_rounding(self, at: Iterate) -> float:
         return self.space.eps * (self.K_norm * at.length + self.b_norm)
 
-    def norm_range(self, at: Iterate) -> tuple[float, float]:
-        """The least and the most that √(yᵀMy) may be taken for, given the rounding of y or M."""
-        if not self.metric:
-            return at.norm, at.norm
-        size, share = math.sqrt(self.M_norm) * at.length, _ROUNDINGS_OF_NORM * self.space.eps
-        if self.factor:
-            return max(at.norm - share * size, 0.0), at.norm + share * size
-        square, blur = at.norm * at.norm, share * size * size
-        return math.sqrt(max(square - blur, 0.0)), math.sqrt(square + blur)
+    def norm_rounding(self, at: Iterate) -> float:
+        """What the rounding of y may add to ‖Ly‖. No such margin is given without a factor."""
+        size = math.sqrt(self.M_norm) * at.length if self.factor else 0.0
+        return _ROUNDINGS_OF_NORM * self.space.eps * size
+
+    def sure_norm(self, at: Iterate) -> float:
+        """The least that √(yᵀMy) may be taken for, given the rounding of y or of M."""
+        if self.factor or not self.metric:
+            return max(at.norm - self.norm_rounding(at), 0.0)
+        blur = _ROUNDINGS_OF_NORM * self.space.eps * self.M_norm * at.length * at.length
+        return math.sqrt(max(at.norm * at.norm - blur, 0.0))
 
     # The constraint
 
@@ -195,7 +197,7 @@ class BoundedFit:
     def is_feasible(self, at: Iterate) -> bool:
         if self.has_noise:
             return at.misfit <= self.limit
-        return self.norm_range(at)[0] <= self.limit * (1 + 8 * self.space.eps)
+        return at.norm <= self.limit * (1 + 8 * self.space.eps) + self.norm_rounding(at)
 
     def aim(self, at: Iterate) -> float:
         """The value to give the constraint: within the limit by its own rounding."""

@@ -18,6 +18,7 @@ from ... import diagnosis
 from ...certificate.proof import FLOOR
 from ...fitting.excess import LIKELY_CURVATURE, ExcessProof
 from ...fitting.problem import Fit
+from ...fitting.promise import with_metric_warning
 from ...promise import Promise, Verdict
 from ...routes.route import Route
 from ...state import results
@@ -69,9 +70,13 @@ class BoundedPromise(Promise):
         if status is Status.INFEASIBLE:
             return self.result(checked, status, _NOTHING_FITS if fit.has_noise else _BOX_MISSES)
         note = self._rounding_note(checked, residual)
-        return self.result(
+        result = self.result(
             checked, status, f"{SUCCESS_MESSAGES[status]} {_EVIDENCE}{note}", "bound"
         )
+        radius = measured.norm if fit.has_noise else fit.limit
+        if multiplier == math.inf or not radius:
+            return result
+        return with_metric_warning(fit.problem, result, measured.length / radius)
 
     def _rounding_note(self, checked: Candidate, residual: float) -> str:
         """Point 7, in the units of the run."""
@@ -144,15 +149,13 @@ class BoundedPromise(Promise):
         least = (1 - max(fit.problem.rtol, 4 * fit.space.eps)) * fit.limit
         if fit.has_noise:
             return at.misfit >= least - _ROUNDINGS_OF_MISFIT * fit.misfit_rounding(at)
-        return fit.norm_range(at)[1] >= least
+        return at.norm + fit.norm_rounding(at) >= least
 
     def _is_smallest(self, candidate: Candidate, measured: Iterate) -> bool:
         """Whether nothing in the box has a smaller norm. A small My alone does not show that."""
-        low, high = self.fit.norm_range(measured)
-        share = 1 + math.sqrt(self.fit.problem.rtol)
-        return not (self.fit.metric and low) or low <= share * self._least_norm(
-            candidate, measured
-        ) + (high - low)
+        fit, sure = self.fit, self.fit.sure_norm(measured)
+        share = 1 + math.sqrt(fit.problem.rtol)
+        return not (fit.metric and sure) or sure <= share * self._least_norm(candidate, measured)
 
     def _fits(self, candidate: Candidate, measured: Iterate, steps: int) -> bool:
         """Point 4: misfit ≤ (1 + √rtol)·least + rtol·‖b‖ + rounding."""
@@ -162,7 +165,7 @@ class BoundedPromise(Promise):
             return True
         radius = measured.norm if fit.has_noise else fit.limit
         # The ball's multiplier pays for the room that is left in it, beyond rounding.
-        reach = self._reach(at, measured) + fit.norm_range(measured)[1] - measured.norm
+        reach = self._reach(at, measured) + fit.norm_rounding(measured)
         room = max(radius - reach / (1 - rtol), 0.0)
         slack = multiplier and multiplier * room * (
             2 * at.norm if fit.factor else 2 * radius - room
@@ -171,7 +174,30 @@ class BoundedPromise(Promise):
         spare = (self._dual_square(at, measured) - slack - needed * needed) / 2
         if spare < 0:
             return False
-        return self._gap(at, multiplier, radius) <= spare or self._proves(candidate, spare, steps)
+        if self._is_all_rounding(candidate, spare) or self._gap(at, multiplier, radius) <= spare:
+            return True
+        return self._proves(candidate, spare, steps)
+
+    def _is_all_rounding(self, candidate: Candidate, spare: float) -> bool:
+        """The rounding of an M with no factor grows with μ‖y‖, until it would excuse anything."""
+        at, multiplier = candidate
+        size, a = self.residual(at, multiplier), weights(multiplier)[0]
+        if size > self.negligible_residual(at, multiplier):
+            return False
+        return size <= self._surely_negligible(at, multiplier) or self._is_likely(
+            size / a, multiplier, spare
+        )
+
+    def _surely_negligible(self, at: Iterate, multiplier: float) -> float:
+        """``negligible_residual`` without the part of an M that has no factor."""
+        if self.fit.factor:
+            return self.negligible_residual(at, multiplier)
+        return weights(multiplier)[0] * self.negligible_residual(at, 0.0)
+
+    def _is_likely(self, residual: float, multiplier: float, spare: float) -> bool:
+        """Whether the Lagrangian can fall by at most ``spare``, unless it is nearly flat."""
+        curvature = LIKELY_CURVATURE * min(multiplier * self.fit.M_norm, self.fit.K_norm**2)
+        return residual * residual <= 2 * spare * curvature
 
     def _dual_square(self, at: Iterate, measured: Iterate) -> float:
         """2eᵀ(Ky − b) − ‖e‖², which is ‖Ky − b‖² − ‖Ky − b − e‖²."""
@@ -187,10 +213,8 @@ class BoundedPromise(Promise):
         """The most by which the Lagrangian can fall from y, within the box and the ball."""
         fit, a = self.fit, weights(multiplier)[0]
         residual = self._projected_gradient(at, multiplier)
-        size = fit.space.norm(residual)
-        if size <= self.negligible_residual(at, multiplier):
-            return 0.0
-        gap, size = self._fall(at, residual, multiplier) / a, size / a
+        gap = self._fall(at, residual, self._surely_negligible(at, multiplier)) / a
+        size = fit.space.norm(residual) / a
         lowest = max(fit.metric.known_bound, 0.0) if fit.metric else 1.0
         if lowest:
             gap = min(gap, 2 * radius / math.sqrt(lowest) * size)
@@ -206,8 +230,7 @@ class BoundedPromise(Promise):
             return False
         residual, a = self._projected_gradient(at, multiplier), weights(multiplier)[0]
         length, useful = fit.space.norm(residual), math.sqrt(2 * spare)
-        likely = LIKELY_CURVATURE * min(multiplier * fit.M_norm, fit.K_norm**2)
-        is_likely = length / a <= useful * math.sqrt(likely)
+        is_likely = self._is_likely(length / a, multiplier, spare)
         if not (is_likely and steps and proof.is_due(length / a, multiplier, steps)):
             return False
         gradient = fit.space.divide(residual, length), length / a
@@ -217,14 +240,12 @@ class BoundedPromise(Promise):
         self._proved = (at, root * root / 2) if root < math.inf else None
         return root <= useful
 
-    def _fall(self, at: Iterate, residual: Array, multiplier: float) -> float:
+    def _fall(self, at: Iterate, residual: Array, negligible: float) -> float:
         """The largest value of rᵀ(y − z) in the box. Where that is open, r must be negligible."""
         fit, xp = self.fit, self.fit.space.xp
         room = fit.box.room(at.y, -residual)
         is_open = room > fit.space.huge
-        if fit.space.norm(fit.box.mask(is_open) * residual) > self.negligible_residual(
-            at, multiplier
-        ):
+        if fit.space.norm(fit.box.mask(is_open) * residual) > negligible:
             return math.inf
         return fit.space.dot(xp.abs(residual), xp.where(is_open, fit.space.zeros(), room))
 
@@ -233,7 +254,7 @@ class BoundedPromise(Promise):
         fit, (at, multiplier) = self.fit, candidate
         if fit.has_noise:
             return self._least(at, multiplier, self._dual_square(at, measured)) > fit.limit
-        rounding = measured.norm - fit.norm_range(measured)[0] + 4 * fit.space.eps * measured.norm
+        rounding = measured.norm - fit.sure_norm(measured) + 4 * fit.space.eps * measured.norm
         return self._least_norm(candidate, measured) > fit.limit + rounding
 
     def _least_norm(self, candidate: Candidate, measured: Iterate) -> float:
@@ -244,6 +265,6 @@ class BoundedPromise(Promise):
     def _least(self, at: Iterate, multiplier: float, square: float) -> float:
         """A lower bound in the box on the term with all the weight, from its dual ``square``."""
         residual = self._projected_gradient(at, multiplier)
-        if self.fit.space.norm(residual) > self.negligible_residual(at, multiplier):
-            square -= 2 * self._fall(at, residual, multiplier)
+        if self.fit.space.norm(residual) > (negligible := self.negligible_residual(at, multiplier)):
+            square -= 2 * self._fall(at, residual, negligible)
         return math.sqrt(max(square, 0.0))
