@@ -72,6 +72,10 @@ def test_preconditioners_on_two_gpus(standin):
     assert_finishes(2, "preconditioned_on_gpus")
 
 
+def test_a_rank_that_runs_out_of_memory_raises_on_all(standin):
+    assert_finishes(2, "out_of_memory")
+
+
 def test_a_rank_that_fails_inside_the_users_own_messages_ends_the_job():
     scenario = ("tests.support.mpi_scenarios", "fault_before_the_users_own_messages")
     done = launch(2, *scenario, LSTRS_GPU_MPI_PATIENCE="1")

@@ -5,13 +5,15 @@ import os
 import sys
 
 import numpy as np
+import pytest
 import scipy.sparse
 import threadpoolctl
 from mpi4py import MPI
 
 from bench.inverse_problems import svd_solution
 from lstrs_gpu import Stencil, Subproblem, least_squares, minimize, solve
-from tests.support import cupy_standin, problems
+from lstrs_gpu._backends.mpi.post import Post
+from tests.support import cupy_memory, cupy_standin, problems
 from tests.support.judge import assert_promise, dense
 
 comm = MPI.COMM_WORLD
@@ -247,6 +249,47 @@ def faults():
     assert_promise(A, g, radius, gathered(solve(A, own, radius, comm=comm)), extremes=extremes)
 
 
+def out_of_memory(trials=5):
+    """One allocation fails on the last rank, wherever that is. All raise, and then solve again."""
+    cupy = cupy_standin.install()
+    A, g, radius, extremes = problems.laplacian_problem((12, 9))
+    (rows, given), malloc, left = forms(A), cupy_memory.allocators[0], [0]
+    own = cupy.asarray(g[rows])
+
+    def failing(size):
+        left[0] -= 1
+        if not left[0] and rank == ranks - 1:
+            raise cupy_memory.OutOfMemoryError("no room")
+        return malloc(size)
+
+    def fun(x):
+        return comm.allreduce(float(np.sum((x.raw**2 - 1) ** 2)) / 4)
+
+    def on_device(function):
+        """It allocates nothing that can fail, so that no rank is left in ``fun``'s own sum."""
+        return lambda *vectors: cupy.ndarray(function(*(v.raw for v in vectors)))
+
+    derivatives = {
+        "jac": on_device(lambda x: x**3 - x),
+        "hessp": on_device(lambda x, p: (3 * x**2 - 1) * p),
+    }
+    cupy_memory.allocators[0] = failing
+    for call in (
+        lambda: solve(A, own, radius, comm=comm),
+        lambda: solve(given["rows"], own, radius, comm=comm, preconditioner="jacobi"),
+        lambda: least_squares(given["rows"], own, 1.0, comm=comm),
+        lambda: minimize(fun, own, comm=comm, maxiter=3, **derivatives),
+    ):
+        left[0] = 0
+        call()
+        for allocation in np.linspace(1, -comm.bcast(left[0], ranks - 1), trials, dtype=int):
+            left[0] = allocation
+            with pytest.raises(MemoryError, match=r"(?s)no room.*float32"):
+                call()
+    left[0] = 0
+    assert_promise(A, g, radius, gathered(solve(A, g[rows], radius, comm=comm)), extremes=extremes)
+
+
 def fault_before_the_users_own_messages():
     def multiply(v):
         if rank == 1:
@@ -258,16 +301,17 @@ def fault_before_the_users_own_messages():
 
 def traffic():
     class Counting(MPI.Intracomm):
-        reductions, peers, largest = 0, frozenset(), 0
+        reductions = 0
 
         def Iallreduce(self, *args):
             self.reductions += 1
             return super().Iallreduce(*args)
 
-        def Isend(self, buffer, peer, tag):
-            self.peers, self.largest = self.peers | {peer}, max(self.largest, buffer.size)
-            return super().Isend(buffer, peer, tag)
+    def counted_swap(post, receives, sends, swap=Post.swap):
+        messages.update((peer, buffer.size) for peer, buffer in sends)
+        return swap(post, receives, sends)
 
+    Post.swap, messages = counted_swap, set()
     A, g, radius, _ = problems.laplacian_problem((160, 150), hard=True)
     rows = slice(g.size * rank // ranks, g.size * (rank + 1) // ranks)
     for form, per_step in ((A, 1), (A.tocsr()[rows], 2)):
@@ -280,8 +324,7 @@ def traffic():
             counts.append((steps, counting.reductions))
         steps, reductions = np.subtract(*counts[::-1])
         assert reductions <= per_step * steps + 20 < (per_step + 0.2) * steps
-        assert counting.peers == {rank - 1, rank + 1} & set(range(ranks))
-        assert counting.largest == 150
+        assert messages == {(peer, 150) for peer in (rank - 1, rank + 1) if 0 <= peer < ranks}
     directions = comm.allgather(
         Subproblem(A, g[rows], comm=comm)._solver.problem.space.gaussian(0, 0)
     )

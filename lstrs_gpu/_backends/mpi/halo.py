@@ -12,8 +12,6 @@ from .. import libraries
 from ..backend import Backend
 from ..vectors.space import Array
 
-_TAG = 31_999
-
 
 def _cuda_aware(space: Backend) -> bool:
     setting = os.environ.get("LSTRS_GPU_CUDA_AWARE_MPI", "0")
@@ -48,17 +46,17 @@ class Halo:
 
     def contribution(self, v: Array) -> Array:
         """What the other ranks' entries of v add to A v, in the rows ``self.rows``."""
-        space, comm = self.space, self.ranks.comm
-        outgoing = v[self._outgoing]
+        space, outgoing = self.space, v[self._outgoing]
         if self._direct:
             incoming = space.zeros(self.columns.size)
             space.xp.cuda.get_current_stream().synchronize()
         else:
             outgoing = libraries.to_host(outgoing)
             incoming = np.empty(self.columns.size, space.precision)
-        requests = [comm.Irecv(incoming[span], rank, _TAG) for rank, span in self._receives]
-        requests += [comm.Isend(outgoing[span], rank, _TAG) for rank, span in self._sends]
-        self.ranks.mpi.Request.Waitall(requests)
+        self.ranks.swap(
+            [(rank, incoming[span]) for rank, span in self._receives],
+            [(rank, outgoing[span]) for rank, span in self._sends],
+        )
         return space.adopt(self._multiply(incoming))
 
     def add_to(self, product: Array, v: Array) -> Array:

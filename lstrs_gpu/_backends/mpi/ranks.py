@@ -6,8 +6,9 @@ import os
 import sys
 import time
 import traceback
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -15,10 +16,12 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from ..._extras import require
+from ..libraries import memory_errors
 from ..system.machine import cpu_quota
 from ..system.ranks import Ranks
 from .halo import Halo
 from .operator import DistributedOperator
+from .post import Post
 
 # How long a failed rank waits for the others, which may be stuck in the user's own messages.
 _PATIENCE_SECONDS = float(os.environ.get("LSTRS_GPU_MPI_PATIENCE", 20))
@@ -33,10 +36,35 @@ def _blas_pools() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+@dataclass
+class _Shared:
+    """What the calls on one communicator have in common, since they nest: minimize solves."""
+
+    post: Post
+    #: How many blocks of ``together`` are open.
+    depth: int = 0
+    #: An error that all ranks are raising, and the outermost block for which they know that.
+    known: BaseException | None = None
+    known_depth: int = 0
+
+
+@cache
+def _shared_key(mpi: Any) -> int:
+    return int(mpi.Comm.Create_keyval(delete_fn=lambda _, __, shared: shared.post.close()))
+
+
+def _shared_by(mpi: Any, comm: Any) -> _Shared:
+    """It is made once, and goes when the user frees the communicator."""
+    if (shared := comm.Get_attr(_shared_key(mpi))) is None:
+        comm.Set_attr(_shared_key(mpi), shared := _Shared(Post(mpi, comm)))
+    return shared
+
+
 class MpiRanks(Ranks):
     """Every collective opens with the same four-number sum, whose last slot is the flag.
 
-    A rank that fails therefore needs to join only one more sum, wherever the others are.
+    A rank that fails therefore needs to join only one more sum, wherever the others are. Its alarm
+    sends those that wait for a halo on to that sum.
     """
 
     halo, joined = staticmethod(Halo), staticmethod(DistributedOperator)
@@ -46,9 +74,9 @@ class MpiRanks(Ranks):
         if not hasattr(comm, "Iallreduce"):
             raise TypeError(f"comm must be an mpi4py communicator, not {type(comm).__name__}")
         self.comm, self.rank, self.count = comm, comm.Get_rank(), comm.Get_size()
-        self._known_to_all: BaseException | None = None
+        self._shared = _shared_by(self.mpi, comm)
         cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
-        places = comm.allgather((self.mpi.Get_processor_name(), cores))
+        places = self.gather((self.mpi.Get_processor_name(), cores))
         here = [rank for rank, place in enumerate(places) if place[0] == places[self.rank][0]]
         self.on_this_machine, self.place_on_machine = len(here), here.index(self.rank)
         # Ranks that the launcher pinned to cores of their own compete with nobody.
@@ -65,14 +93,13 @@ class MpiRanks(Ranks):
         mine[: len(values)] = values
         self.comm.Iallreduce(mine, sums).Wait()
         if sums[-1]:
-            self._known_to_all = self._first_failure(None)
-            raise self._known_to_all
+            raise self._agree_on_failure(None)
         return tuple(sums[: len(values)].tolist())
 
     def total_array(self, values: np.ndarray) -> np.ndarray:
-        self.total()
         mine = np.ascontiguousarray(values, dtype=np.float64)
         sums = np.empty_like(mine)
+        self.total()
         self.comm.Allreduce(mine, sums)
         return sums
 
@@ -93,6 +120,11 @@ class MpiRanks(Ranks):
         ]
         return [np.concatenate(pieces) for pieces in zip(*rounds, strict=True)]
 
+    def swap(self, receives: Sequence[tuple[int, Any]], sends: Sequence[tuple[int, Any]]) -> None:
+        """Messages with neighbours. Each item is a rank and a buffer."""
+        if not self._shared.post.swap(receives, sends):
+            self.total()  # It raises the error behind the alarm.
+
     def sharers(self, resource: Hashable) -> int:
         own = (self.mpi.Get_processor_name(), resource)
         return self.gather(own).count(own)
@@ -103,18 +135,25 @@ class MpiRanks(Ranks):
         # as long.
         pools = _blas_pools()
         crowded = [pool["filepath"] for pool in pools.info() if pool["num_threads"] > self._cores]
+        shared = self._shared
+        shared.depth += 1
         try:
             with pools.select(filepath=crowded).limit(limits=self._cores):
                 yield
+            self.total()
         except BaseException as error:
-            if error is not self._known_to_all:
+            if error is not shared.known or shared.depth < shared.known_depth:
                 self._announce(error)
             raise
-        self.total()
+        finally:
+            shared.depth -= 1
+            if not shared.depth:
+                shared.known = None  # Its traceback holds the vectors.
 
     def _announce(self, error: BaseException) -> None:
         mine, sums = np.zeros(_SLOTS), np.empty(_SLOTS)
         mine[-1] = 1.0
+        self._shared.post.raise_alarm()
         request, deadline = self.comm.Iallreduce(mine, sums), time.monotonic() + _PATIENCE_SECONDS
         while not request.Test():
             if time.monotonic() > deadline:
@@ -123,14 +162,23 @@ class MpiRanks(Ranks):
                 sys.stderr.flush()
                 self.comm.Abort(1)
             time.sleep(1e-3)
-        self._first_failure(error)
-        self._known_to_all = error
+        self._agree_on_failure(error)
 
-    def _first_failure(self, error: BaseException | None) -> BaseException:
-        kinds = (ValueError, TypeError, MemoryError, KeyboardInterrupt)
-        report = None
-        if error is not None:
-            kind = next((kind for kind in kinds if isinstance(error, kind)), RuntimeError)
-            report = (kind, f"on rank {self.rank}, {type(error).__name__}: {error}")
-        kind, message = next(found for found in self.comm.allgather(report) if found)
-        return kind(message)
+    def _agree_on_failure(self, error: BaseException | None) -> BaseException:
+        """What this rank is to raise: its own error, or else a copy of the first."""
+        shared = self._shared
+        report = None if error is None else (shared.depth, *_described(error, self.rank))
+        # Of the ranks that have failed, the one that has left the most blocks.
+        reports = filter(None, self.comm.allgather(report))
+        shared.known_depth, kind, message = min(reports, key=lambda found: found[0])
+        shared.post.clear()
+        shared.known = kind(message) if error is None else error
+        return shared.known
+
+
+def _described(error: BaseException, rank: int) -> tuple[type[BaseException], str]:
+    """A plain type and a message, which any rank can unpickle."""
+    kinds = (ValueError, TypeError, KeyboardInterrupt)
+    kind = next((kind for kind in kinds if isinstance(error, kind)), RuntimeError)
+    lines = [f"on rank {rank}, {type(error).__name__}: {error}", *getattr(error, "__notes__", ())]
+    return MemoryError if isinstance(error, memory_errors()) else kind, "\n".join(lines)
