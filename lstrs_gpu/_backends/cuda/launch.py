@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,12 +12,16 @@ import numpy as np
 
 from .sources import BLOCK, BLOCKS_PER_PROCESSOR, options, source
 
+# NVRTC fails to open its own library if several threads make their first call at once.
+_COMPILING = threading.Lock()
+
 
 @functools.lru_cache(maxsize=256)
 def _function(
     files: tuple[str, ...], header: str, flags: tuple[str, ...], name: str, _: int
 ) -> Any:
-    return _module(files, header, flags).get_function(name)
+    with _COMPILING:
+        return _module(files, header, flags).get_function(name)
 
 
 @functools.lru_cache(maxsize=64)
