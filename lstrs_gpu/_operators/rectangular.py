@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import scipy.sparse
 
 from .._backends import libraries
 from .._backends.backend import Backend
+from .._backends.matrices import csr
 from .._backends.matrices.operator import Operator
 from .._backends.matrices.survey import Entries, Survey
 from .._backends.vectors.space import Array, Product
@@ -32,6 +34,8 @@ class Rectangular:
     is_code: bool = False
     #: Gives the columns of K that belong to this rank, as a SciPy matrix.
     columns: Callable[[], Any] | None = None
+    #: For a K on a device, with no download: Σ (entries in a row)², and the diagonal of KᵀK.
+    profile: Callable[[], tuple[float, Array]] | None = None
 
     def scaled(self, scaling: Scaling) -> Rectangular:
         """K C⁻¹."""
@@ -50,6 +54,7 @@ class Rectangular:
             adjoint,
             self.is_code,
             self.columns,
+            self.profile,
         )
 
 
@@ -66,16 +71,14 @@ class NormalOperator(Operator):
 
     def normal_entries(self) -> Entries | None:
         """KᵀK is formed only if a preconditioner asks for more than its diagonal."""
-        if self.pair.columns is None:
+        if (columns := self.pair.columns) is None:
             return None
-        K = self.pair.columns()
-        lengths = np.diff(scipy.sparse.csr_array(K).indptr).astype(float)
-        count = int(self.space.ranks.total(min(lengths @ lengths, self.space.n**2))[0])
-        K = K.astype(np.float64)
-        squares = scipy.sparse.csr_array(K).power(2).sum(axis=0)
-        largest = self.space.ranks.largest(float(squares.max(initial=0)))
+        K, ranks = cache(lambda: columns().astype(np.float64)), self.space.ranks
+        pairs, squares = self.pair.profile() if self.pair.profile else _host_profile(K())
+        count = int(ranks.total(min(pairs, self.space.n**2))[0])
+        largest = ranks.largest(arrays.largest_entry(squares))
         survey = Survey(0.0, largest, largest, 0.0)
-        return Entries(count, count, survey, lambda: K.T @ K, lambda: squares)
+        return Entries(count, count, survey, lambda: K().T @ K(), lambda: squares)
 
     def forward(self, v: Array) -> Array:
         self.products += 1
@@ -100,6 +103,28 @@ class NormalOperator(Operator):
         self.relative_precision = test.precision
         self.prove_norm(test.norm * test.norm)
         return test.norm
+
+
+def _host_profile(K: Any) -> tuple[float, Array]:
+    rows = scipy.sparse.csr_array(K)
+    lengths = np.diff(rows.indptr).astype(float)
+    return lengths @ lengths, rows.power(2).sum(axis=0)
+
+
+def _sparse_profile(matrix: Any, domain: Backend, range_: Backend) -> tuple[float, Array]:
+    lengths = range_.adopt(matrix.indptr[1:] - matrix.indptr[:-1])
+    values = range_.adopt(matrix.data)
+    squared = csr.with_values(matrix, values * values)
+    return range_.dot(lengths, lengths), domain.product(squared.T)(range_.zeros() + 1)
+
+
+def _dense_profile(matrix: Array, domain: Backend, range_: Backend) -> tuple[float, Array]:
+    """By blocks of rows, so that the temporaries stay small."""
+    xp, squares, height = domain.xp, domain.zeros(), max(range_.n // 16, 64)
+    for first in range(0, range_.n, height):
+        rows = matrix[first : min(first + height, range_.n), :]
+        squares += xp.sum(rows * rows, axis=0)
+    return range_.n * domain.n**2, squares
 
 
 def require_operator(K: Any, name: str = "K") -> None:
@@ -142,7 +167,11 @@ def bind(
         matrix = sparse.checked_csr(name, K, range_)
         products = range_.product(matrix), domain.product(matrix.T)
         return Rectangular(
-            domain, range_, *products, columns=lambda: sparse.host_csr(name, K, range_)
+            domain,
+            range_,
+            *products,
+            columns=lambda: sparse.host_csr(name, K, range_),
+            profile=partial(_sparse_profile, matrix, domain, range_) if range_.holds(K) else None,
         )
     if adapters.is_dense(K):
         matrix = range_.adopt(K)
@@ -153,6 +182,7 @@ def bind(
             lambda v: matrix @ v,
             lambda u: u @ matrix,
             columns=lambda: libraries.to_host(matrix),
+            profile=None if range_.on_host else partial(_dense_profile, matrix, domain, range_),
         )
     forward = opaque.lending(name, opaque.product_function(name, K), domain, range_)
     adjoint = opaque.lending(f"{name}'s adjoint", opaque.adjoint_function(name, K), range_, domain)
