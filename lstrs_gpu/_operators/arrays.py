@@ -66,6 +66,15 @@ def require_finite(name: str, size: float, space: Space | None = None) -> None:
         raise NotFiniteError(f"{name} contains NaN or infinity{beyond}")
 
 
+def require_unflushed(name: str, length: float, space: Space) -> None:
+    """For a vector that goes through plain arithmetic before it is normalised."""
+    if 0 < length < space.flushed_length:
+        raise ValueError(
+            f"{name} is too small (its norm is {length:.0e}) for float32 on this device, which "
+            "takes subnormal numbers for zero; rescale the problem or use float64"
+        )
+
+
 def largest_entry(array: Array) -> float:
     array = libraries.native(array)
     xp = libraries.namespace_of(array)

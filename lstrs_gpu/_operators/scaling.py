@@ -69,8 +69,11 @@ class Scaling:
         """C⁻ᵀv, refused if it leaves the range of floats: a g that became 0 would be solved."""
         with np.errstate(over="ignore"):
             result = self.solve_transpose(v)
-        if not _in_range(space.norm(result), space) and 0 < space.norm(v) < math.inf:
+        before, after = space.norm(v), space.norm(result)
+        if not _in_range(after, space) and 0 < before < math.inf:
             raise _out_of_range(name, space)
+        arrays.require_unflushed(name, before, space)
+        arrays.require_unflushed(f"{name}, divided by scaling,", after, space)
         return result
 
 

@@ -263,6 +263,16 @@ def test_entries_near_the_top_of_float32(cupy):
     assert np.allclose(result.x[:2], [-1 / 64, -1 / 32], rtol=1e-3)
 
 
+def test_a_gradient_of_subnormal_numbers(cupy):
+    A, g = Stencil.laplacian(200, diagonal=1.0).tocsr() * 1e-20, np.linspace(-3e-38, 3e-38, 200)
+    given = on_device(A.astype(np.float32)), cupy.asarray(g.astype(np.float32))
+    expected = np.linalg.solve(A.toarray(), -g)
+    error = to_host(solve(*given, 1e-15).x) - expected
+    assert np.linalg.norm(error) < 1e-3 * np.linalg.norm(expected)
+    with pytest.raises(ValueError, match="subnormal"):
+        solve(*given, 1e-25, scaling=np.full(200, 1e-10))
+
+
 def test_coefficients_on_a_device_that_is_not_current(standin):
     k = np.linspace(1, 2, 81).reshape(9, 9)
     with standin.cuda.Device(1):
@@ -332,6 +342,18 @@ def test_jacobi_downloads_no_matrix(standin):
     result = solve(*given, 1e-2, preconditioner="jacobi")
     assert counts["largest_download"] < n
     assert_promise(A, g, 1e-2, result)
+
+
+@pytest.mark.parametrize("form", ["sparse", "dense"])
+def test_jacobi_for_a_fit_downloads_no_matrix(cupy, form):
+    rng, sizes = np.random.default_rng(0), np.geomspace(1, 1e3, 120)
+    K, b = scipy.sparse.csr_array(rng.standard_normal((300, 120)) * sizes), rng.standard_normal(300)
+    given = on_device(K) if form == "sparse" else cupy.asarray(K.toarray())
+    counts.clear()
+    result = least_squares(given, cupy.asarray(b), 1e3, preconditioner="jacobi")
+    assert counts["largest_download"] < 120
+    assert result.matvecs < 150
+    assert np.allclose(to_host(result.x), np.linalg.lstsq(K.toarray(), b)[0], atol=1e-6)
 
 
 @pytest.mark.parametrize(

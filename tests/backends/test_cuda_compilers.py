@@ -1,5 +1,7 @@
 """NVIDIA's compiler on the shipped source, and the machine code that it makes. No GPU is needed."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -73,5 +75,14 @@ def test_the_five_point_sweeps_load_a_whole_tile_before_they_use_it(real, archit
 @architectures
 def test_the_vector_kernels_keep_16_bytes_in_flight(real, architecture):
     loops = sass.loops(compiled("vectors", real, architecture)[0])
-    for name in ("combine_dots", "combine_many", "axpy_dots", "divide", "relax"):
+    for name in ("combine_dots", "combine_many", "axpy_dots", "divide", "scale", "relax"):
         assert loops[name][0].in_flight >= 16, (name, loops[name])
+
+
+def test_scaling_and_widening_keep_subnormal_numbers():
+    single, double = (
+        sass.listings(compiled("vectors", real, "sm_90")[0]) for real in (np.float32, np.float64)
+    )
+    flushes = re.compile(r"(F2F|FMUL|FADD)\S*\.FTZ").search
+    assert flushes(single["relax"])
+    assert not any(map(flushes, (single["divide"], single["scale"], double["widen"])))

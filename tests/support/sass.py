@@ -50,15 +50,20 @@ class Loop(NamedTuple):
     in_flight: int
 
 
-def loops(binary):
-    """For each kernel, its innermost loops that load from device memory, in order."""
+def listings(binary):
+    """Each kernel's instructions, as text."""
     with tempfile.NamedTemporaryFile() as file:
         file.write(binary)
         file.flush()
         tool = _installed("nvidia-cuda-nvdisasm", "nvdisasm")
         text = subprocess.check_output([tool, "-c", file.name], text=True)
+    return dict(re.findall(r"^\.text\.(\w+):(.*?)(?=^\.text\.|\Z)", text, re.M | re.S))
+
+
+def loops(binary):
+    """For each kernel, its innermost loops that load from device memory, in order."""
     found = {}
-    for name, body in re.findall(r"^\.text\.(\w+):(.*?)(?=^\.text\.|\Z)", text, re.M | re.S):
+    for name, body in listings(binary).items():
         spans = []
         for label in re.finditer(r"^(\.L_x_\d+):", body, re.M):
             back = re.compile(rf"@!?U?P\d +BRA (?:\S+, )?`\({label[1]}\) *;").search(

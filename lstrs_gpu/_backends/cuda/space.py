@@ -42,6 +42,10 @@ class CudaSpace(Backend):
         super().__init__(cupy, device, precision, n, ranks)
         self._scalars = ScalarPages()
 
+    @property
+    def flushed_length(self) -> float:
+        return self.tiny / self.eps * math.sqrt(self.size) if self.itemsize == 4 else 0.0
+
     def memory_identity(self) -> Hashable:
         # A device's number says nothing, since a launcher may show each rank only its own.
         found = properties(self.device.id)
@@ -95,6 +99,10 @@ class CudaSpace(Backend):
         if libraries.library_of(array) != "cupy" or array.device.id != self.device.id:
             with np.errstate(over="ignore"):
                 array = np.require(libraries.to_host(array), self.precision, ("C", "A", "E"))
+        elif self.itemsize == 8 and array.dtype == np.float32:
+            # CuPy's own conversion would flush subnormal numbers.
+            narrow, array = cupy.asarray(array, order="C"), cupy.empty(array.shape, np.float64)
+            self._kernels.launch("widen", array.size, np.int64(array.size), narrow, array)
         return cupy.asarray(array, dtype=self.dtype, order="C")
 
     def indices(self, host: np.ndarray) -> Array:
@@ -172,7 +180,7 @@ class CudaSpace(Backend):
         return results
 
     def dots(self, w: Array, *others: Array) -> Sequence[Scalar]:
-        return self._over_ranks(self._sweep((), (), w, others), w, others)
+        return self._over_ranks(self._sweep((), (), w, others), w, others) if others else []
 
     def length(self, v: Array) -> Scalar:
         return self._over_ranks(self._sweep((), (), v, self._partners((), v)), v, ())[0]
@@ -180,6 +188,11 @@ class CudaSpace(Backend):
     def axpy(self, weight: Scalar, x: Array, y: Array) -> Array:
         self._launch("axpy_dots", y, *self._scalar(weight), x, y, _NO_DOTS, None, None, None, None)
         return y
+
+    def scale(self, v: Array, factor: float) -> Array:
+        v = cupy.asarray(v, dtype=self.dtype, order="C")
+        self._kernels.launch("scale", self.tiles, np.int64(v.size), v, np.float64(factor))
+        return v
 
     def divide(self, v: Array, length: Scalar) -> Array:
         self._launch("divide", v, *self._scalar(length))

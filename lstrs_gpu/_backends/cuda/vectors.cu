@@ -13,10 +13,31 @@ typedef ByValue<const real_t*, MOST_DOTS> Others;
 typedef ByValue<real_t, MOST_ROTATED * MOST_ROTATED> Rotation;
 typedef ByValue<real_t*, MOST_ROTATED> Rotated;
 
+// CuPy compiles with -ftz=true, so float32 arithmetic takes a subnormal number for zero. Inside a
+// solve vectors have lengths near 1, but g and x may be that small. These two conversions keep them.
+__device__ inline double widened(double value) { return value; }
+
+__device__ inline double widened(float value) {
+    double wide = value;
+#ifdef __CUDA_ARCH__
+    asm("cvt.f64.f32 %0, %1;" : "=d"(wide) : "f"(value));
+#endif
+    return wide;
+}
+
+__device__ inline real_t narrowed(double value) {
+    if (sizeof(real_t) == 8) return value;
+    float narrow = (float)value;
+#ifdef __CUDA_ARCH__
+    asm("cvt.rn.f32.f64 %0, %1;" : "=f"(narrow) : "d"(value));
+#endif
+    return narrow;
+}
+
 // Sums of squares at three scales, of which one has neither overflowed nor underflowed.
 __device__ inline void add_squares(double* sums, const Tile& tile) {
     EACH_POINT(p, TILE) {
-        const double value = tile.at[p];
+        const double value = widened(tile.at[p]);
         sums[0] += value * value;
         if (sizeof(real_t) == 8) {
             sums[1] += (value * TINY_SCALE) * (value * TINY_SCALE);
@@ -64,10 +85,24 @@ KERNEL divide(long_t n, real_t* v, double factor, const double* scalar) {
     if (length == 0) return;
     EACH_TILE(i, n) {
         Tile tile = load_tile(v, i, n);
-        EACH_POINT(p, TILE)
-            tile.at[p] = (real_t)(inverse < 1e300 ? tile.at[p] * inverse : tile.at[p] / length);
+        EACH_POINT(p, TILE) {
+            const double value = widened(tile.at[p]);
+            tile.at[p] = narrowed(inverse < 1e300 ? value * inverse : value / length);
+        }
         store_tile(v, i, n, tile);
     }
+}
+
+KERNEL scale(long_t n, real_t* v, double factor) {
+    EACH_TILE(i, n) {
+        Tile tile = load_tile(v, i, n);
+        EACH_POINT(p, TILE) tile.at[p] = narrowed(widened(tile.at[p]) * factor);
+        store_tile(v, i, n, tile);
+    }
+}
+
+KERNEL widen(long_t n, const float* __restrict__ v, double* out) {
+    for (long_t i = first_thread(); i < n; i += all_threads()) out[i] = widened(v[i]);
 }
 
 // out = the sum of `count` weighted vectors, with its inner products with `others`. Without

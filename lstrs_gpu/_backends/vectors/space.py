@@ -85,6 +85,14 @@ class Space:
     def vector_bytes(self) -> int:
         return max(self.n, 1) * self.itemsize
 
+    @property
+    def flushed_length(self) -> float:
+        """A vector shorter than this may lose digits to arithmetic that flushes subnormal numbers.
+
+        ``length``, ``divide``, ``scale`` and widening by ``adopt`` never flush.
+        """
+        return 0.0
+
     def memory_identity(self) -> Hashable:
         """Tells apart the memories of one machine."""
         return str(self.device)
