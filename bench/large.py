@@ -35,11 +35,12 @@ NAMED = (None, "jacobi", "multigrid", "cholesky")
 TINY = {"solid": 5, "plane": 25, "p2_poisson": 40, "biharmonic": 60, "anisotropic": 70}
 TINY |= {"schroedinger": 70, "bundle": 30, "logistic": 2000}
 TINY |= {"composite": 4, "neighbours": 3000, "porous": 16, "ratings": 600}
+TINY |= {"reference": 70, "phase_field": 70, "diffusion": 70}
 # Runs in the older checkout, which has neither this file nor the generators.
 OLDER = """
 import pickle, sys, time
 from lstrs_gpu import solve
-name, tiny, size, limit = pickle.loads(bytes.fromhex(sys.argv[2]))
+name, tiny, size, limit, repeat_for = pickle.loads(bytes.fromhex(sys.argv[2]))
 scope = {"__name__": "bench.generators", "__package__": "bench"}
 exec(open(sys.argv[1], encoding="utf-8").read(), scope)
 def callback(_):
@@ -51,9 +52,12 @@ for named in ("auto", None, "jacobi", "multigrid", "cholesky"):
         solve(A, g, radius, preconditioner=named, max_matvecs=200)
 A, g, radius, _ = scope[name](*size)
 solve(A, g, radius, preconditioner=None, max_matvecs=12)
-end = time.perf_counter() + limit
-result = solve(A, g, radius, callback=callback)
-print(time.perf_counter() - end + limit, int(result.success))
+runs = []
+while sum(seconds for _, seconds in runs) <= repeat_for:
+    end = time.perf_counter() + limit
+    success = solve(A, g, radius, callback=callback).success
+    runs.append((int(not success), time.perf_counter() - end + limit))
+print(*min(runs))
 """
 
 
@@ -78,12 +82,15 @@ def limited(case, limit, **options):
     return timed(partial(solve, *case[:3], callback=callback, **options))
 
 
-def best_of(case, limit, **options):
-    """Short solves are repeated."""
-    seconds, result = limited(case, limit, **options)
-    for _ in range(4 if seconds < 0.1 else int(seconds < 0.5)):
-        seconds = min(seconds, limited(case, limit, **options)[0])
-    return seconds, result
+def best_of(case, limit, repeat_for, **options):
+    """The fastest success, if there is one. A solve that is cut off gets just one more chance."""
+    best, spent, runs = None, 0.0, 0
+    while spent <= repeat_for and (runs < 2 or best[1].success) and runs < 25:
+        seconds, result = limited(case, limit, **options)
+        if best is None or (not result.success, seconds) < (not best[1].success, best[0]):
+            best = seconds, result
+        spent, runs = spent + seconds, runs + 1
+    return best
 
 
 def pencil_of(case):
@@ -101,47 +108,51 @@ def is_hopeless(case, name, seconds):
         return True
 
 
-def older(checkout, name, size, limit):
+def older(arguments, name, size, limit):
     """The seconds that another checkout's default takes, and whether it finished."""
-    job = pickle.dumps((name, TINY[name], size, limit)).hex()
+    job = pickle.dumps((name, TINY[name], size, limit, arguments.repeat_for)).hex()
     command = [sys.executable, "-c", OLDER, large_problems.__file__, job]
-    environment = {**os.environ, "PYTHONPATH": str(checkout)}
-    output = subprocess.check_output(command, cwd=checkout, env=environment, text=True).split()
-    return float(output[-2]), output[-1] == "1"
+    environment = {**os.environ, "PYTHONPATH": str(arguments.old)}
+    try:
+        output = subprocess.check_output(command, cwd=arguments.old, env=environment).split()
+    except subprocess.CalledProcessError:
+        return np.inf, False
+    return float(output[-1]), output[-2] == b"0"
 
 
 def ratio(theirs, ours, finished):
+    if theirs == np.inf:
+        return "failed"
     return theirs / ours if finished else f"over {theirs / ours:.2g}"
 
 
-def compare(name, case, arguments, size=None):
+def compare(name, case, arguments, size=None, only_older=False):
     solve(*case[:3], preconditioner=None, max_matvecs=12)  # Compiles this layout's kernels.
-    seconds, result = best_of(case, 120)
+    fastest = partial(best_of, case, repeat_for=arguments.repeat_for)
+    seconds, result = fastest(arguments.limit)
     row = {"Problem": name, "n": case.g.size, "Success": result.success}
     row |= {"Chosen": result.preconditioner, "Products": result.matvecs, "Seconds": seconds}
     if arguments.old and size is not None:
-        theirs, finished = older(arguments.old, name, size, max(8 * seconds, 2))
+        limit = min(max(arguments.patience * seconds, 2), arguments.limit)
+        theirs, finished = older(arguments, name, size, limit)
         row["Speed / older"] = ratio(theirs, seconds, finished)
     if result.preconditioner == "cholesky" and cholmod.is_present() and size is not None:
         with without_cholmod():
-            fallback, other = best_of(case, 120)
+            fallback, other = fastest(arguments.limit)
         row["Without cholmod"] = f"{fallback:.3g} s, {other.preconditioner}"
         row["Slowdown without"] = fallback / seconds
-    if not arguments.no_named:
+    if not (arguments.no_named or only_older):
         best = (seconds, "the default")
-        for named in NAMED[:2] if callable(case.A) else NAMED:
+        for named in NAMED[1::-1] if callable(case.A) else NAMED[::-1]:
             if not is_hopeless(case, named, seconds):
-                theirs, other = best_of(case, best[0], preconditioner=named)
+                theirs, other = fastest(best[0], preconditioner=named)
                 best = min(best, (theirs, str(named))) if other.success else best
         row |= {"Best by name": best[1], "Time / best": seconds / best[0]}
-    if not (arguments.no_peers or callable(case.A) or size is None):
+    if not (arguments.no_peers or only_older or callable(case.A) or size is None):
         for peer in ("trs", "trek"):
-            limit = max(3 * seconds, 2)
+            limit = min(max(3 * seconds, 2), arguments.limit)
             theirs, x = factorising_peers.run(peer, case.matrix, case.g, case.radius, 1, limit)
-            failed = theirs == np.inf
-            row[f"Speed / {peer.upper()}'s"] = (
-                "failed" if failed else ratio(theirs, seconds, x is not None)
-            )
+            row[f"Speed / {peer.upper()}'s"] = ratio(theirs, seconds, x is not None)
     print(row, file=sys.stderr, flush=True)
     return row
 
@@ -165,18 +176,30 @@ def held_out(arguments):
     yield from problems(arguments, large_problems.HELD_OUT)
 
 
+def grids(arguments):
+    """The reference problem and the two PDEs, beside the older checkout alone."""
+    for name, case, size in generated(large_problems.GRIDS, arguments):
+        yield compare(name, case, arguments, size, only_older=True)
+
+
 def heavy(arguments):
     for name, matrix, g in cases.public_problems(arguments.folder) if arguments.folder else ():
         if name in HEAVY and re.search(arguments.only, name):
             yield compare(name, stiff(matrix, g), arguments)
 
 
+def peak_gib():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
 def cycles_of(make, m):
+    solve(*make(TINY[make.__name__])[:3], preconditioner="multigrid")
     case = make(m)
+    before = peak_gib()
     seconds, result = timed(partial(solve, *case[:3], preconditioner="multigrid"))
     row = {"Problem": make.__name__, "n": case.g.size, "Success": result.success}
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    return row | {"Cycles": result.preconditioner_calls, "Seconds": seconds, "Peak GiB": peak}
+    row |= {"Cycles": result.preconditioner_calls, "Seconds": seconds}
+    return row | {"Peak GiB before the solve": before, "Peak GiB": peak_gib()}
 
 
 def cycles(arguments):
@@ -187,7 +210,10 @@ def cycles(arguments):
 
 
 def million(arguments):
-    yield cycles_of(large_problems.solid, 6 if arguments.tiny else 55)
+    """The same with a million unknowns. The smaller peak of memory comes first."""
+    for make, m in ((large_problems.plane, 368), (large_problems.solid, 55)):
+        if re.search(arguments.only, make.__name__):
+            yield cycles_of(make, TINY[make.__name__] if arguments.tiny else m)
 
 
 def work(arguments):
@@ -224,8 +250,11 @@ def summarise(rows):
     def number(value):
         return float(str(value).removeprefix("over "))
 
-    speeds = np.array([number(row["Speed / older"]) for row in rows if "Speed / older" in row])
-    slowdowns = np.array([row.get("Slowdown without", 1) for row in rows if "Speed / older" in row])
+    if ratios := [row["Time / best"] for row in rows if "Time / best" in row]:
+        print(f"\nTime / best by name: at most {max(ratios):.2f}")
+    rows = [row for row in rows if row.get("Speed / older", "failed") != "failed"]
+    speeds = np.array([number(row["Speed / older"]) for row in rows])
+    slowdowns = np.array([row.get("Slowdown without", 1) for row in rows])
     for label, values in (("", speeds), (" without cholmod", speeds / slowdowns)):
         if values.size:
             mean = np.exp(np.log(values).mean())
@@ -233,16 +262,23 @@ def summarise(rows):
 
 
 def main():
-    tables = {table.__name__: table for table in (problems, heavy, cycles, held_out, million, work)}
+    every = (problems, heavy, grids, cycles, held_out, million, work)
+    tables = {table.__name__: table for table in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?", help="real matrices, as .mtx.gz or .npz")
-    parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables)[:3])
+    parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables)[:4])
     parser.add_argument("--only", default="", help="a regular expression for problems' names")
     parser.add_argument("--old", type=Path, help="an older checkout to compare with")
     parser.add_argument("--no-peers", action="store_true", help="skip TRS and TREK")
     parser.add_argument("--no-named", action="store_true", help="skip the named preconditioners")
     parser.add_argument("--no-cholmod", action="store_true", help="hide CHOLMOD throughout")
     parser.add_argument("--tiny", action="store_true", help="small sizes, to try it out")
+    for option, default, meaning in (
+        ("--repeat-for", 1.0, "seconds for which a solve is repeated, to take its best time"),
+        ("--patience", 8.0, "how many times our time the older checkout may take"),
+        ("--limit", 60.0, "seconds after which any compared solve is stopped"),
+    ):
+        parser.add_argument(option, type=float, default=default, help=f"{meaning} ({default:g})")
     arguments, results = parser.parse_args(), {}
     with without_cholmod() if arguments.no_cholmod else contextlib.nullcontext():
         for name in arguments.tables:

@@ -15,6 +15,7 @@ from scipy.special import expit
 
 from lstrs_gpu import Stencil
 
+from . import cases, stiff_problems
 from .cases import Case
 
 _ELEMENTS_AT_ONCE = 20_000
@@ -276,5 +277,18 @@ def ratings(users=12_000, rank=4):
     return Case(hessian, g, 0.3 * math.sqrt(g.size))
 
 
+def reference(m=1024):
+    return cases.reference((m, m))
+
+
+def phase_field(m=1024):
+    return stiff_problems.phase_field((m, m))
+
+
+def diffusion(m=512):
+    return stiff_problems.diffusion((m, m))
+
+
+GRIDS = [reference, phase_field, diffusion]
 TUNED_ON = [solid, plane, p2_poisson, biharmonic, anisotropic, schroedinger, bundle, logistic]
 HELD_OUT = [composite, neighbours, porous, ratings]

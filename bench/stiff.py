@@ -45,18 +45,20 @@ def compare(name, case, peers, rounds):
     return row
 
 
-def matrices(folder):
-    for name, matrix, g in cases.public_problems(folder) if folder else ():
-        yield compare(name, stiff(matrix, g), ("trs", "trek") if name in HEAVY else (), 7)
+def matrices(arguments):
+    for name, matrix, g in cases.public_problems(arguments.folder) if arguments.folder else ():
+        if not arguments.tiny or g.size < 500:
+            yield compare(name, stiff(matrix, g), arguments.peers if name in HEAVY else (), 7)
 
 
-def grids(_):
-    yield compare("Phase field, 1024²", phase_field((1024, 1024)), ("trs", "trek"), 3)
-    yield compare("Diffusion, 512²", diffusion((512, 512)), ("trs", "trek"), 3)
-    yield compare("Diffusion, 512², CSR", cases.as_csr(diffusion((512, 512))), (), 3)
+def grids(arguments):
+    m, peers = 32 if arguments.tiny else 512, arguments.peers
+    yield compare(f"Phase field, {2 * m}²", phase_field((2 * m, 2 * m)), peers, 3)
+    yield compare(f"Diffusion, {m}²", diffusion((m, m)), peers, 3)
+    yield compare(f"Diffusion, {m}², CSR", cases.as_csr(diffusion((m, m))), (), 3)
 
 
-def growth(_):
+def growth(arguments):
     variants = {
         **PROBLEMS,
         "Jumps of 1e4": partial(diffusion, jump=1e4),
@@ -64,6 +66,8 @@ def growth(_):
     }
     ours(diffusion((128, 128)), preconditioner="multigrid")
     squares, cubes = (128, 256, 512, 1024, 2048, 4096), (32, 64, 128, 256)
+    if arguments.tiny:
+        squares, cubes = squares[:1], cubes[:1]
     for grid in [(m, m) for m in squares] + [(m, m, m) for m in cubes]:
         row = {"Grid": " × ".join(map(str, grid))}
         for name, make in (PROBLEMS if np.prod(grid) > 10**7 else variants).items():
@@ -75,24 +79,28 @@ def growth(_):
         yield row | {"Peak GiB so far": resource.getrusage(0).ru_maxrss / 2**20}
 
 
-def plain(_):
+def plain(arguments):
     """With no preconditioner, a stencil beside the same matrix as banded CSR."""
-    case = diffusion((1024, 1024))
+    m = 64 if arguments.tiny else 1024
+    case = diffusion((m, m))
     case = case._replace(g=np.random.default_rng(0).standard_normal(case.g.size), radius=0.2)
     forms = {"Stencil": case, "CSR": cases.as_csr(case)}
     solvers = {name: partial(ours, form, preconditioner=None) for name, form in forms.items()}
     for name, (seconds, result) in race(solvers, 7).items():
-        yield {"Diffusion, 1024², as": name, "Products": result.matvecs, "Seconds": seconds}
+        yield {f"Diffusion, {m}², as": name, "Products": result.matvecs, "Seconds": seconds}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?", help="real matrices, as .mtx.gz or .npz")
     parser.add_argument("--only", default="", help="matrices, grids, plain or growth")
+    parser.add_argument("--no-peers", action="store_true", help="skip TRS and TREK")
+    parser.add_argument("--tiny", action="store_true", help="small sizes, to try it out")
     arguments, tables = parser.parse_args(), {}
+    arguments.peers = () if arguments.no_peers else ("trs", "trek")
     for table in (matrices, grids, plain, growth):
         if re.search(arguments.only, table.__name__):
-            tables[table.__name__] = list(table(arguments.folder))
+            tables[table.__name__] = list(table(arguments))
             print_table(tables[table.__name__])
     speeds = [row.get("Speed / TRS's") for row in tables.get("matrices", ())]
     heavy = [float(str(speed).removeprefix("over ")) for speed in speeds if speed]
