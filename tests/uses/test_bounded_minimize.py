@@ -255,3 +255,19 @@ def test_a_held_variable_hides_no_cut_graph():
             torch.zeros(2, dtype=torch.float64),
             bounds=Bounds([0, -5], 5),
         )
+
+
+def test_a_thin_box_hides_no_saddle_of_the_other_variables():
+    lower, upper = np.array([-np.inf, 2.0]), np.array([np.inf, 2 + 1e-9])
+
+    def gradient(x):
+        return np.array([1e-3 * x[0] * (x[0] ** 2 - 1), 10 * (x[1] - 2 - 5e-10)])
+
+    result = minimize(
+        lambda x: 1e-3 * (x[0] ** 2 - 1) ** 2 / 4 + 5 * (x[1] - 2 - 5e-10) ** 2,
+        [0, 2 + 5e-10],
+        jac=guarded(gradient, lower, upper),
+        bounds=Bounds(lower, upper),
+        maxiter=30,
+    )
+    assert (result.success, abs(result.x[0])) == (True, pytest.approx(1, abs=0.01))

@@ -174,15 +174,14 @@ class Descent:
     def _way_down(self, verdict: Certified) -> Point | None:
         """A lower point, where the certificate has had to allow more than was asked for."""
         objective, point, asked = self.objective, self.point, self.limits.curvature.absolute
-        if verdict.is_vague and (
-            lower := checks.way_down_from_kink(objective, point, self._rounding)
-        ):
-            return lower
-        if verdict.product is None or verdict.tolerance <= 2 * asked:
-            return None
-        found = faint.direction(objective, verdict.product, verdict.free, asked)
-        radius = min(max(self.radius, self.limits.first_radius), self.limits.largest_radius)
-        return found and faint.way_down(objective, point, found, radius, self._rounding)
+        lower = None
+        if verdict.product is not None and verdict.tolerance > 2 * asked:
+            found = faint.direction(objective, verdict.product, verdict.free, asked)
+            radius = min(max(self.radius, self.limits.first_radius), self.limits.largest_radius)
+            lower = found and faint.way_down(objective, point, found, radius, self._rounding)
+        if lower is None and verdict.is_vague:
+            return checks.way_down_from_kink(objective, point, self._rounding)
+        return lower
 
     def _curvature(self) -> Certified | NegativeCurvature:
         hessian, gap = self.hessians.for_certificate(self.point, self.limits.curvature)

@@ -100,7 +100,7 @@ class MeasuredProducts(DifferenceProducts):
 
     def _derivative(self, direction: Array) -> Array:
         line, length = self._line(direction), self._space.norm(direction)
-        rule = with_rounding_of_x(self._rule(line, direction), self._spacing)
+        rule = with_rounding_of_x(self._rule(line, direction), self._spacing(direction))
         estimate = rule(self._share)
         goal = self._tolerance.at(estimate.variation / length) / SAFETY
         if not estimate.error <= max(goal, SAFETY * self._attainable) * length:
@@ -125,10 +125,10 @@ class MeasuredProducts(DifferenceProducts):
         self.error = math.hypot(*errors)
         return columns
 
-    @property
-    def _spacing(self) -> float:
-        """The rounding of x, as a share of the sizes."""
-        return self._objective.eps
+    def _spacing(self, direction: Array) -> float:
+        """The rounding of x, as a share of the sizes. In a thin box they are far below |x|."""
+        shares = (direction / self._sizes) * (self._point.x / self._sizes)
+        return self._objective.eps * max(self._space.largest_entry(shares), 1.0)
 
     def _rule(self, line: Line, direction: Array) -> Callable[[float], Estimate]:
         return line.cubic
@@ -161,10 +161,9 @@ class ValueProducts(MeasuredProducts):
         steps = self._differences.steps_for_curvature(point.x) / 2
         self._sizes, self._share, self._longest = steps, 1.0, 1.0
 
-    @property
-    def _spacing(self) -> float:
-        objective, point = self._objective, self._point
-        sizes = point.restrict(objective.sizes(point.x))
+    def _spacing(self, direction: Array) -> float:
+        objective, point, xp = self._objective, self._point, self._space.xp
+        sizes = point.restrict(xp.maximum(objective.sizes(point.x), xp.abs(point.x)))
         return objective.eps * self._space.largest_entry(sizes / self._sizes)
 
     def _rule(self, line: Line, direction: Array) -> Callable[[float], Estimate]:
