@@ -8,6 +8,8 @@ from bench import large_problems
 from lstrs_gpu import Preconditioner, Stencil, Subproblem, least_squares, solve
 from lstrs_gpu._preconditioners import candidates, cholmod, geometric
 from lstrs_gpu._preconditioners.inverse import Inverse
+from lstrs_gpu._solver.routes.contender import Contender
+from lstrs_gpu._solver.state.task import Convergence
 from tests.support.judge import assert_promise
 
 
@@ -117,3 +119,36 @@ def test_a_rank_deficient_fit_keeps_its_shortest_solution():
     b = np.random.default_rng(0).standard_normal(300)
     result, shortest = least_squares(K, b, 1e9), np.linalg.lstsq(K.toarray(), b)[0]
     assert np.linalg.norm(result.x - shortest) < 1e-4 * np.linalg.norm(shortest)
+
+
+@pytest.mark.parametrize(("multiplier", "copies"), [(1e-3, 0), (0.0, 0), (0.0, 1)])
+def test_a_fit_is_raced_before_its_multiplier_is_positive(multiplier, copies):
+    """A copied column makes the solution ambiguous, and then the shortest is wanted."""
+    K, rng = Stencil.laplacian(700, diagonal=0.5).tocsr(), np.random.default_rng(0)
+    K = scipy.sparse.vstack([K, K[:50]]) @ scipy.sparse.diags_array(10 ** rng.uniform(-2, 1, 700))
+    K = scipy.sparse.hstack([K, 3 * K.tocsc()[:, :copies]], format="csr")
+    b, n = rng.standard_normal(750), 700 + copies
+    damped = np.vstack([K.toarray(), multiplier**0.5 * np.eye(n)])
+    x = np.linalg.lstsq(damped, np.r_[b, np.zeros(n)])[0]
+    result = least_squares(K, b, np.linalg.norm(x) * (1 if multiplier else 10))
+    assert result.success
+    assert np.linalg.norm(result.x - x) < 1e-5 * np.linalg.norm(x)
+    assert (result.preconditioner is None, result.preconditioner_calls > 0) == (bool(copies), True)
+    assert copies or result.matvecs < 700
+
+
+def test_a_search_is_not_charged_with_the_steps_of_its_rivals():
+    search = Contender(None, 1.0)
+    for steps, gap in zip([1, 2, 3, 4, 105, 106, 107], range(20, 0, -1), strict=False):
+        search.hear(Convergence("search", steps, gap, 0.0, 1.0))
+    assert (search.steps, search.to_go) == (7, 14)
+
+
+def test_a_converging_trial_does_not_wait_for_a_plain_route_that_has_no_end_in_sight():
+    A, g, radius, _ = large_problems.diffusion(512)
+    result = solve(A, g, radius)
+    assert (result.success, result.preconditioner, result.matvecs < 120) == (
+        True,
+        "multigrid",
+        True,
+    )

@@ -31,8 +31,8 @@ T = TypeVar("T")
 
 # The products with which a search starts: g, x and the lowest Ritz vector.
 _SEEDS = 3
-# In ε‖KᵀK‖. From here on a fit has only one solution, and the normal equations resolve it.
-_LEAST_MULTIPLIER_OF_A_FIT = 1e5
+# In ε‖KᵀK‖. With so much in KᵀK + μI, a fit has one solution, and the normal equations resolve it.
+_LEAST_CURVATURE_OF_A_FIT = 1e5
 # The field is reviewed each time that the leader's steps have grown by this factor.
 _REVIEW = 1.1
 
@@ -56,11 +56,31 @@ class AutomaticRoute(Route):
         self._plain = self._leader = Contender(plain(), step)
         self._searches: dict[Contender, SearchRoute] = {}
         self._candidates: list[Candidate] | None = None
+        #: Whether a fit's search may lead at μ = 0. A function's products are too dear to bet.
+        self._bets_on_full_rank = False
         #: What this job has spent on anything but the leader's steps.
         self._risked_work = self._risked_products = 0.0
 
     def propose(self, run: Run, attempt: int, strictness: float) -> Steps[Point]:
-        return self._race(run, lambda route: route.propose(run, attempt, strictness))
+        return self._race(run, lambda route: self._propose(route, run, attempt, strictness))
+
+    def _propose(self, route: Route, run: Run, attempt: int, strictness: float) -> Steps[Point]:
+        """Of a fit's many solutions only the plain route finds the shortest."""
+        point = yield from route.propose(run, attempt, strictness)
+        if route is self._plain.route or self._is_unique(run, point.multiplier):
+            return point
+        least = run.rounding(_LEAST_CURVATURE_OF_A_FIT)
+        # Beyond the certificate's own tolerance, so that it proves K to have full rank.
+        if (yield from route.certify(run, Claim(-least - 2 * run.rtol * run.gamma, point.length))):
+            return point
+        self._candidates = []
+        for search in [search for search in self._searches if search.route is not route]:
+            self._retire(search)
+        raise Halt(Status.STALLED)
+
+    def _is_unique(self, run: Run, multiplier: float) -> bool:
+        """Whether μ alone shows that a search's solution is the one that is wanted."""
+        return not self._is_fit or multiplier > run.rounding(_LEAST_CURVATURE_OF_A_FIT)
 
     def certify(self, run: Run, claim: Claim) -> Steps[Proof | None]:
         return self._race(run, lambda route: route.certify(run, claim))
@@ -95,7 +115,7 @@ class AutomaticRoute(Route):
                     if self._candidates is not None:
                         run.credit(self.preconditioner and self.preconditioner.builder.name)
                     return task.value
-                self._elect()
+                self._elect(run)
                 runner = self._next_trial(run) or self._leader
                 until = _REVIEW * runner.steps + 1
                 if runner is not self._leader:
@@ -131,11 +151,11 @@ class AutomaticRoute(Route):
         if search is self._leader:
             self._leader = self._plain
 
-    def _elect(self) -> None:
+    def _elect(self, run: Run) -> None:
         """A search takes the lead only by converging. Without that, the plain route has it."""
         leader = self._leader
-        rivals = [self._plain, *(search for search in self._searches if search.is_converging)]
-        rivals = [rival for rival in rivals if rival is not leader]
+        searches = (search for search in self._searches if self._may_lead(run, search))
+        rivals = [rival for rival in (self._plain, *searches) if rival is not leader]
         if leader.work < leader.grace or not rivals:
             return
         best = min(rivals, key=lambda contender: contender.work_ahead)
@@ -145,18 +165,25 @@ class AutomaticRoute(Route):
         if margin * best.work_ahead < leader.steps_ahead(foresight) * leader.step_cost:
             self._leader, best.grace = best, best.work + costs.LEAD * best.work_ahead
 
+    def _may_lead(self, run: Run, search: Contender) -> bool:
+        is_wanted = self._bets_on_full_rank or self._is_unique(run, search.multiplier)
+        return search.is_converging and is_wanted
+
     def _next_trial(self, run: Run) -> Contender | None:
         """A new search if one is worth its risk, or else a paused one that has shown too little."""
         leader, ahead = self._leader, self._leader.work_ahead
         if leader.steps < costs.TRIAL_ITERATIONS or leader.work < costs.FIRST_WORK:
             return None
-        if self._is_fit and self._multiplier() <= run.rounding(_LEAST_MULTIPLIER_OF_A_FIT):
+        settings = self.problem.settings
+        # A search that may yet be turned down must not use up a limit. A sphere's μ may be below 0.
+        must_be_sure = settings.max_matvecs or settings.equality
+        if must_be_sure and not self._is_unique(run, leader.multiplier):
             return None
         if ahead > costs.FACTOR_ITERATIONS * self._iteration:
             if self._candidates is None:
                 # A solve that has once run out of memory stays plain.
                 is_lean = self.space.ranks.count == 1 and not self.problem.workspace.can_shrink
-                self._candidates = [] if is_lean else candidates(self._pencil())
+                self._candidates = [] if is_lean else self._new_candidates()
             while candidate := self._best_candidate(run):
                 if candidate.builder is not None:
                     return self._enter(run, candidate, candidate.builder)
@@ -174,6 +201,12 @@ class AutomaticRoute(Route):
             ):
                 return search
         return None
+
+    def _new_candidates(self) -> list[Candidate]:
+        pencil, operator = self._pencil(), self.problem.operator
+        if isinstance(operator, NormalOperator) and pencil.has_entries:
+            self._bets_on_full_rank = operator.pair.range.size >= self.space.size
+        return candidates(pencil)
 
     def _best_candidate(self, run: Run) -> Candidate | None:
         """The cheapest that promises to beat the leader, and whose next stage may be risked."""
@@ -220,15 +253,11 @@ class AutomaticRoute(Route):
         foreseen_steps = plain.steps + min(plain.to_go, plain.steps)
         return self._risked_products + products <= costs.PRODUCTS_AT_RISK * foreseen_steps
 
-    def _multiplier(self) -> float:
-        report = self._leader.latest
-        return report.multiplier if report and math.isfinite(report.multiplier) else -math.inf
-
     def _examine(self, run: Run, candidate: Candidate) -> None:
         assert self._candidates is not None
         self._risked_work += candidate.examination
         self._risked_products += candidate.examination_products
-        multiplier = self._multiplier() / self.problem.metric_unit
+        multiplier = self._leader.multiplier / self.problem.metric_unit
         try:
             candidate.examine(multiplier if math.isfinite(multiplier) else 0.0)
         except TooLarge:
@@ -239,7 +268,7 @@ class AutomaticRoute(Route):
         self._candidates.remove(candidate)
         if candidate.is_exact:
             self._candidates = []  # Nothing converges faster.
-        leader, multiplier = self._leader, self._multiplier()
+        leader, multiplier = self._leader, self._leader.multiplier
         # A route that has found neither the boundary nor convergence has nothing worth a product.
         has_found = leader.is_converging or multiplier > 0
         start = Start(leader.route.directions(run) if has_found else [], multiplier)

@@ -55,6 +55,11 @@ class Contender:
         self.to_go = max(gap, 0.0) * (now - earlier) / gained if gained > 0 else math.inf
 
     @property
+    def multiplier(self) -> float:
+        report = self.latest
+        return report.multiplier if report and math.isfinite(report.multiplier) else -math.inf
+
+    @property
     def work(self) -> float:
         return self.steps * self.step_cost
 
