@@ -22,7 +22,7 @@ JACOBI_ITERATIONS = 20
 LEAST_SPARSE_SOLVE = 150.0
 
 #: Nothing is tried within so many plain steps, or so much work: too little could be gained.
-FIRST_STEPS, FIRST_WORK = 24, 1.2e6
+FIRST_STEPS, FIRST_WORK = 24, 1e6
 #: A fit waits longer, since it must copy K before it can price anything.
 FIRST_STEPS_OF_A_FIT = 200
 #: The iterations by which a trial is first judged.

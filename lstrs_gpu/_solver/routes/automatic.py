@@ -215,25 +215,31 @@ class AutomaticRoute(Route):
         latest = self._plain.latest
         if self._leader is self._plain and latest and latest.phase == "probe":
             ahead /= costs.HARD_CASE
-        priced = [(candidate.price(steps), candidate) for candidate in self._candidates]
+
+        def outlook(candidate: Candidate) -> float:
+            """A trial may be lost, so of two with about the same price the surer comes first."""
+            return candidate.price(steps) + (self._stake(candidate)[0] if candidate.builder else 0)
+
         waiting = math.inf
-        for price, candidate in sorted(priced, key=lambda pair: pair[0]):
-            if price >= min(ahead, 2 * waiting):
-                break
-            if (builder := candidate.builder) is None:
-                work, products = candidate.examination, candidate.examination_products
-            elif candidate.is_exact:
-                if costs.LEAD * price >= ahead:
-                    continue
-                work, products = 0.0, 0
-            else:
-                work = builder.first_cost + costs.TRIAL_ITERATIONS * candidate.iteration_cost
-                products = builder.setup_products + _SEEDS + costs.TRIAL_ITERATIONS
+        for candidate in sorted(self._candidates, key=outlook):
+            price = candidate.price(steps)
+            is_sure = candidate.is_exact and candidate.builder is not None
+            if price >= min(ahead / costs.LEAD**is_sure, 2 * waiting):
+                continue
             # A dearer one must not use up the share that a far cheaper one is waiting for.
-            if self._may_risk(run, work, products):
+            if self._may_risk(run, *self._stake(candidate)):
                 return candidate
             waiting = min(waiting, price)
         return None
+
+    def _stake(self, candidate: Candidate) -> tuple[float, int]:
+        """The work and the products that its next stage risks."""
+        if (builder := candidate.builder) is None:
+            return candidate.examination, candidate.examination_products
+        if candidate.is_exact:
+            return 0.0, 0
+        work = builder.first_cost + costs.TRIAL_ITERATIONS * candidate.iteration_cost
+        return work, builder.setup_products + _SEEDS + costs.TRIAL_ITERATIONS
 
     def _may_risk(self, run: Run, work: float, products: float) -> bool:
         leader, plain = self._leader, self._plain
