@@ -28,9 +28,9 @@ def launch(ranks, *arguments, **environment):
     )
 
 
-def assert_finishes(ranks, scenario):
+def assert_finishes(ranks, *scenarios):
     # Through mpi4py's runner, a failed assertion on one rank ends all.
-    done = launch(ranks, "mpi4py", "-m", "tests.support.mpi_scenarios", scenario)
+    done = launch(ranks, "mpi4py", "-m", "tests.support.mpi_scenarios", *scenarios)
     assert (done.returncode, done.stdout.count("finished")) == (0, ranks), done.stderr[-1500:]
 
 
@@ -68,12 +68,9 @@ def test_each_rank_on_its_own_gpu(standin):
     assert_finishes(3, "on_gpus")
 
 
-def test_preconditioners_on_two_gpus(standin):
-    assert_finishes(2, "preconditioned_on_gpus")
-
-
-def test_a_rank_that_runs_out_of_memory_raises_on_all(standin):
-    assert_finishes(2, "out_of_memory")
+def test_preconditioners_and_running_out_of_memory_on_two_gpus(standin):
+    # In one launch, so that they share their compiled kernels.
+    assert_finishes(2, "preconditioned_on_gpus", "out_of_memory")
 
 
 def test_a_rank_that_fails_inside_the_users_own_messages_ends_the_job():

@@ -1,4 +1,4 @@
-"""Run under mpiexec by test_mpi.py: python -m tests.support.mpi_scenarios NAME."""
+"""Run under mpiexec by test_mpi.py: python -m tests.support.mpi_scenarios NAME..."""
 
 import itertools
 import os
@@ -348,5 +348,6 @@ def blas_threads():
 
 
 if __name__ == "__main__":
-    globals()[sys.argv[1]]()
+    for name in sys.argv[1:]:
+        globals()[name]()
     print("finished")
