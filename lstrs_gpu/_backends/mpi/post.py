@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from typing import Any
 
 _DATA, _ALARM, _END = range(3)
+# Where ranks share a core, the one that is waited for must get its turn.
+_give_way = getattr(os, "sched_yield", lambda: None)
 
 
 class Post:
@@ -19,25 +22,20 @@ class Post:
 
     def swap(self, receives: Sequence[tuple[int, Any]], sends: Sequence[tuple[int, Any]]) -> bool:
         """Each item is a rank and a buffer. False if an alarm came instead."""
-        mpi, comm = self._mpi, self._comm
-        incoming, outgoing = [comm.Irecv(bytearray(), mpi.ANY_SOURCE, _ALARM)], list[Any]()
+        mpi, comm, incoming, outgoing = self._mpi, self._comm, list[Any](), list[Any]()
         try:
             incoming += [comm.Irecv(buffer, rank, _DATA) for rank, buffer in receives]
             outgoing += [comm.Isend(buffer, rank, _DATA) for rank, buffer in sends]
-            requests = incoming + outgoing
-            # Waitany gives the place of a request that has ended, and the alarm's is 0.
-            is_whole = all(mpi.Request.Waitany(requests) for _ in requests[1:])
+            while not mpi.Request.Testall(incoming + outgoing):
+                if comm.Iprobe(mpi.ANY_SOURCE, _ALARM):
+                    return False
+                _give_way()
+            return True
         finally:
             self._unfinished += filter(None, outgoing)
-            withdrawn = [self._withdraw(request) for request in incoming if request]
-        return is_whole and all(withdrawn)
-
-    def _withdraw(self, receive: Any) -> bool:
-        """False if its message has come after all."""
-        status = self._mpi.Status()
-        receive.Cancel()
-        receive.Wait(status)
-        return bool(status.Is_cancelled())
+            for request in filter(None, incoming):
+                request.Cancel()
+                request.Wait()
 
     def raise_alarm(self) -> None:
         self._tell_all(_ALARM)
