@@ -114,6 +114,7 @@ def _prepare_real(
                 raise ValueError(f"x0 has shape {tuple(x0.shape)}, but K has {domain.n} columns")
             centre = domain.copy(arrays.flat(domain, arrays.real_array("x0", x0)))
             arrays.require_finite("x0", domain.norm(centre), domain)
+            arrays.require_unflushed("b", range_.norm(vector), range_)
             vector = range_.combine((1.0, -1.0), (vector, pair.forward(centre)))
             operator.products += 1
         return FittingProblem(
