@@ -154,6 +154,10 @@ class AutomaticRoute(Route):
     def _elect(self, run: Run) -> None:
         """A search takes the lead only by converging. Without that, the plain route has it."""
         leader = self._leader
+        is_in_doubt = leader.latest and leader.latest.phase == "search" and not leader.is_converging
+        if is_in_doubt and self._plain.task and not (run.operator.entries or self._is_fit):
+            # A function's products may be dear, so only a trial's share goes to a search in doubt.
+            leader = self._leader = self._plain
         searches = (search for search in self._searches if self._may_lead(run, search))
         rivals = [rival for rival in (self._plain, *searches) if rival is not leader]
         if leader.work < leader.grace or not rivals:
@@ -218,7 +222,7 @@ class AutomaticRoute(Route):
 
         def outlook(candidate: Candidate) -> float:
             """A trial may be lost, so of two with about the same price the surer comes first."""
-            return candidate.price(steps) + (self._stake(candidate)[0] if candidate.builder else 0)
+            return candidate.price(steps) + (self._at_risk(candidate)[0] if candidate.builder else 0)
 
         waiting = math.inf
         for candidate in sorted(self._candidates, key=outlook):
@@ -227,12 +231,12 @@ class AutomaticRoute(Route):
             if price >= min(ahead / costs.LEAD**is_sure, 2 * waiting):
                 continue
             # A dearer one must not use up the share that a far cheaper one is waiting for.
-            if self._may_risk(run, *self._stake(candidate)):
+            if self._may_risk(run, *self._at_risk(candidate)):
                 return candidate
             waiting = min(waiting, price)
         return None
 
-    def _stake(self, candidate: Candidate) -> tuple[float, int]:
+    def _at_risk(self, candidate: Candidate) -> tuple[float, int]:
         """The work and the products that its next stage risks."""
         if (builder := candidate.builder) is None:
             return candidate.examination, candidate.examination_products
