@@ -36,6 +36,8 @@ class Display:
 
     def iteration(self, count: int, value: float, gradient_norm: float, radius: float) -> None:
         """Shows an iteration of a minimisation."""
+        if self._stream is None:
+            return
         self._update(
             f"iteration {count:5}  f {value:.9g}  gradient {gradient_norm:.1e}  radius {radius:.1e}"
         )
@@ -75,6 +77,15 @@ class Display:
                 self._stream.flush()
 
 
+_open_displays: list[Display] = []
+
+
+def announce_compilation() -> None:
+    """Every open display says why it is about to pause."""
+    for display in tuple(_open_displays):
+        display.say("compiling kernels for this machine; later runs will find them cached")
+
+
 @contextmanager
 def progress_display(enabled: bool = True, *, transient: bool = False) -> Iterator[Display]:
     """Yields a function that shows a ``Progress`` record, and does nothing unless ``enabled``.
@@ -83,9 +94,13 @@ def progress_display(enabled: bool = True, *, transient: bool = False) -> Iterat
     """
     visible = enabled and (not transient or _is_terminal(sys.stderr))
     display = Display(sys.stderr if visible else None)
+    if visible:
+        _open_displays.append(display)
     try:
         yield display
     finally:
+        if visible:
+            _open_displays.remove(display)
         display.close(erase=transient)
 
 

@@ -10,7 +10,6 @@ import time
 from contextlib import ExitStack
 from typing import Any, Self
 
-from .._backends.system import compiling
 from .._progress import progress_display
 from .._result import Progress, Result
 
@@ -34,17 +33,12 @@ class Watcher:
             if former is not None:
                 self._cleanup.callback(signal.signal, signal.SIGINT, former)
         self._display.say("starting")
-        compiling.listeners.append(self._say_compiling)
-        self._cleanup.callback(compiling.listeners.remove, self._say_compiling)
         self._started = time.perf_counter()
         return self
 
     def __exit__(self, *_: object) -> None:
         self.seconds = time.perf_counter() - self._started
         self._cleanup.close()
-
-    def _say_compiling(self) -> None:
-        self._display.say("compiling kernels for this machine; later runs will find them cached")
 
     def _interrupt(self, *_: object) -> None:
         if self.interrupted:

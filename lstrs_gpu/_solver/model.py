@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import weakref
 from typing import Any, NamedTuple
 
@@ -47,10 +46,12 @@ class Model:
         """
         self._ranks = distributed.ranks_of(options.get("comm"), g)
         with self._ranks.together():
-            settings = dataclasses.replace(Settings.from_options(options), inexact=True)
-            if settings.preconditioner == "auto" and settings.metric is None and is_code(A):
+            chosen = options.get("preconditioner", "auto")
+            is_auto = isinstance(chosen, str) and chosen == "auto"
+            if is_auto and options.get("metric") is None and is_code(A):
                 # A trial on each new function costs more products than a truncated step takes.
-                settings = dataclasses.replace(settings, preconditioner=None)
+                options["preconditioner"] = None
+            settings = Settings.from_options(options, inexact=True)
             self._problem = prepare(A, g, settings, self._ranks)
             with self._problem.space.activated():
                 inherited = earlier.preconditioner if earlier else None

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from lstrs_gpu._progress import progress_display
+from lstrs_gpu._progress import announce_compilation, progress_display
 from lstrs_gpu._result import Progress
 
 RECORDS = [Progress("lanczos", count, 1.2345678, 1 / count) for count in range(1, 400)]
@@ -77,3 +77,10 @@ def test_a_closed_stream_does_not_hide_the_solves_own_error(monkeypatch):
         with pytest.raises(KeyError), progress_display() as display:
             display(RECORDS[0])
             raise KeyError
+
+
+def test_only_an_open_display_announces_a_compilation(capsys):
+    with progress_display(), progress_display(enabled=False):
+        announce_compilation()
+    announce_compilation()
+    assert capsys.readouterr().err.count("compiling kernels") == 1

@@ -18,7 +18,7 @@ from typing import Any
 import numba
 from numba.core import caching, serialize
 
-from ..system import compiling
+from ..._progress import announce_compilation
 
 
 class _Files:
@@ -63,8 +63,7 @@ class KernelCache(caching.NullCache):
         with suppress(Exception):
             if (found := self._disk.load_overload(signature, context)) is not None:
                 return found
-        for listener in compiling.listeners:
-            listener()
+        announce_compilation()
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

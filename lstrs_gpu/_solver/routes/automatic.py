@@ -222,7 +222,9 @@ class AutomaticRoute(Route):
 
         def outlook(candidate: Candidate) -> float:
             """A trial may be lost, so of two with about the same price the surer comes first."""
-            return candidate.price(steps) + (self._at_risk(candidate)[0] if candidate.builder else 0)
+            return candidate.price(steps) + (
+                self._at_risk(candidate)[0] if candidate.builder else 0
+            )
 
         waiting = math.inf
         for candidate in sorted(self._candidates, key=outlook):

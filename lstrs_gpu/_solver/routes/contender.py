@@ -32,12 +32,7 @@ class Contender:
 
     def hear(self, report: Convergence) -> None:
         """Measure the rate of convergence over the later half of the phase."""
-        last = self.latest
-        if report.phase == "search":
-            # It reports each of its iterations, but counts those of its rivals too.
-            own = last.steps + 1 if last and last.phase == "search" else 1
-            report = report._replace(steps=min(report.steps, own))
-        self.latest = report
+        last, self.latest = self.latest, report
         if last is None or last.phase != report.phase or last.steps > report.steps:
             self._record, self._middle = [], 0
             self.steps += report.steps if last is None else 1

@@ -59,6 +59,8 @@ class SearchRoute(Route):
         self._pairs = RitzPairs(np.empty(0), np.empty((0, 0)))
         #: Whether a probe has found curvature that the search from g had missed, at this radius.
         self._was_refuted = False
+        #: Its own iterations in this attempt. The run counts those of its rivals too.
+        self._steps = 0
 
     def _new_basis(self) -> SearchSpace:
         problem = self.problem
@@ -91,11 +93,11 @@ class SearchRoute(Route):
             self._solutions = []
         self._was_refuted &= attempt > 0
         self._start(run)
-        first = run.iterations
+        self._steps = 0
         # With g = 0 only the probe can find a direction.
         probes = self.problem.settings.certify or not run.gamma
         while True:
-            projected, hard = yield from self._converge(run, strictness, first)
+            projected, hard = yield from self._converge(run, strictness)
             lower = (yield from self._refute(run, self._claim(run, projected))) if probes else None
             if lower is None:
                 if len(self.basis) != projected.direction.size:
@@ -131,7 +133,7 @@ class SearchRoute(Route):
         while self._seeds:
             self._append(run, self._seeds.pop(0))
 
-    def _converge(self, run: Run, strictness: float, first: int) -> Steps[tuple[Projected, bool]]:
+    def _converge(self, run: Run, strictness: float) -> Steps[tuple[Projected, bool]]:
         """Append the preconditioned residual of the projected solution, until that is small."""
         residuals: list[float] = []
         best, best_at, inverse = math.inf, 0, self.inverse
@@ -151,10 +153,11 @@ class SearchRoute(Route):
             relative = run.relative(residual, multiplier)
             run.note("search", multiplier, residual=relative, norm=run.radius * length)
             run.count(iterations=1)
+            self._steps += 1
             residuals.append(residual)
             if residual < best / 2:
                 best, best_at = residual, len(residuals)
-            idle, steps = len(residuals) - best_at, run.iterations - first
+            idle, steps = len(residuals) - best_at, self._steps
             stalled = idle > 2 * LARGEST and idle > self._patience(run, best, best_at)
             if residual <= target or (stalled and residual <= run.rounding(100, multiplier) * norm):
                 return projected, hard

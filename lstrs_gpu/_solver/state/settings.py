@@ -83,7 +83,7 @@ class Settings:
             raise TypeError(f"callback must be callable, not {type(self.callback).__name__}")
 
     @classmethod
-    def from_options(cls, options: Mapping[str, Any]) -> Settings:
+    def from_options(cls, options: Mapping[str, Any], inexact: bool = False) -> Settings:
         if "bounds" in options:
             raise TypeError(
                 "solve and Subproblem take no bounds: with an indefinite A nothing can certify a "
@@ -92,7 +92,7 @@ class Settings:
         if unknown := sorted(options.keys() - Options.__annotations__.keys()):
             known = ", ".join(Options.__annotations__)
             raise TypeError(f"unknown option {unknown[0]!r}; the options are {known}")
-        return cls(**options)
+        return cls(**options, inexact=inexact)
 
     def on_pairs(self, shape: tuple[int, ...]) -> Settings:
         """For the real problem that stands for a complex x of this shape."""
