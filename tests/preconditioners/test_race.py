@@ -8,8 +8,9 @@ from bench import large_problems
 from lstrs_gpu import Preconditioner, Stencil, Subproblem, least_squares, solve
 from lstrs_gpu._preconditioners import candidates, cholmod, geometric
 from lstrs_gpu._preconditioners.inverse import Inverse
-from lstrs_gpu._solver.routes.contender import Contender
-from lstrs_gpu._solver.state.task import Convergence
+from lstrs_gpu._solver.routes.search import SearchRoute, Start
+from lstrs_gpu._solver.solver import Solver
+from lstrs_gpu._solver.state.run import Run
 from tests.support.judge import assert_promise
 
 
@@ -138,10 +139,12 @@ def test_a_fit_is_raced_before_its_multiplier_is_positive(multiplier, copies):
 
 
 def test_a_search_is_not_charged_with_the_steps_of_its_rivals():
-    search = Contender(None, 1.0)
-    for steps, gap in zip([1, 2, 3, 4, 105, 106, 107], range(20, 0, -1), strict=False):
-        search.hear(Convergence("search", steps, gap, 0.0, 1.0))
-    assert (search.steps, search.to_go) == (7, 14)
+    problem = Solver(Stencil.laplacian((50,)), np.arange(50.0), {}, reused=False).problem
+    run = Run(problem, 1e6)
+    steps = SearchRoute(problem, None, Start([])).propose(run, 0, 1.0)
+    first = next(steps)
+    run.count(iterations=100)
+    assert (first.steps, next(steps).steps) == (1, 2)
 
 
 def test_a_converging_trial_does_not_wait_for_a_plain_route_that_has_no_end_in_sight():
