@@ -1,11 +1,14 @@
 """Control groups, and a kernel cache that is damaged, unwritable or raced for."""
 
+import importlib
 import os
+import pkgutil
 import subprocess
 import sys
 
 import pytest
 
+from lstrs_gpu._backends import cpu
 from lstrs_gpu._backends.system import machine
 
 GIB = 1 << 30
@@ -70,6 +73,17 @@ def test_the_cache_survives_a_race_and_damage(tmp_path):
     assert len(files) > 3
     assert "loaded" not in solve_at_once(tmp_path, "float64")
     assert "saved" not in solve_at_once(tmp_path, "float64")
+
+
+def test_no_two_compiled_functions_share_a_name():
+    """Cached kernels are linked by name, whichever process compiled them."""
+    found = {
+        value.py_func
+        for module in pkgutil.iter_modules(cpu.__path__, f"{cpu.__name__}.")
+        for value in vars(importlib.import_module(module.name)).values()
+        if hasattr(value, "py_func")
+    }
+    assert len({(f.__module__, f.__qualname__) for f in found}) == len(found) > 40
 
 
 def test_a_large_solve_with_numba_switched_off():

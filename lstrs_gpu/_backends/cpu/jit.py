@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -21,8 +22,18 @@ _SOURCES = hashlib.sha256(
 ).hexdigest()[:8]
 
 
+_helpers_named: Counter[tuple[str, str]] = Counter()
+
+
 def helper(function: Callable[..., Any]) -> Any:
-    """A function that only kernels call."""
+    """A function that only kernels call.
+
+    Each closure of one ``def`` gets a name of its own. Numba tells them apart only by the order
+    of compilation, so kernels cached by different processes could be linked to the wrong one.
+    """
+    name = function.__module__, function.__qualname__
+    _helpers_named[name] += 1
+    function.__qualname__ += f"_{_helpers_named[name]}"
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function)
 
 
