@@ -26,9 +26,9 @@ _PATIENCE = 1.5
 # A proof that found too large a bound is tried again once the gradient has fallen by this factor.
 _FALL = 10.0
 # In ‖KᵀK‖: the size of wM, and the multiple of I that stands for KᵀK in the preconditioner.
-_WEIGHT, _STAND_IN = 8.0, 0.25
+_WEIGHT, _STAND_IN = 10.0, 0.3
 # Chebyshev's points between those two. With an odd count the polynomial is positive for any M.
-_NODES = [_STAND_IN + _WEIGHT * math.cos(math.pi * (k + 0.5) / 10) ** 2 for k in range(5)]
+_NODES = [_STAND_IN + _WEIGHT * math.cos(math.pi * (k + 0.5) / 14) ** 2 for k in range(7)]
 # The power method gives M's size from below, hence a margin.
 _POWER_STEPS, _MARGIN, _POWER_STREAM = 8, 1.1, 9200
 
