@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from functools import cached_property
 
+import numpy as np
+
 from .._backends.vectors.space import Array
 from . import costs, probing
 from .inverse import Builder, Inverse
@@ -29,10 +31,13 @@ class Jacobi(Builder):
         """The positive numbers to divide by."""
         space, xp = self.pencil.space, self.pencil.space.xp
         diagonal, metric = self._diagonals
-        sizes = xp.abs(diagonal + multiplier * metric) + space.eps * xp.abs(diagonal)
+        sizes = xp.abs(diagonal + multiplier * metric)
+        sizes = space.axpy(space.eps, xp.abs(diagonal), sizes)
         # A zero on the diagonal says nothing about its row.
         mean = space.ranks.total(float(xp.sum(sizes)))[0] / space.size
-        return xp.where(sizes > 0, sizes + space.eps**2, space.zeros() + (mean or 1.0))
+        is_positive = sizes > 0
+        sizes += space.eps**2
+        return xp.where(is_positive, sizes, space.adopt(np.array([mean or 1.0])))
 
     def spread(self, multiplier: float) -> float:
         """The most by which it can lower the condition number."""

@@ -188,7 +188,9 @@ class Space:
         return float(self.length(v))
 
     def largest_entry(self, v: Array) -> float:
-        return self.ranks.largest(float(self.xp.max(self.xp.abs(v))) if self.n else 0.0)
+        """max|vᵢ|, with no temporary vector."""
+        largest = max(float(self.xp.max(v)), -float(self.xp.min(v))) if self.n else 0.0
+        return self.ranks.largest(abs(largest))
 
     # Updates
 
