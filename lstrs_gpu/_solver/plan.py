@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import cache, partial
+from functools import partial
 from typing import TypeVar
 
 from .._backends.libraries import memory_errors
@@ -141,7 +141,6 @@ class Plan:
     ) -> Result | Point | None:
         """A result; or, where float64 is needed and can be had, only the best point so far."""
         try:
-            can_widen = cache(can_widen)
             attempts = partial(self._attempts, run, can_widen)
             outcome = self.follow(run, attempts)
             stalled = isinstance(outcome, Halt) and outcome.status in _DEAD_ENDS

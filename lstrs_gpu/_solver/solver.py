@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Mapping
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,7 +71,7 @@ class Solver:
                 run = Run(self.problem, radius, display)
                 if not self._may_widen:
                     return self._plans[0].solve(run)
-                can_widen = partial(widening.can_widen, self.problem)
+                can_widen = cache(partial(widening.can_widen, self.problem))
                 outcome = self._plans[0].solve_or_give_up(run, can_widen)
                 del can_widen
                 return outcome if isinstance(outcome, Result) else self._go_on(run, outcome)
