@@ -30,7 +30,7 @@ def main():
             "Seconds": seconds,
             "Error": f"{np.linalg.norm(result.x - best) / size:.0e}",
         }
-        for kind, (seconds, result) in race(solves, 5).items()
+        for kind, (seconds, result) in race(solves, 31).items()
     ]
     print_table(rows)
     save("float32", rows=rows)

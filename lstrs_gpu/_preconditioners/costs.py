@@ -37,6 +37,9 @@ FORESIGHT = 8.0
 LEAD = 1.5
 #: A search that starts during the probe usually meets a hard case, which takes so much longer.
 HARD_CASE = 2.5
+#: In a minimisation, a preconditioner that wins a trial serves at least so many rough solves for
+#: the price of one that is accurate.
+MODELS_SERVED = 4.0
 #: The certificate and any second pass, as a share of the steps to converge.
 AFTERWARDS = 0.75
 

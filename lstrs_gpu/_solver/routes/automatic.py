@@ -56,6 +56,7 @@ class AutomaticRoute(Route):
         self._plain = self._leader = Contender(plain(), step)
         self._searches: dict[Contender, SearchRoute] = {}
         self._candidates: list[Candidate] | None = None
+        self._horizon = costs.MODELS_SERVED if problem.settings.inexact else 1.0
         #: Whether a fit's search may lead at μ = 0. A function's products are too dear to bet.
         self._bets_on_full_rank = False
         #: What this job has spent on anything but the leader's steps.
@@ -230,7 +231,8 @@ class AutomaticRoute(Route):
         for candidate in sorted(self._candidates, key=outlook):
             price = candidate.price(steps)
             is_sure = candidate.is_exact and candidate.builder is not None
-            if price >= min(ahead / costs.LEAD**is_sure, 2 * waiting):
+            gain = ahead if candidate.is_exact else ahead * self._horizon
+            if price >= min(gain / costs.LEAD**is_sure, 2 * waiting):
                 continue
             # A dearer one must not use up the share that a far cheaper one is waiting for.
             if self._may_risk(run, *self._at_risk(candidate)):
