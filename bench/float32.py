@@ -12,6 +12,10 @@ from .common import print_table, race, save
 SIDE, CONTRAST, RTOL = 512, 1000.0, 1e-4
 
 
+def succeeds(run):
+    return run().success
+
+
 def main():
     places = np.linspace(-0.5, 0.5, SIDE)
     in_disc = places[:, None] ** 2 + (places + 0.05) ** 2 < 1 / 16
@@ -22,15 +26,18 @@ def main():
         kind: partial(solve, A, g.astype(kind), 2 * size, rtol=RTOL)
         for kind in ("float32", "float64")
     }
+    # No result is held while the other type runs, which would spare that one its page faults.
+    times = race({kind: partial(succeeds, run) for kind, run in solves.items()}, 31)
+    results = {kind: run() for kind, run in solves.items()}
     rows = [
         {
             "Type": kind,
             "Success": result.success,
             "Products": result.matvecs,
-            "Seconds": seconds,
+            "Seconds": times[kind][0],
             "Error": f"{np.linalg.norm(result.x - best) / size:.0e}",
         }
-        for kind, (seconds, result) in race(solves, 31).items()
+        for kind, result in results.items()
     ]
     print_table(rows)
     save("float32", rows=rows)

@@ -7,7 +7,7 @@ from bench.stiff_problems import diffusion
 from lstrs_gpu import Stencil, solve
 from lstrs_gpu._backends.placement import backend_of
 from lstrs_gpu._operators.adapters import bind
-from lstrs_gpu._preconditioners import cholesky, cholmod, costs, factors
+from lstrs_gpu._preconditioners import candidates, cholesky, cholmod, factors
 from lstrs_gpu._preconditioners.pencil import Pencil
 from tests.support.judge import assert_promise
 
@@ -91,9 +91,11 @@ def test_a_factor_that_cannot_be_made_is_too_large(monkeypatch, error):
     with pytest.raises(ValueError, match="too large"):
         solve(A, g, 1e4, preconditioner="cholesky")
     assert len(calls) <= 7
-    monkeypatch.setattr(costs, "FORESIGHT", 1e3)  # So that "auto" tries it too.
-    result, tried = solve(A, g, 1e4), len(calls)
-    assert (result.success, tried > 1) == (True, True)
+    calls.clear()
+    # So that "auto" tries it too.
+    monkeypatch.setattr(candidates.CholeskyCandidate, "price", lambda *_: 0.0)
+    result = solve(A, g, 1e4)
+    assert (result.success, bool(calls)) == (True, True)
     assert np.linalg.norm(A @ result.x + result.multiplier * result.x + g) < 1e-6 * 60
 
 
