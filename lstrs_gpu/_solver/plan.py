@@ -12,6 +12,7 @@ from .._preconditioners.inverse import Builder
 from .._preconditioners.pencil import TooLarge
 from .._result import Halt, Result, Status
 from . import diagnosis
+from .certificate.rows import fitted_to_zero_rows
 from .preconditioning import Preconditioning
 from .promise import Promise, Refusal
 from .routes import dense
@@ -182,6 +183,10 @@ class Plan:
             if is_beyond_float32 and can_widen():
                 return Refusal.NEEDS_FLOAT64
             verdict = yield from self.promise.judge(run, point, route)
+            if verdict is Refusal.UNEVEN_ROWS and (fitted := fitted_to_zero_rows(run, point)):
+                second = yield from self.promise.judge(run, fitted, route)
+                verdict = second if isinstance(second, Result) else verdict
+                del fitted
             if isinstance(verdict, Result):
                 self._refused = None
                 return verdict

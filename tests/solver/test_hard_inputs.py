@@ -246,3 +246,8 @@ def test_extreme_scales_get_an_answer_or_a_value_error(dtype, kind):
             )
             ends = (float(d.min()), float(d.max()))
             assert not sweep.broken_point(d * x, g, ends, radius, x, result.multiplier, *limits)
+
+
+@pytest.mark.parametrize("seed", [501733, 526631, 601829, 635044])
+def test_rows_of_zeros_settle_a_multiplier_that_rounding_hides(seed):
+    assert set(sweep.trial(seed)[0]) == {"kept"}

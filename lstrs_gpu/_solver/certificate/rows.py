@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 
+from ..._result import Status
 from ..state.point import Measurement, Point
 from ..state.row_sizes import RowSizes
 from ..state.run import Run
@@ -41,6 +42,19 @@ def residual_holds(run: Run, point: Point, measured: Measurement) -> bool:
         allowed * (rows.largest + multiplier)
     )
     return space.ranks.largest(float(space.xp.max(excess)) if space.n else 0.0) <= 0
+
+
+def fitted_to_zero_rows(run: Run, point: Point) -> Point | None:
+    """The same x with the μ that rows of zeros ask for: there μxᵢ = −gᵢ, however small μ is."""
+    rows, space = run.problem.rows, run.space
+    if rows is None or rows.smallest or point.direction is None:
+        return None
+    part = space.xp.where(rows.sums() > 0, space.zeros(), point.direction)
+    if point.status is Status.INTERIOR or not (size := space.norm(part)):
+        return None
+    slope = space.dot(run.problem.g_direction, space.divide(part, size))
+    multiplier = max(-run.gamma * slope / (size * point.length), run.problem.least_multiplier)
+    return Point(point.direction, point.length, multiplier + 0.0, point.status)
 
 
 def curvature_holds(run: Run, multiplier: float, bound: float) -> bool:
