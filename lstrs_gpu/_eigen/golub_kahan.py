@@ -115,6 +115,12 @@ class Bidiagonal(Tridiagonal):
         residuals = self.diagonal[0] * np.exp(factor.log_cg_residuals(self.betas))
         return factor, np.cumprod(self.below / np.sqrt(factor.pivots)), residuals
 
+    def count_below(self, cutoff: float) -> int:
+        """How many singular values lie below the cutoff. They are counted, and not found."""
+        entries, near = self._interleaved(), (-cutoff, cutoff)
+        zeros = np.zeros(entries.size + 1)
+        return eigh_tridiagonal(zeros, entries, True, "v", near, tol=2 * cutoff).size // 2
+
     def misfit_without(self, cutoff: float) -> float:
         """The least misfit if singular values below the cutoff count as zero."""
         return _weight_below(self._interleaved(), cutoff)

@@ -251,3 +251,10 @@ def test_extreme_scales_get_an_answer_or_a_value_error(dtype, kind):
 @pytest.mark.parametrize("seed", [501733, 526631, 601829, 635044])
 def test_rows_of_zeros_settle_a_multiplier_that_rounding_hides(seed):
     assert set(sweep.trial(seed)[0]) == {"kept"}
+
+
+def test_a_fit_that_finds_only_null_vectors_ends():
+    """A rank-deficient K, noise out of reach, and no memory for an orthogonal basis."""
+    verdicts, facts = sweep.trial(701110)
+    assert set(verdicts) <= {"kept", "limited"}
+    assert facts["result"].matvecs < 10_000

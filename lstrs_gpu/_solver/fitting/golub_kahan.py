@@ -27,6 +27,9 @@ _CUTOFF = 6
 _SHARE = 0.5
 # About how much rounding adds to Kᵀb along any one direction, in ε‖K‖‖b‖.
 _BLUR = 0.1
+# Without reorthogonalisation, rounding brings null vectors back again and again. After so many, the
+# steps find nothing else, and each check costs the square of their number.
+_MOST_NULL_VALUES = 32
 
 
 def _relative_allowance(run: Run, misfit: float) -> float:
@@ -129,6 +132,10 @@ class FittingRoute(LanczosRoute):
         self.least = least_misfit(misfit, residual, multiplier, run.radius)
         free = multiplier <= run.rounding(1) and not self.problem.settings.equality
         early = self._early_solution(run, projected, strictness) if free else None
+        if free and early is None and gap > 0 and projected.direction.size > self.space.size:
+            cutoff = math.sqrt(_null_level(run) / run.unit)
+            if self._matrix(run.unit).count_below(cutoff) > _MOST_NULL_VALUES:
+                raise Halt(Status.STALLED)
         return (projected, gap) if early is None else (early, 0.0)
 
     def _shortest(self, run: Run, projected: Projected, strictness: float) -> Projected:
