@@ -258,3 +258,7 @@ def test_a_fit_that_finds_only_null_vectors_ends():
     verdicts, facts = sweep.trial(701110)
     assert set(verdicts) <= {"kept", "limited"}
     assert facts["result"].matvecs < 10_000
+
+
+def test_a_misfit_that_rounding_makes_a_staircase():
+    assert sweep.trial(816722)[0] == ["kept"]

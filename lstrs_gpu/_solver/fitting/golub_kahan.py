@@ -231,7 +231,10 @@ class DiscrepancyRoute(FittingRoute):
 
         # misfit ≥ μ/(μ + ‖T‖), and ‖T‖ is below 4 in this unit.
         low, high = math.log(1e-200), math.log(8 * aim / (1 - aim) + 8 * EPS)
-        return math.exp(brentq(excess, low, high)) if excess(low) < 0 < excess(high) else 0.0
+        if not excess(low) < 0 < excess(high):
+            return 0.0
+        # Where rounding makes the misfit a staircase, the last bracket is as good as any.
+        return math.exp(brentq(excess, low, high, maxiter=300, disp=False))
 
     def _aim(self, run: Run, length: float) -> float:
         """The projected misfit, over ‖b‖, that should put the true one within its band."""

@@ -73,7 +73,7 @@ class FittingSearch(SearchRoute):
         ends = math.log(run.rounding(1) / run.unit), math.log(1e20)
         if excess(ends[0]) >= 0 or excess(ends[1]) <= 0:
             return math.exp(ends[0])
-        return math.exp(brentq(excess, *ends, xtol=1e-14))
+        return math.exp(brentq(excess, *ends, xtol=1e-14, maxiter=300, disp=False))
 
     def _target(self, run: Run, projected: Projected) -> float:
         multiplier, length = projected.multiplier * run.unit, projected.length
