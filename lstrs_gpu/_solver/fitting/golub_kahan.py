@@ -20,11 +20,8 @@ from ..state.task import Steps
 from .problem import BoundedPoint, FittingProblem, misfit_of
 from .promise import least_misfit
 from .result import Projection
+from .targets import CUTOFF, SHARE
 
-# Singular values below this many ε‖K‖ count as zero. The promise allows ten.
-_CUTOFF = 6
-# The share of point 4's allowance that the iteration may use up.
-_SHARE = 0.5
 # About how much rounding adds to Kᵀb along any one direction, in ε‖K‖‖b‖.
 _BLUR = 0.1
 # Without reorthogonalisation, rounding brings null vectors back again and again. After so many, the
@@ -45,8 +42,8 @@ def _relative_allowance(run: Run, misfit: float) -> float:
 def fitting_target(run: Run, b_norm: float, misfit: float, multiplier: float) -> float:
     """The normal residual, in radii, that proves a point of this misfit to keep point 4."""
     eps = run.space.eps
-    least = misfit - _SHARE * (run.rtol + 20 * eps) * b_norm
-    least /= 1 + _SHARE * _relative_allowance(run, misfit)
+    least = misfit - SHARE * (run.rtol + 20 * eps) * b_norm
+    least /= 1 + SHARE * _relative_allowance(run, misfit)
     if least <= 0:
         return math.inf
     return _residual_for(run, misfit, least, multiplier)
@@ -60,7 +57,7 @@ def _residual_for(run: Run, misfit: float, least: float, multiplier: float) -> f
 
 def _null_level(run: Run) -> float:
     """Eigenvalues of KᵀK below this count as zero."""
-    return (_CUTOFF * run.space.eps) ** 2 * run.operator.norm_seen
+    return (CUTOFF * run.space.eps) ** 2 * run.operator.norm_seen
 
 
 class FittingRoute(LanczosRoute):
@@ -158,7 +155,7 @@ class FittingRoute(LanczosRoute):
         b_norm, eps, matrix = self.problem.b_norm, self.space.eps, self._matrix(run.unit)
         factor, misfits, residuals = matrix.path()
         self.least = max(self.least, b_norm * self._bound_from_path(run, misfits, residuals))
-        share, size = _SHARE * strictness, math.sqrt(run.operator.norm_seen / run.unit)
+        share, size = SHARE * strictness, math.sqrt(run.operator.norm_seen / run.unit)
         relative = math.sqrt(run.rtol)
         # A misfit below the bound comes from null vectors, which no rounding makes worth having.
         if misfits[-1] * b_norm >= (1 - relative) * self.least:

@@ -18,7 +18,7 @@ from .record import PATIENCE, Record
 #: Singular values of K below this many ε‖K‖ count as zero. The promise allows ten.
 CUTOFF = 6
 # The share of point 4's allowance that the iteration may use up.
-_SHARE = 0.5
+SHARE = 0.5
 # In ε: the rounding of a gradient, and how much of it may pass once the search has stalled.
 _ROUNDING, _MOST_ROUNDING = 2, 100
 _PATIENCE_IN_ROUNDING = 6
@@ -44,7 +44,7 @@ class Targets:
     def allowed_excess(self, found: StackedSolution) -> float:
         """The √(misfit² − least²) that point 4 allows, and that leaves ``noise`` out of reach."""
         misfit, noise, rtol = norm(found.misfit), self.problem.noise, self.problem.rtol
-        least = (misfit - _SHARE * (rtol + 20 * self._eps)) / (1 + _SHARE * math.sqrt(rtol))
+        least = (misfit - SHARE * (rtol + 20 * self._eps)) / (1 + SHARE * math.sqrt(rtol))
         if noise is not None and not found.multiplier and misfit * self.problem.b_norm > noise:
             least = max(least, (misfit + noise / self.problem.b_norm) / 2)
         return math.sqrt((misfit - least) * (misfit + least)) if least > 0 else math.inf
