@@ -4,6 +4,7 @@ import importlib as _importlib
 import typing as _typing
 
 if _typing.TYPE_CHECKING:
+    from ._api.minimize import minimize
     from ._backends.selection import BackendError, use_backend
     from ._eigen.eigensolvers import IRLM, Eigsh
     from ._files.load import load
@@ -14,7 +15,6 @@ if _typing.TYPE_CHECKING:
     from ._solver.api import Subproblem, solve
     from ._solver.classic import solve_classic
     from ._uses.least_squares import LCurve, LeastSquaresResult, least_squares
-    from ._uses.minimize import minimize
 
 __version__ = "0.1.0"
 
@@ -51,7 +51,7 @@ _HOMES = {
     "_solver.api": ("Subproblem", "solve"),
     "_solver.classic": ("solve_classic",),
     "_uses.least_squares": ("LCurve", "LeastSquaresResult", "least_squares"),
-    "_uses.minimize": ("minimize",),
+    "_api.minimize": ("minimize",),
 }
 
 

@@ -1,1 +1,1 @@
-"""Uses of the solver: least squares and minimisation."""
+"""Uses of the solver: least squares."""

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ..._backends import libraries
-from ..._backends.vectors.space import Array
+from .._backends import libraries
+from .._backends.vectors.space import Array
 
 
 class Point(NamedTuple):

@@ -11,9 +11,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ..._backends.vectors.space import Array
-from ..._result import Status
-from ..._solver.model import Model, NegativeCurvature, Step
+from .._backends.vectors.space import Array
+from .._result import Status
+from .._solver.model import Model, NegativeCurvature, Step
 from . import checks, endings, faint
 from .endings import End
 from .hessians import Hessians

@@ -6,11 +6,11 @@ import math
 from functools import cached_property
 from typing import Any
 
-from ..._backends.vectors.space import Array, Product
-from ..._operators import adapters, arrays
-from ..._operators.metric import bind_metric, bind_metric_factor
-from ..._operators.scaling import Scaling, is_solver, make_scaling
-from ..._solver.box.restriction import restricted
+from .._backends.vectors.space import Array, Product
+from .._operators import adapters, arrays
+from .._operators.metric import bind_metric, bind_metric_factor
+from .._operators.scaling import Scaling, is_solver, make_scaling
+from .._solver.box.restriction import restricted
 from .variables import Variables
 
 _SAMPLES, _FIRST_STREAM = 8, 40

@@ -8,20 +8,20 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
-from ..._operators import arrays, distributed
-from ..._operators.scaling import is_solver
-from ..._progress import Display, progress_display
-from ..._types import ArrayLike, Communicator, OperatorLike, Real, ScalingLike
-from . import subproblems
-from .bounded import BoundedDescent
-from .bounds import BoundsLike, box_of
-from .descent import Descent, Limits
-from .endings import End
-from .hessians import choose_hessians
-from .norms import Norm
-from .objective import Objective
-from .point import CurvatureTolerance
-from .variables import Variables
+from .._nonlinear import subproblems
+from .._nonlinear.bounded import BoundedDescent
+from .._nonlinear.bounds import BoundsLike, box_of
+from .._nonlinear.descent import Descent, Limits
+from .._nonlinear.endings import End
+from .._nonlinear.hessians import choose_hessians
+from .._nonlinear.norms import Norm
+from .._nonlinear.objective import Objective
+from .._nonlinear.point import CurvatureTolerance
+from .._nonlinear.variables import Variables
+from .._operators import arrays, distributed
+from .._operators.scaling import is_solver
+from .._progress import Display, progress_display
+from .._types import ArrayLike, Communicator, OperatorLike, Real, ScalingLike
 
 if TYPE_CHECKING:
     from scipy.optimize import HessianUpdateStrategy, OptimizeResult

@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._backends import autograd
-from ..._backends.vectors.space import Array, Product
+from .._backends import autograd
+from .._backends.vectors.space import Array, Product
 from .differences import SAFETY, SHARP, Estimate
 from .objective import Objective
 from .point import CurvatureTolerance, Point

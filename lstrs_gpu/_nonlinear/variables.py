@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._backends import autograd, libraries
-from ..._backends.placement import make_backend
-from ..._backends.system.ranks import Ranks
-from ..._backends.vectors.space import Array
-from ..._operators import arrays, distributed, opaque
+from .._backends import autograd, libraries
+from .._backends.placement import make_backend
+from .._backends.system.ranks import Ranks
+from .._backends.vectors.space import Array
+from .._operators import arrays, distributed, opaque
 
 
 class Variables:

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._backends import autograd, libraries
-from ..._backends.vectors.space import Array
-from ..._operators import adapters, distributed
+from .._backends import autograd, libraries
+from .._backends.vectors.space import Array
+from .._operators import adapters, distributed
 from . import checks
 from .objective import SCHEMES, Objective, is_scheme
 from .point import CurvatureTolerance, Point

@@ -9,11 +9,11 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from ..._backends.vectors.space import Array, Product
-from ..._result import Status
-from ..._solver.box.box import Box
-from ..._solver.box.quadratic import BoxQuadratic, Trial
-from ..._solver.model import Model, NegativeCurvature, Step
+from .._backends.vectors.space import Array, Product
+from .._result import Status
+from .._solver.box.box import Box
+from .._solver.box.quadratic import BoxQuadratic, Trial
+from .._solver.model import Model, NegativeCurvature, Step
 from .descent import Descent, Limits
 from .hessians import Hessians
 from .point import Point

@@ -8,12 +8,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..._backends import libraries
-from ..._backends.vectors.space import Array
-from ..._operators import distributed
-from ..._solver.box.bounds import SupportsBounds, checked_box, has_sides
-from ..._solver.box.box import Box
-from ..._types import Real, Shaped
+from .._backends import libraries
+from .._backends.vectors.space import Array
+from .._operators import distributed
+from .._solver.box.bounds import SupportsBounds, checked_box, has_sides
+from .._solver.box.box import Box
+from .._types import Real, Shaped
 from .variables import Variables
 
 BoundsLike: TypeAlias = SupportsBounds | Sequence[Sequence[Real | None]] | Shaped

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._backends.vectors.space import Array
+from .._backends.vectors.space import Array
 from .differences import LONGEST_SHARE, SAFETY, Estimate, Line, with_rounding_of_x
 from .objective import Objective
 from .point import CurvatureTolerance, Point

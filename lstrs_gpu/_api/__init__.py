@@ -1,0 +1,1 @@
+"""The public functions, with their checks and their docstrings."""
