@@ -31,12 +31,40 @@ _WIDEST_CONSTANT = 8
 class Stencil:
     """A symmetric operator on a grid of 1, 2 or 3 dimensions, which stores no matrix.
 
-    ``weights`` is odd-sized and point-symmetric, and is applied as ``scipy.ndimage.correlate``
-    does. ``diagonal``, a number or one value for each point, is added to the centre weight.
-    Beyond the edge the grid is zero (``"dirichlet"``), wraps round (``"periodic"``) or is
-    mirrored (``"neumann"``, ndimage's ``"reflect"``). ``boundary`` is one of these, or one
-    for each axis.
+    It serves wherever a matrix does, and SciPy's iterative solvers take it too. It can be
+    copied and pickled. The points of the grid are numbered in C order.
 
+    Parameters
+    ----------
+    grid : int or sequence of int
+        The number of points along each of 1, 2 or 3 axes.
+    weights : array_like
+        The weights of a point and its neighbours, applied as ``scipy.ndimage.correlate`` does.
+        They have as many axes as the grid, each of odd size, and are symmetric about the centre.
+        Along a ``"neumann"`` axis they must equal their mirror image too.
+    diagonal : float or array_like, default 0
+        Added to the centre weight: a number, or one for each point, flat or shaped like the grid.
+        An array of floats is not copied, so a later change to it changes the operator.
+    boundary : str or sequence of str, default "dirichlet"
+        Beyond its edge the grid is zero (``"dirichlet"``), wraps round (``"periodic"``) or is
+        mirrored (``"neumann"``, ndimage's ``"reflect"``). Give one of these, or one for each axis.
+
+    Raises
+    ------
+    ValueError
+        If a shape does not fit the grid, a value is not finite, the weights are not symmetric,
+        or the boundary is unknown.
+    TypeError
+        If the weights or the diagonal are not real numbers.
+
+    See Also
+    --------
+    Stencil.laplacian : The Laplacian at unit spacing.
+    Stencil.diffusion : Diffusion with a conductivity that may vary.
+    Stencil.from_couplings : Any symmetric coefficients that vary over the grid.
+
+    Examples
+    --------
     >>> import numpy as np
     >>> from lstrs_gpu import Stencil
     >>> Stencil((4,), [-1, 2, -1], boundary="neumann") @ np.arange(4.0)
@@ -69,6 +97,27 @@ class Stencil:
     ) -> Stencil:
         """The positive Laplacian at unit spacing: 2d at the centre, −1 at each neighbour.
 
+        Parameters
+        ----------
+        grid : int or sequence of int
+            The number of points along each of 1, 2 or 3 axes.
+        diagonal : float or array_like, default 0
+            Added to the centre weight: a number, or one for each point.
+        boundary : str or sequence of str, default "dirichlet"
+            ``"dirichlet"``, ``"periodic"`` or ``"neumann"``, as in `Stencil`, or one for each axis.
+
+        Returns
+        -------
+        Stencil
+            The operator −Δu + diagonal·u on a grid of d dimensions.
+
+        Raises
+        ------
+        ValueError
+            If the diagonal does not fit the grid or is not finite, or the boundary is unknown.
+
+        Examples
+        --------
         >>> from lstrs_gpu import Stencil
         >>> Stencil.laplacian((8, 8), diagonal=-5.0).shape
         (64, 64)
@@ -88,11 +137,37 @@ class Stencil:
         diagonal: Any = 0.0,
         boundary: str | Sequence[str] = "dirichlet",
     ) -> Stencil:
-        """−∇·(k∇u) + diagonal·u, for a positive k: a number, or one for each point.
+        """The diffusion operator −∇·(k∇u) + diagonal·u, by finite volumes.
 
         The face between two neighbours has the harmonic mean of their k, over that axis's
         spacing squared. A Dirichlet face has the point's own k.
 
+        Parameters
+        ----------
+        grid : int or sequence of int
+            The number of points along each of 1, 2 or 3 axes.
+        conductivity : float or array_like
+            The positive k: a number, or one for each point. An array on a GPU keeps the
+            coefficients there.
+        spacing : float or sequence of float, default 1
+            The distance between neighbours, or one for each axis.
+        diagonal : float or array_like, default 0
+            Added to the operator's diagonal: a number, or one for each point.
+        boundary : str or sequence of str, default "dirichlet"
+            ``"dirichlet"``, ``"periodic"`` or ``"neumann"``, as in `Stencil`, or one for each axis.
+
+        Returns
+        -------
+        Stencil
+            The operator. If k is an array, it holds its own copy of every coefficient.
+
+        Raises
+        ------
+        ValueError
+            If k or a spacing is not positive, or an array does not fit the grid or is not finite.
+
+        Examples
+        --------
         >>> from lstrs_gpu import Stencil
         >>> Stencil.diffusion(2, [1.0, 3.0], boundary="neumann").tocsr().toarray()
         array([[ 1.5, -1.5],
@@ -135,10 +210,36 @@ class Stencil:
         diagonal: Any = 0.0,
         boundary: str | Sequence[str] = "dirichlet",
     ) -> Stencil:
-        """From a dict of offsets, each with a number or one value for each point p.
+        """A stencil from the entries that couple each point to its neighbours.
 
-        The value is both A[p, p + offset] and its mirror image. ``diagonal`` is A's diagonal.
+        Parameters
+        ----------
+        grid : int or sequence of int
+            The number of points along each of 1, 2 or 3 axes.
+        couplings : dict
+            Maps an offset, a tuple with one integer for each axis, to a number or to one value
+            for each point p. The value is both A[p, p + offset] and its mirror image, so give
+            an offset or its opposite, but not both.
+        diagonal : float or array_like, default 0
+            The diagonal of A: a number, or one for each point.
+        boundary : str or sequence of str, default "dirichlet"
+            ``"dirichlet"``, ``"periodic"`` or ``"neumann"``, as in `Stencil`, or one for each axis.
 
+        Returns
+        -------
+        Stencil
+            The operator A.
+
+        Raises
+        ------
+        ValueError
+            If an offset is zero or comes with its opposite, or an array does not fit the grid or
+            is not finite.
+        TypeError
+            If `couplings` is not a dict.
+
+        Examples
+        --------
         >>> from lstrs_gpu import Stencil
         >>> Stencil.from_couplings(3, {(1,): [5, 6, 7]}, boundary="periodic").tocsr().toarray()
         array([[0., 5., 7.],
@@ -165,35 +266,91 @@ class Stencil:
 
     @property
     def grid(self) -> tuple[int, ...]:
+        """The number of points along each axis."""
         return self._grid
 
     @property
     def weights(self) -> np.ndarray:
+        """The constant weights, read-only. They are zero where the coefficients vary."""
         view = self._weights.view()
         view.flags.writeable = False
         return view
 
     @property
     def diagonal(self) -> Any:
+        """What is added to the centre weight, or the whole diagonal where the coefficients vary."""
         # The caller may change it from now on, so no bound on the eigenvalues can be kept.
         self._coefficients.kept_survey = None
         return self._coefficients.diagonal
 
     @property
     def boundary(self) -> str | tuple[str, ...]:
+        """The kind of boundary, or one for each axis."""
         return self._boundary
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The shape (n, n) of the matrix, for a grid of n points."""
         n = math.prod(self._grid)
         return n, n
+
+    @property
+    def dtype(self) -> np.dtype[np.float64]:
+        """The type of the coefficients. A product has the precision of its vector."""
+        return np.dtype(np.float64)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Only tuples, numbers and arrays, so that a pickle names no private class."""
+        varying = self._coefficients.varying
+        return {
+            "_grid": self._grid,
+            "_weights": self._weights,
+            "_boundary": self._boundary,
+            "_diagonal": self._coefficients.diagonal,
+            "_couplings": None if varying is None else varying.values,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._grid, self._weights = state["_grid"], state["_weights"]
+        self._boundary = state["_boundary"]
+        # One release stored the diagonal within its ``Coefficients``.
+        diagonal = state["_diagonal"] if "_diagonal" in state else state["_coefficients"].diagonal
+        boundaries = checked_boundaries(self._boundary, len(self._grid))
+        self._coefficients = Coefficients.from_weights(
+            self._grid, boundaries, self._weights, diagonal
+        )
+        if (stored := state.get("_couplings")) is not None:
+            with self._coefficients.being_varied(list(stored.values())) as couplings:
+                couplings.values = {shift: couplings.field(v) for shift, v in stored.items()}
 
     def __repr__(self) -> str:
         kind = "varying" if self._coefficients.varying else self._weights.shape
         return f"Stencil(grid={self._grid}, {kind} weights, {self._boundary})"
 
     def matvec(self, v: Any) -> Array:
-        """The product with a flat or grid-shaped vector, in its shape and library."""
+        """The product with a vector, which ``A @ v`` gives too.
+
+        Parameters
+        ----------
+        v : array_like
+            One real or complex value for each point: flat, a column, or shaped like the grid.
+
+        Returns
+        -------
+        array
+            The product, in the shape and the array library of `v`.
+
+        Raises
+        ------
+        ValueError
+            If `v` does not fit the grid.
+
+        Examples
+        --------
+        >>> from lstrs_gpu import Stencil
+        >>> Stencil.laplacian(3).matvec([1.0, 1.0, 1.0])
+        array([1., 0., 1.])
+        """
         v = arrays.numeric_array("v", v)
         if libraries.kind_of(v) == "complex":
             xp = libraries.namespace_of(v)
@@ -208,7 +365,20 @@ class Stencil:
     __matmul__ = matvec
 
     def tocsr(self) -> scipy.sparse.csr_array:
-        """The same operator as a SciPy matrix."""
+        """The same operator as a SciPy matrix.
+
+        Returns
+        -------
+        scipy.sparse.csr_array
+            A new matrix in float64, on the host.
+
+        Examples
+        --------
+        >>> from lstrs_gpu import Stencil
+        >>> Stencil.laplacian(2).tocsr().toarray()
+        array([[ 2., -1.],
+               [-1.,  2.]])
+        """
         n = self.shape[0]
         form = form_of(self, backend_of(self._weights, np.float64, n))
         centre = np.full(n, form.centre) + (0.0 if form.diagonal is None else form.diagonal)
