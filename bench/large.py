@@ -20,11 +20,11 @@ import numpy as np
 
 from lstrs_gpu import solve
 from lstrs_gpu._backends.system.ranks import ALONE
+from lstrs_gpu._driver.preconditioning import Preconditioning
 from lstrs_gpu._preconditioners import cholmod, costs
 from lstrs_gpu._preconditioners.choice import built_in
-from lstrs_gpu._solver.preconditioning import Preconditioning
-from lstrs_gpu._solver.state.prepare import prepare
-from lstrs_gpu._solver.state.settings import Settings
+from lstrs_gpu._trs.prepare import prepare
+from lstrs_gpu._trs.settings import Settings
 
 from . import cases, factorising_peers, large_problems
 from .common import print_table, save, timed

@@ -3,20 +3,24 @@
 import importlib as _importlib
 import typing as _typing
 
+from . import _moved
+
 if _typing.TYPE_CHECKING:
+    from ._api.classic import solve_classic
+    from ._api.least_squares import LCurve, LeastSquaresResult, least_squares
     from ._api.minimize import minimize
+    from ._api.solve import Subproblem, solve
     from ._backends.selection import BackendError, use_backend
-    from ._eigen.eigensolvers import IRLM, Eigsh
     from ._files.load import load
+    from ._krylov.eigensolvers import IRLM, Eigsh
     from ._operators.stencil import Stencil
     from ._plots import plot_l_curve
     from ._preconditioners.own import Preconditioner
     from ._result import Progress, Result, Status
-    from ._solver.api import Subproblem, solve
-    from ._solver.classic import solve_classic
-    from ._uses.least_squares import LCurve, LeastSquaresResult, least_squares
 
 __version__ = "0.1.0"
+
+_moved.register_old_modules()
 
 __all__ = [
     "IRLM",
@@ -42,15 +46,15 @@ __all__ = [
 # Imported at first use, so that the command line starts before NumPy and SciPy have loaded.
 _HOMES = {
     "_backends.selection": ("BackendError", "use_backend"),
-    "_eigen.eigensolvers": ("IRLM", "Eigsh"),
+    "_krylov.eigensolvers": ("IRLM", "Eigsh"),
     "_files.load": ("load",),
     "_operators.stencil": ("Stencil",),
     "_plots": ("plot_l_curve",),
     "_preconditioners.own": ("Preconditioner",),
     "_result": ("Progress", "Result", "Status"),
-    "_solver.api": ("Subproblem", "solve"),
-    "_solver.classic": ("solve_classic",),
-    "_uses.least_squares": ("LCurve", "LeastSquaresResult", "least_squares"),
+    "_api.solve": ("Subproblem", "solve"),
+    "_api.classic": ("solve_classic",),
+    "_api.least_squares": ("LCurve", "LeastSquaresResult", "least_squares"),
     "_api.minimize": ("minimize",),
 }
 

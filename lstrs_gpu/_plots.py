@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ._api.least_squares import LeastSquaresResult
 from ._extras import require
 from ._files.output import replacing
 from ._result import Result
-from ._uses.least_squares import LeastSquaresResult
 
 _LABELS = {
     "lanczos": "estimated residual",

@@ -18,7 +18,7 @@ import scipy.sparse.linalg
 from bench.inverse_problems import svd_solution
 from lstrs_gpu import Stencil, Subproblem, least_squares, load, minimize, solve, solve_classic
 from lstrs_gpu._cli.main import main
-from lstrs_gpu._eigen.eigensolvers import NAMES as EIGENSOLVERS
+from lstrs_gpu._krylov.eigensolvers import NAMES as EIGENSOLVERS
 from lstrs_gpu._preconditioners.choice import NAMES as PRECONDITIONERS
 from tests.support import writers
 from tests.support.judge import assert_promise, dense, spectral_solution

@@ -15,13 +15,13 @@ import scipy.linalg
 import scipy.sparse
 
 from .. import _plots
+from .._api.least_squares import LeastSquaresResult, least_squares
+from .._api.solve import solve
 from .._backends.placement import LARGEST_UNFUSED
 from .._backends.selection import choose
 from .._backends.system.compiling import may_compile
 from .._files import output
 from .._result import Progress, Result
-from .._solver.api import solve
-from .._uses.least_squares import LeastSquaresResult, least_squares
 from . import codes, inputs, messages, reporting
 
 # The entries that a solve may sweep with nothing compiled: about the time that loading the kernels

@@ -11,7 +11,7 @@ from typing import NoReturn
 
 from .. import __version__
 from .._backends.selection import NAMES as BACKENDS
-from .._eigen.eigensolvers import NAMES as EIGENSOLVERS
+from .._krylov.eigensolvers import NAMES as EIGENSOLVERS
 from .._preconditioners.choice import NAMES as PRECONDITIONERS
 from . import commands, demo, info
 

@@ -10,10 +10,10 @@ import math
 from typing import Any
 
 from .._backends.vectors.space import Array, Product
+from .._driver.model import Model, NegativeCurvature, Step
 from .._result import Status
-from .._solver.box.box import Box
-from .._solver.box.quadratic import BoxQuadratic, Trial
-from .._solver.model import Model, NegativeCurvature, Step
+from .._trs.box.box import Box
+from .._trs.box.quadratic import BoxQuadratic, Trial
 from .descent import Descent, Limits
 from .hessians import Hessians
 from .point import Point

@@ -11,8 +11,8 @@ import numpy as np
 from .._backends import libraries
 from .._backends.vectors.space import Array
 from .._operators import distributed
-from .._solver.box.bounds import SupportsBounds, checked_box, has_sides
-from .._solver.box.box import Box
+from .._trs.box.bounds import SupportsBounds, checked_box, has_sides
+from .._trs.box.box import Box
 from .._types import Real, Shaped
 from .variables import Variables
 

@@ -12,8 +12,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from .._backends.vectors.space import Array
+from .._driver.model import Model, NegativeCurvature, Step
 from .._result import Status
-from .._solver.model import Model, NegativeCurvature, Step
 from . import checks, endings, faint
 from .endings import End
 from .hessians import Hessians

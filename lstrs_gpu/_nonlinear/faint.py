@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 
 from .._backends.vectors.space import Array, Product
-from .._solver.model import NegativeCurvature
+from .._driver.model import NegativeCurvature
 from .objective import Objective
 from .point import Point
 

@@ -10,7 +10,7 @@ from .._backends.vectors.space import Array, Product
 from .._operators import adapters, arrays
 from .._operators.metric import bind_metric, bind_metric_factor
 from .._operators.scaling import Scaling, is_solver, make_scaling
-from .._solver.box.restriction import restricted
+from .._trs.box.restriction import restricted
 from .variables import Variables
 
 _SAMPLES, _FIRST_STREAM = 8, 40

@@ -12,7 +12,7 @@ import numpy as np
 from .._backends import autograd, libraries
 from .._backends.vectors.space import Array
 from .._operators import arrays
-from .._solver.box.box import Box
+from .._trs.box.box import Box
 from .bounds import extended
 from .differences import LONGEST_SHARE, SHARP, Estimate, Line, with_rounding_of_x
 from .norms import Norm

@@ -9,12 +9,12 @@ import numpy as np
 
 from .._backends import libraries
 from .._backends.vectors.space import Array, Product
+from .._driver.model import Model, NegativeCurvature
 from .._operators import adapters, arrays, sparse
 from .._operators.explicit import NotSymmetricError
 from .._result import Halt, Status
-from .._solver.box.restriction import restricted
-from .._solver.model import Model, NegativeCurvature
-from .._solver.state.problem import GROSS_ASYMMETRY
+from .._trs.box.restriction import restricted
+from .._trs.problem import GROSS_ASYMMETRY
 from .differences import SAFETY
 from .norms import Norm
 from .point import CurvatureTolerance, Point

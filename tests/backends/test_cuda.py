@@ -16,7 +16,7 @@ from bench.stiff_problems import diffusion
 from lstrs_gpu import IRLM, Eigsh, Stencil, least_squares, solve
 from lstrs_gpu._backends.libraries import to_host
 from lstrs_gpu._backends.placement import make_backend
-from lstrs_gpu._eigen import external
+from lstrs_gpu._krylov import external
 from lstrs_gpu._operators.adapters import bind
 from tests.operators.test_inputs import repeated_and_unsorted
 from tests.support import cupy_eigsh, problems

@@ -6,11 +6,11 @@ import scipy.sparse
 
 from bench import large_problems
 from lstrs_gpu import Preconditioner, Stencil, Subproblem, least_squares, solve
+from lstrs_gpu._driver.solver import Solver
+from lstrs_gpu._methods.davidson.quadratic import SearchRoute, Start
 from lstrs_gpu._preconditioners import candidates, cholmod, geometric
 from lstrs_gpu._preconditioners.inverse import Inverse
-from lstrs_gpu._solver.routes.search import SearchRoute, Start
-from lstrs_gpu._solver.solver import Solver
-from lstrs_gpu._solver.state.run import Run
+from lstrs_gpu._trs.run import Run
 from tests.support.judge import assert_promise
 
 

@@ -1,1 +1,0 @@
-"""Algorithm 4.1 of the paper, on Python floats."""

@@ -1,0 +1,1 @@
+"""Which methods run, in which order, and the loop that runs them."""

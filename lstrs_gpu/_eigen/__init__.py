@@ -1,1 +1,0 @@
-"""Lanczos factorisations, and the sources of eigenpairs of the bordered matrix."""

@@ -1,0 +1,1 @@
+"""Krylov factorisations, and the sources of eigenpairs of the bordered matrix."""

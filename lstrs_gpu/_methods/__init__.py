@@ -1,0 +1,1 @@
+"""The methods. Each proposes candidates, and none can declare success."""

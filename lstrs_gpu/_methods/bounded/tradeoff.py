@@ -1,0 +1,96 @@
+"""The fit on a subspace: the step w that trades ‖Ky − b‖² against yᵀMy, and its multiplier.
+
+In a suitable basis both change by a sum over the coordinates, Σ curvature·w² + 2·slope·w.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backends.vectors.space import Array, Space
+from ..._projected.spectral import solve_diagonal
+from ..._trs.fit.scaled import BoundedFit, Iterate, weights
+
+
+class Term(NamedTuple):
+    """The slope is zero wherever the curvature is."""
+
+    curvatures: np.ndarray
+    slopes: np.ndarray
+
+    def minimiser(self) -> np.ndarray:
+        return -self.slopes / np.where(self.curvatures > 0, self.curvatures, 1.0)
+
+
+def best_multiplier(fit: BoundedFit, at: Iterate, misfit: Term, norm: Term) -> float:
+    """The μ that brings the constraint to its aim, or as near as the subspace allows."""
+    objective, constraint = (norm, misfit) if fit.has_noise else (misfit, norm)
+    aim, value, centre = min(fit.aim(at), 1e150), fit.constraint(at), constraint.minimiser()
+    room = (aim - value) * (aim + value) - float(constraint.slopes @ centre)
+    if not room > 0:
+        return fit.constraint_alone
+    # In u = √curvature·(w − centre)/√room, the constraint is the unit ball.
+    felt = constraint.curvatures > 0
+    values = objective.curvatures[felt] / constraint.curvatures[felt]
+    slopes = (objective.slopes + objective.curvatures * centre)[felt]
+    slopes /= np.sqrt(constraint.curvatures[felt]) * math.sqrt(room)
+    if not slopes.any():
+        return fit.objective_alone
+    order = np.argsort(values)
+    multiplier = solve_diagonal(values[order], slopes[order], 0.0, 0.0, 0.0)[0].multiplier
+    if not multiplier:
+        return fit.objective_alone
+    return 1 / multiplier if fit.has_noise else multiplier
+
+
+def step(misfit: Term, norm: Term, multiplier: float) -> np.ndarray:
+    """The Lagrangian's minimiser. At μ = 0 or ∞, the other term decides what is left open."""
+    a, c = weights(multiplier)
+    both = Term(a * misfit.curvatures + c * norm.curvatures, a * misfit.slopes + c * norm.slopes)
+    return np.where(both.curvatures > 0, both.minimiser(), (norm if a else misfit).minimiser())
+
+
+def tangent(misfit: Term, norm: Term, multiplier: float) -> np.ndarray:
+    """The direction in which the Lagrangian's minimiser moves with μ, up to its length."""
+    a, c = weights(multiplier)
+    curvatures = a * misfit.curvatures + c * norm.curvatures
+    lighter = norm if a == 1 else misfit
+    slopes = lighter.slopes + lighter.curvatures * step(misfit, norm, multiplier)
+    direction = Term(curvatures, slopes * (curvatures > 0)).minimiser()
+    return direction / (np.abs(direction).max(initial=0.0) or 1.0)
+
+
+def gram(space: Space, vectors: Sequence[Array], images: Sequence[Array]) -> np.ndarray:
+    """The symmetric matrix of their inner products."""
+    dots = [dot for j, v in enumerate(vectors) for dot in space.dots(v, *images[: j + 1])]
+    matrix, entries = np.empty((len(vectors),) * 2), iter(space.fetch(dots).tolist())
+    for j in range(len(vectors)):
+        for i in range(j + 1):
+            matrix[i, j] = matrix[j, i] = next(entries)
+    return matrix
+
+
+def diagonalise(
+    K_gram: np.ndarray, M_gram: np.ndarray, multiplier: float, eps: float, is_factored: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A basis in which both matrices of unit directions are diagonal, and the two diagonals.
+
+    If the metric ``is_factored``, its matrix is one of squares, and as precise as K's.
+    """
+    K_floor = (4 * eps) ** 2
+    M_floor = K_floor if is_factored else 4 * eps
+    ratios = (K_gram.diagonal() + K_floor) / (np.abs(M_gram.diagonal()) + M_floor)
+    both = K_gram + min(max(multiplier, ratios.min()), ratios.max()) * M_gram
+    scales = 1 / np.sqrt(np.abs(both.diagonal()) + K_floor)
+    values, vectors = np.linalg.eigh(both * np.outer(scales, scales))
+    independent = values > 100 * eps
+    basis = scales[:, None] * vectors[:, independent] / np.sqrt(values[independent])
+    basis = basis @ np.linalg.eigh(basis.T @ K_gram @ basis)[1]
+    K_values, M_values = ((basis * (G @ basis)).sum(axis=0) for G in (K_gram, M_gram))
+    K_noise = (4 * eps * K_gram.diagonal() + K_floor) @ basis**2
+    M_noise = (4 * eps * is_factored * M_gram.diagonal() + M_floor) @ basis**2
+    return basis, K_values * (K_values > K_noise), M_values * (M_values > M_noise)

@@ -1,0 +1,1 @@
+"""The small dense problems that the methods solve on the host."""

@@ -1,1 +1,0 @@
-"""Input checks, normalisation, the certificate and the result."""

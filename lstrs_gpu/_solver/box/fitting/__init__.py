@@ -1,1 +1,0 @@
-"""Least squares within bounds, which is convex: the optimality conditions certify it."""

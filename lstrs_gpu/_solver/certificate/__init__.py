@@ -1,1 +1,0 @@
-"""Proofs that A + μI is semidefinite. docs/method.md derives them."""

@@ -1,1 +1,0 @@
-"""The methods that find a solution. Each proposes points, and none can grant success."""

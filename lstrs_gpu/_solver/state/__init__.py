@@ -1,1 +1,0 @@
-"""The state of a solve: its options, its problem, one run at one radius, and the result."""

@@ -1,0 +1,1 @@
+"""Problems, targets, certificates and ``verify``. Nothing here knows of any method."""

@@ -1,0 +1,1 @@
+"""Bounds on the variables: the box, and a Hessian on its free variables."""

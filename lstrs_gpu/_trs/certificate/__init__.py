@@ -1,0 +1,1 @@
+"""Proofs that A + μM is semidefinite. docs/method.md derives them."""

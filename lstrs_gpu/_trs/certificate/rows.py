@@ -1,0 +1,73 @@
+"""Point 5 of the promise: no row proves x wrong, however much larger the other rows are.
+
+With sᵢ = |μ| + Σⱼ|aᵢⱼ|, it asks that |rᵢ| ≤ t·sᵢ·max|x|, and that A + μI + t·diag(s) be
+semidefinite. Where the rows are of one size, both follow from numbers that are known already.
+"""
+
+from __future__ import annotations
+
+import math
+
+from ..._result import Status
+from ..candidate import Measurement, Point
+from ..row_sizes import RowSizes
+from ..run import Run
+
+# The share of t that each test uses. Two of them add up in the curvature, and the real form of a
+# complex matrix has row sums up to √2 too large.
+_SHARE = 0.3
+
+
+def row_tolerance(run: Run) -> float:
+    return _SHARE * max(math.sqrt(run.rtol), 1000 * run.space.eps)
+
+
+def residual_holds(run: Run, point: Point, measured: Measurement) -> bool:
+    """|rᵢ| ≤ t·sᵢ·max|x|, by the cheapest test that shows it."""
+    rows, space, scaled = run.problem.rows, run.space, measured.residual_vector
+    if rows is None or not measured.residual:
+        return True
+    t, multiplier = row_tolerance(run), abs(point.multiplier)
+    # ‖r‖ bounds every |rᵢ|, and max|x| is at least ‖x‖/√n.
+    if measured.residual <= t * (rows.least + multiplier) * point.length / math.sqrt(space.size):
+        return True
+    if scaled is None:
+        return False
+    # With r = factor·scaled, the test is |scaledᵢ| ≤ allowed·sᵢ.
+    factor = measured.residual / space.norm(scaled)
+    allowed = t * point.length * space.largest_entry(point.direction) / factor
+    if space.largest_entry(scaled) <= allowed * (rows.least + multiplier):
+        return True
+    excess = space.xp.abs(scaled) - rows.weights(multiplier) * (
+        allowed * (rows.largest + multiplier)
+    )
+    return space.ranks.largest(float(space.xp.max(excess)) if space.n else 0.0) <= 0
+
+
+def fitted_to_zero_rows(run: Run, point: Point) -> Point | None:
+    """The same x with the μ that rows of zeros ask for: there μxᵢ = −gᵢ, however small μ is."""
+    rows, space = run.problem.rows, run.space
+    if rows is None or rows.smallest or point.direction is None:
+        return None
+    part = space.xp.where(rows.sums() > 0, space.zeros(), point.direction)
+    if point.status is Status.INTERIOR or not (size := space.norm(part)):
+        return None
+    slope = space.dot(run.problem.g_direction, space.divide(part, size))
+    multiplier = max(-run.gamma * slope / (size * point.length), run.problem.least_multiplier)
+    return Point(point.direction, point.length, multiplier + 0.0, point.status)
+
+
+def curvature_holds(run: Run, multiplier: float, bound: float) -> bool:
+    """Whether a proof's bound on the eigenvalues shows A + μI + t·diag(s) to be semidefinite."""
+    if (rows := run.problem.rows) is None:
+        return True
+    margin = bound + multiplier
+    if margin + row_tolerance(run) * (rows.least + abs(multiplier)) >= 0:
+        return True
+    return margin + least_row_shift(run, rows, multiplier) >= 0
+
+
+def least_row_shift(run: Run, rows: RowSizes, multiplier: float) -> float:
+    """min t·sᵢ. A row of zeros is coupled to nothing, and needs no shift unless μ < 0."""
+    smallest = rows.smallest if multiplier < 0 else rows.smallest_nonzero
+    return row_tolerance(run) * (smallest + abs(multiplier))

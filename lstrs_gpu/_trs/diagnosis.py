@@ -1,0 +1,86 @@
+"""What a message adds where rounding has limited a solve: the cause, and the remedy."""
+
+from __future__ import annotations
+
+import inspect
+import math
+import warnings
+
+from .._operators.precision import COARSEST, is_coarse, product_precision
+from .._result import Halt, Status
+from .candidate import Measurement, Point
+from .run import Run
+
+_PACKAGE = __name__.partition(".")[0]
+# Rows this far apart in size are named as the likely cause of a failure.
+_UNEVEN = 1e4
+# Products with ten bits are never measured to be more precise than this.
+_FINEST_TF32 = 1e-5
+
+
+def has_uneven_rows(run: Run) -> bool:
+    rows = run.problem.rows
+    return rows is not None and rows.largest > _UNEVEN * rows.smallest_nonzero
+
+
+def explained(run: Run, halt: Halt) -> Halt:
+    """The halt, with its likely cause if the rows or the products show one."""
+    if halt.status not in (Status.STALLED, Status.NOT_SYMMETRIC):
+        return halt
+    operator, rows = run.operator, run.problem.rows
+    if rows is not None and has_uneven_rows(run):
+        halt.message += (
+            f" The rows of A range in size from {rows.smallest_nonzero:.1e} to "
+            f"{rows.largest:.1e}. Eliminate the unknowns that a penalty holds, or lower the "
+            "penalty to 1e10 times the other rows."
+        )
+    elif run.problem.has_entries or run.space.saw_float32:
+        pass
+    elif operator.relative_precision is not None or run.spare_products >= 2 * operator.check_cost:
+        precision = product_precision(operator, run.problem.settings.seed)
+        if precision > COARSEST:
+            halt.message += " The product is not linear."
+        elif is_coarse(precision, run.space):
+            halt.message += f" The products are accurate only to about {precision:.0e}."
+        if _FINEST_TF32 < precision <= COARSEST:
+            halt.message += (
+                " On a GPU, PyTorch and JAX may use TF32: "
+                "set torch.backends.cudnn.allow_tf32 = False and "
+                "torch.backends.cuda.matmul.allow_tf32 = False, or JAX's "
+                "jax_default_matmul_precision to 'highest'."
+            )
+    return halt
+
+
+def rounding_note(run: Run, point: Point, measured: Measurement) -> str:
+    """Point 7: a residual above √rtol·max(‖g‖, |μ|‖x‖) is never passed over in silence."""
+    reference = max(run.gamma, abs(point.multiplier) * point.length)
+    room = math.sqrt(run.rtol) * reference - measured.residual
+    # The measurement is itself rounded, by about ε·|A||x|.
+    unseen, rows = run.rounding(1) * point.length, run.problem.rows
+    if room < unseen and rows is not None and point.direction is not None:
+        share = run.space.norm(rows.weights(0.0) * point.direction)
+        unseen = run.space.eps * rows.largest * share * point.length
+    if unseen <= room:
+        return ""
+    if run.space.itemsize == 8:
+        remedy = "Improve the conditioning with a smaller radius or better units."
+    elif run.problem.limits_floor:
+        remedy = "Raise memory, so that the solve can go on in float64."
+    else:
+        remedy = "For a smaller one, compute in float64."
+    note = (
+        f"Rounding in {run.space.precision.__name__} leaves a relative residual of about "
+        f"{max(measured.residual, unseen) / (reference or run.unit):.0e}, so x may be inaccurate. "
+        f"{remedy}"
+    )
+    warnings.warn(note, RuntimeWarning, stacklevel=_depth_of_caller())
+    return f" {note}"
+
+
+def _depth_of_caller() -> int:
+    """The ``stacklevel`` of the user's call."""
+    frame, depth = inspect.currentframe(), 0
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == _PACKAGE:
+        frame, depth = frame.f_back, depth + 1
+    return depth

@@ -1,0 +1,127 @@
+"""A checked problem on its backend, with g reduced to a direction and a length."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
+
+from .._backends.backend import Backend
+from .._backends.matrices.operator import Operator
+from .._backends.vectors.space import Array
+from .._backends.vectors.workspace import Workspace
+from .._krylov.lanczos import LanczosBasis
+from .._operators import arrays
+from .._result import Result
+from .candidate import Measurement, Point
+from .region import Region
+from .risk import FIRST_DRAW, RiskBudget
+from .row_sizes import RowSizes
+from .settings import Settings
+
+# A Hessian whose mirrored products differ by more than this share of its norm is wrong.
+GROSS_ASYMMETRY = 0.1
+
+
+class Predecessor(NamedTuple):
+    """What a problem that is posed anew keeps of the float32 one that it continues."""
+
+    space: Backend
+    risk: RiskBudget
+
+
+class Problem:
+    """All that depends on A and g but not on the radius."""
+
+    def __init__(
+        self,
+        operator: Operator,
+        g: Array,
+        settings: Settings,
+        restore: Callable[[Array], Any],
+        region: Region,
+        earlier: Predecessor | None = None,
+    ) -> None:
+        """``restore`` turns a flat vector into what the user expects as x."""
+        self.operator, self.settings = operator, settings
+        self.scaling, self.metric = scaling, metric = region
+        self.space = space = cast(Backend, operator.space)
+        self._restore = restore
+        self.rtol = settings.rtol or (1e-4 if space.itemsize == 4 or space.saw_float32 else 1e-8)
+        #: The asymmetry that passes as noise: a loose rtol admits finite-difference products.
+        self.asymmetry = GROSS_ASYMMETRY if settings.inexact else min(self.rtol, 1e-6)
+        self.least_multiplier = -math.inf if settings.equality else 0.0
+        held = operator.held_bytes + (metric.held_bytes if metric else 0)
+        self.workspace = Workspace(space, settings.memory, held)
+        self.has_callback = space.ranks.largest(settings.callback is not None) > 0
+        self.g_norm = space.norm(g)
+        arrays.require_finite("g", self.g_norm, space)
+        self.g_direction = space.divide(space.copy(g), self.g_norm)
+        #: Every Lanczos probe starts from one vector. Any other probe draws a new one.
+        self.lanczos_draw, self.risk = FIRST_DRAW, RiskBudget()
+        if earlier is not None:
+            self.lanczos_draw, self.risk = earlier.risk.draw(), earlier.risk
+        #: The backend whose float type x is returned in.
+        self.answer_space = earlier.space if earlier else space
+        #: Where point 5 applies: a matrix, in a ball, whose solution is more than a step.
+        by_rows = operator.row_sums is not None and not (metric or settings.inexact)
+        self.rows = RowSizes(operator) if by_rows else None
+        #: The user's bound on the eigenvalues, if it carries over to this operator.
+        self.stated_bound = settings.lower_bound
+        if scaling is not None and self.stated_bound is not None:
+            self.stated_bound = scaling.carry_bound(self.stated_bound)
+
+    @property
+    def metric_unit(self) -> float:
+        return self.metric.unit if self.metric else 1.0
+
+    @property
+    def has_entries(self) -> bool:
+        """Whether A is a matrix or a stencil, and no product runs the user's code."""
+        scaling, metric = self.scaling, self.metric
+        plain = (scaling is None or scaling.is_explicit) and (metric is None or metric.symmetric)
+        entries = self.operator.entries if plain and self.operator.symmetric else None
+        return entries is not None and entries.row_sums is not None
+
+    @property
+    def limits_floor(self) -> bool:
+        """Whether point 6 applies: the type is float32, and float64 could form every product."""
+        return self.space.itemsize == 4 and self.has_entries and not self.settings.inexact
+
+    def new_basis(self, start: Callable[[], Array], reused: bool = False) -> LanczosBasis:
+        return LanczosBasis(self.operator, start, self.workspace, self.asymmetry, reused)
+
+    def measure(self, point: Point, radius: float, unit: float) -> Measurement:
+        """By a real product. ``unit`` is about the size of the residual's terms, over ‖x‖."""
+        space, direction, norm = self.space, point.direction, radius * point.length
+        product = self.operator.apply(direction)
+        image = self.metric.apply(direction) if self.metric else direction
+        found = space.dots(direction, product, self.g_direction, *([image] if self.metric else []))
+        # r/(‖x‖·unit) = (A d + g/‖x‖ + μ M d)/unit, for x = ‖x‖ d.
+        weights = (1 / unit, self.g_norm / norm / unit, point.multiplier / unit)
+        if not 1 / unit < space.huge:
+            product, weights = space.scale(product, unit**-0.5), (unit**-0.5, *weights[1:])
+        vector, size = space.combine_dots(weights, (product, self.g_direction, image), out=product)
+        residual, curvature, slope, *square = space.fetch([*size, *found]).tolist()
+        region_norm = point.length * (math.sqrt(max(square[0], 0.0)) if square else 1.0)
+        objective = norm * (norm * curvature / 2 + self.g_norm * slope)
+        residual *= unit * point.length
+        return Measurement(objective, residual, region_norm, residual_vector=vector)
+
+    def measure_zero(self, radius: float) -> Measurement:
+        return Measurement(0.0, self.g_norm / radius, 0.0)
+
+    def result(self, point: Point, **fields: Any) -> Result:
+        return Result(**fields)
+
+    def to_user(self, x: Array) -> Any:
+        x = x if self.scaling is None else self.scaling.solve(x)
+        if self.answer_space.itemsize == self.space.itemsize:
+            return self._restore(x)
+        space, size = self.answer_space, self.space.largest_entry(x)
+        if size and not space.tiny / space.eps < size < space.huge:
+            raise ValueError(
+                f"x would have entries of size {size:.1e}, beyond the range of float32; rescale "
+                "the problem or the radius"
+            )
+        return self._restore(space.adopt(x))

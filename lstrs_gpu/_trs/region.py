@@ -1,0 +1,68 @@
+"""The norm of the trust region: a change of variables C, or a metric M known by its products."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from .._backends.backend import Backend
+from .._backends.matrices.operator import Operator
+from .._backends.vectors.space import Array
+from .._operators.metric import bind_metric, bind_metric_factor, is_metric_factor
+from .._operators.rectangular import NormalOperator
+from .._operators.scaling import Scaling, make_scaling
+from .settings import Settings
+
+
+class Metric(Operator):
+    """M/unit, whose norm is near 1. With it the solver's Δ is Δ/√unit, and its μ is μ·unit."""
+
+    def __init__(self, given: Operator) -> None:
+        if not given.norm_proved:
+            raise ValueError("the metric is zero, so the region does not bound x")
+        # A power of four, so that neither it nor its root changes a digit.
+        self.given, self.unit = given, math.ldexp(1.0, math.frexp(given.norm_proved)[1] // 2 * 2)
+        space, survey = given.space, given.survey
+        super().__init__(space, lambda v: space.scale(given.apply(v), 1 / self.unit))
+        #: The user's L, if M = LᵀL.
+        self.factor = given if isinstance(given, NormalOperator) else None
+        self.symmetric, self.relative_precision = given.symmetric, given.relative_precision
+        self.held_bytes = given.held_bytes + space.vector_bytes
+        self.prove_norm(given.norm_proved / self.unit)
+        #: Bounds on its eigenvalues.
+        lowest = max(given.known_bound, survey.lower_bound if survey else -math.inf)
+        self.known_bound = lowest / self.unit
+        self.upper_bound = survey.row_sum / self.unit if survey else math.inf
+
+    def norm(self, v: Array) -> float:
+        """√(vᵀM v), by a real product. With a factor it is ‖L v‖, which keeps twice the digits."""
+        if (factor := self.factor) is not None:
+            return factor.pair.range.norm(factor.forward(v)) / math.sqrt(self.unit)
+        square = self.space.dot(v, self.apply(v))
+        return 0.0 if square < 0 else math.sqrt(square)
+
+
+class Region(NamedTuple):
+    """At most one of the two is given."""
+
+    scaling: Scaling | None = None
+    metric: Metric | None = None
+
+
+def bind_region(settings: Settings, space: Backend, shape: tuple[int, ...], room: float) -> Region:
+    """``shape`` is that of x, and ``room`` the work space that a faster layout may take."""
+    if settings.metric is not None:
+        return Region(
+            metric=Metric(bind_metric(settings.metric, space, shape, room, settings.seed))
+        )
+    if is_metric_factor(settings.scaling, space, shape):
+        return region_by_products(settings, space, shape, room)
+    return Region(scaling=make_scaling(settings.scaling, space, shape))
+
+
+def region_by_products(
+    settings: Settings, space: Backend, shape: tuple[int, ...], room: float
+) -> Region:
+    """A ``scaling`` L as the metric LᵀL."""
+    factored = bind_metric_factor(settings.scaling, space, shape, room, settings.seed)
+    return Region(metric=Metric(factored))

@@ -1,1 +1,0 @@
-"""Uses of the solver: least squares."""
