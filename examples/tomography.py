@@ -35,7 +35,7 @@ def main(side=64, picture="tomography.png"):
     z, x = (np.indices((side, side)) + 0.5) / side
     slowness = np.exp(-60 * ((x - 0.35) ** 2 + (z - 0.35) ** 2))
     slowness -= 0.8 * np.exp(-50 * ((x - 0.65) ** 2 + (z - 0.68) ** 2))
-    # The same survey is run from left to right, and from top to bottom.
+    # The same statistics is run from left to right, and from top to bottom.
     across = straight_rays(side, stations=side // 4)
     turned = np.arange(side**2).reshape(side, side).T.ravel()
     K = scipy.sparse.vstack([across, across[:, turned]], "csr")

@@ -106,7 +106,7 @@ def _iterate(
 ) -> Result:
     iteration, g_norm = None, run.problem.g_norm
     try:
-        if delta_upper is None or run.operator.survey is None:
+        if delta_upper is None or run.operator.statistics is None:
             seen = Certifier(run.problem).rayleigh_quotient(run)
             delta_upper = seen if delta_upper is None else delta_upper
         # A power of two changes no digit, so these are still the paper's iterates.

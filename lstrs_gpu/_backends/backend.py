@@ -16,8 +16,8 @@ import numpy as np
 from . import libraries
 from .matrices import csr
 from .matrices.operator import Operator
+from .matrices.statistics import MatrixStatistics
 from .matrices.stencil_form import StencilForm
-from .matrices.survey import Survey
 from .multigrid.grid import Grid
 from .multigrid.levels import GridLevel, Level, MatrixLevel
 from .vectors.space import Array, Product, Space
@@ -48,7 +48,7 @@ class Backend(Space):
         xp = self.xp
         return xp.concat([xp.sum(xp.abs(matrix[span, :]), axis=1) for span in self._row_blocks()])
 
-    def dense_survey(self, matrix: Array) -> Survey:
+    def dense_statistics(self, matrix: Array) -> MatrixStatistics:
         """By blocks of rows, so that the temporaries stay small."""
         xp, found = self.xp, []
         with np.errstate(invalid="ignore", over="ignore"):
@@ -67,19 +67,19 @@ class Backend(Space):
                 ]
         extremes = self.fetch(found).reshape(-1, 6).max(0).tolist()
         bound, row_sum, largest, diagonal, asymmetry, least_sum = extremes
-        return Survey(-bound, row_sum, largest, -diagonal, asymmetry, -least_sum)
+        return MatrixStatistics(-bound, row_sum, largest, -diagonal, asymmetry, -least_sum)
 
-    def surveyed(self, matrix: Any) -> tuple[Any, Survey]:
-        """A CSR matrix, sorted and summed where ``csr_operator`` wants it, and its survey."""
+    def with_statistics(self, matrix: Any) -> tuple[Any, MatrixStatistics]:
+        """A CSR matrix, sorted and summed where ``csr_operator`` wants it, and its statistics."""
         matrix = csr.canonical(matrix)
-        return matrix, csr.survey(matrix)
+        return matrix, csr.statistics(matrix)
 
     def csr_diagonal(self, matrix: Any) -> Array:
-        """The diagonal of a surveyed matrix, as a new vector of this backend."""
+        """The diagonal of a canonical matrix, as a new vector of this backend."""
         return self.adopt(matrix.diagonal())
 
     def csr_row_sums(self, matrix: Any) -> Array:
-        """Σⱼ|aᵢⱼ| for each row of a surveyed matrix, the diagonal included."""
+        """Σⱼ|aᵢⱼ| for each row of a canonical matrix, the diagonal included."""
         sums, filled = np.zeros(matrix.shape[0], self.precision), np.diff(matrix.indptr) > 0
         cuts = np.searchsorted(matrix.indptr, np.arange(0, matrix.indptr[-1], _DENSE_BLOCK))
         # By blocks of rows, so that no copy of all the entries is made.
@@ -90,7 +90,7 @@ class Backend(Space):
         return self.adopt(sums)
 
     def rescaled(self, matrix: Any, factors: Array) -> Any:
-        """D M D for a surveyed M. Mirrored entries are rounded alike."""
+        """D M D for a canonical M. Mirrored entries are rounded alike."""
         host = libraries.to_host(factors)
         values = matrix.data * (np.repeat(host, np.diff(matrix.indptr)) * host[matrix.indices])
         return csr.with_values(matrix, values)
@@ -99,12 +99,14 @@ class Backend(Space):
         """v → M v as a new vector, for a sparse M of any shape."""
         return csr.padded_product(self, matrix.tocsr())
 
-    def csr_operator(self, matrix: Any, survey: Survey, room: float) -> Operator:
+    def csr_operator(self, matrix: Any, statistics: MatrixStatistics, room: float) -> Operator:
         """``room`` is the work space, in bytes, that a faster layout of the entries may take."""
-        return Operator(self, self.product(matrix), survey)
+        return Operator(self, self.product(matrix), statistics)
 
-    def stencil_operator(self, form: StencilForm, survey: Survey, room: float) -> Operator:
-        return Operator(self, partial(form.multiply, self), survey)
+    def stencil_operator(
+        self, form: StencilForm, statistics: MatrixStatistics, room: float
+    ) -> Operator:
+        return Operator(self, partial(form.multiply, self), statistics)
 
     def grid_level(self, grid: Grid, paired: tuple[bool, ...]) -> Level:
         """A level of the geometric multigrid, whose next level pairs cells along some axes."""

@@ -13,7 +13,7 @@ from scipy.linalg import blas
 from . import libraries
 from .backend import Backend
 from .matrices import csr
-from .matrices.survey import Survey
+from .matrices.statistics import MatrixStatistics
 from .system.machine import free_host_memory
 from .system.ranks import ALONE, Ranks
 from .vectors.space import Array, Product, Scalar
@@ -50,15 +50,15 @@ class HostBackend(Backend):
         with np.errstate(over="ignore"):
             return np.require(libraries.to_host(array), self.precision, ("C", "A", "E"))
 
-    def dense_survey(self, matrix: Array) -> Survey:
+    def dense_statistics(self, matrix: Array) -> MatrixStatistics:
         if self.n > _LARGEST_AT_ONCE:
-            return super().dense_survey(matrix)
+            return super().dense_statistics(matrix)
         with np.errstate(invalid="ignore", over="ignore"):
             sizes, diagonal = np.abs(matrix), matrix.diagonal()
             sums = sizes.sum(axis=1, dtype=np.float64)
             bound = (diagonal + sizes.diagonal() - sums).min()
             found = (bound, sums.max(), sizes.max(), diagonal.min(), (matrix - matrix.T).max())
-        return Survey(*map(float, (*found, sums.min())))
+        return MatrixStatistics(*map(float, (*found, sums.min())))
 
     def product(self, matrix: Any) -> Product:
         return csr.host_product(matrix)

@@ -1,4 +1,4 @@
-"""The routes that least squares takes, in the order of the general plan."""
+"""The methods that least squares takes, in the order of the general plan."""
 
 from __future__ import annotations
 
@@ -6,16 +6,16 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
-from .._methods.davidson.fit import GeneralFormRoute
-from .._methods.davidson.quadratic import SearchRoute, Start
-from .._methods.golub_kahan import DiscrepancyRoute, FittingRoute
-from .._methods.method import Route
-from .._methods.unconstrained import UnconstrainedRoute
+from .._methods.davidson.fit import GeneralFormMethod
+from .._methods.davidson.quadratic import SearchMethod, Start
+from .._methods.golub_kahan import DiscrepancyMethod, FittingMethod
+from .._methods.method import Method
+from .._methods.unconstrained import UnconstrainedMethod
 from .._operators.precision import is_coarse, product_precision
 from .._preconditioners.inverse import Builder
 from .._result import Result
 from .._trs.fit.conditions import FittingPromise
-from .._trs.fit.problem import FittingProblem
+from .._trs.fit.problem import FitProblem
 from .._trs.fit.result import LCurve, LeastSquaresResult
 from .._trs.fit.side_run import SideRun
 from .._trs.run import Run
@@ -26,11 +26,11 @@ from .old_search import FittingSearch, OuterSphereSearch
 
 
 class FittingPlan(Plan):
-    problem: FittingProblem
+    problem: FitProblem
     promise: FittingPromise
     _run: Run
 
-    def __init__(self, problem: FittingProblem) -> None:
+    def __init__(self, problem: FitProblem) -> None:
         super().__init__(problem, reused=False)
         self.promise = FittingPromise(problem)
 
@@ -38,27 +38,27 @@ class FittingPlan(Plan):
         self._run = run
         return self.promise.zero_fits(run) or self._with_curve(super().solve(run))
 
-    def order(self) -> Iterator[Callable[[], Route]]:
-        for make in self._all_routes():
+    def order(self) -> Iterator[Callable[[], Method]]:
+        for make in self._all_methods():
             yield make
-            # No other route does better with products that are coarser than their type.
+            # No other method does better with products that are coarser than their type.
             if self._has_coarse_products():
                 return
 
-    def _all_routes(self) -> Iterator[Callable[[], Route]]:
+    def _all_methods(self) -> Iterator[Callable[[], Method]]:
         problem = self.problem
         if problem.metric:
-            yield from self._routes_with_metric()
+            yield from self._methods_with_metric()
             return
         if self.first_builder is None and two_forms.suits(problem):
-            yield lambda: two_forms.TwoFormsRoute(problem, self.lanczos())
+            yield lambda: two_forms.TwoFormsMethod(problem, self.lanczos())
         yield from super().order()
 
-    def _routes_with_metric(self) -> Iterator[Callable[[], Route]]:
+    def _methods_with_metric(self) -> Iterator[Callable[[], Method]]:
         problem, builder = self.problem, self.first_builder
         if builder is not None:
-            yield partial(GeneralFormRoute, problem, builder, Start([]))
-        yield partial(GeneralFormRoute, problem, None, Start([]), is_patient=False)
+            yield partial(GeneralFormMethod, problem, builder, Start([]))
+        yield partial(GeneralFormMethod, problem, None, Start([]), is_patient=False)
         if problem.settings.equality:
             # On the sphere μ may be negative, and then the problem is not convex.
             if builder is not None:
@@ -68,19 +68,19 @@ class FittingPlan(Plan):
         yield self._unconstrained
         yield self._from_last_point
 
-    def _on_sphere(self, builder: Builder | None) -> Route:
+    def _on_sphere(self, builder: Builder | None) -> Method:
         is_outer = self._left is None or self._left.multiplier <= 0
-        search = OuterSphereSearch if is_outer else SearchRoute
+        search = OuterSphereSearch if is_outer else SearchMethod
         return search(self.problem, builder, self._start_from_last_point())
 
-    def _unconstrained(self) -> Route:
+    def _unconstrained(self) -> Method:
         is_free = self._left is not None and not self._left.multiplier
         if is_free and self.problem.operator.repeatable and self._run.spare_products > 0:
-            return UnconstrainedRoute(self.problem, self._run)
+            return UnconstrainedMethod(self.problem, self._run)
         return self._from_last_point()
 
-    def _from_last_point(self) -> Route:
-        return GeneralFormRoute(self.problem, None, self._start_from_last_point())
+    def _from_last_point(self) -> Method:
+        return GeneralFormMethod(self.problem, None, self._start_from_last_point())
 
     def _has_coarse_products(self) -> bool:
         operator, space = self.problem.operator, self.problem.space
@@ -90,12 +90,12 @@ class FittingPlan(Plan):
             product_precision(operator, self.problem.settings.seed)
         return is_coarse(operator.relative_precision or 0.0, space) and not space.saw_float32
 
-    def lanczos(self) -> Route:
+    def lanczos(self) -> Method:
         if self.problem.noise is None:
-            return FittingRoute(self.problem, reused=False)
-        return DiscrepancyRoute(self.problem)
+            return FittingMethod(self.problem, reused=False)
+        return DiscrepancyMethod(self.problem)
 
-    def search(self, builder: Builder | None, start: Start) -> SearchRoute:
+    def search(self, builder: Builder | None, start: Start) -> SearchMethod:
         return FittingSearch(self.problem, builder, start)
 
     def _with_curve(self, result: Result) -> Result:
@@ -111,7 +111,7 @@ class FittingPlan(Plan):
         return replace(result, _trace=lambda n: traced_curve(problem, builder, multiplier, n))
 
 
-def _curve_from_a_basis(problem: FittingProblem, radius: float, points: int) -> LCurve:
+def _curve_from_a_basis(problem: FitProblem, radius: float, points: int) -> LCurve:
     """Solve again, by Golub-Kahan."""
     with problem.space.ranks.together(), problem.space.activated():
         plan = FittingPlan(problem)

@@ -1,6 +1,6 @@
-"""``preconditioner="auto"``: a race between the plain route and preconditioned searches.
+"""``preconditioner="auto"``: a race between the plain method and preconditioned searches.
 
-The plain route leads at first. A candidate gets a trial once its price is below the work that
+The plain method leads at first. A candidate gets a trial once its price is below the work that
 the leader has ahead, and as far as the trial risks only a small share of the whole solve. Whoever
 is measured to need the least work leads, and the others are paused. All work is counted, never
 timed, and every figure is the same on all ranks.
@@ -12,15 +12,15 @@ import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from .._methods.davidson.quadratic import LARGEST, OTHER_VECTORS, SearchRoute, Start
-from .._methods.method import Route, SetUp
+from .._methods.davidson.quadratic import LARGEST, OTHER_VECTORS, SearchMethod, Start
+from .._methods.method import Method, SetUp
 from .._operators.rectangular import NormalOperator
 from .._preconditioners import costs
-from .._preconditioners.candidates import Candidate, candidates
+from .._preconditioners.candidates import Prospect, candidates
 from .._preconditioners.inverse import Builder
 from .._preconditioners.pencil import Pencil, TooLarge
 from .._result import Halt, Status
-from .._trs.candidate import Point
+from .._trs.candidate import Candidate
 from .._trs.certificate.proof import Claim, Proof
 from .._trs.problem import Problem
 from .._trs.run import Run
@@ -37,12 +37,12 @@ _LEAST_CURVATURE_OF_A_FIT = 1e5
 _REVIEW = 1.1
 
 
-class AutomaticRoute(Route):
+class AutomaticMethod(Method):
     def __init__(
         self,
         problem: Problem,
-        plain: Callable[[], Route],
-        search: Callable[[Builder, Start], SearchRoute],
+        plain: Callable[[], Method],
+        search: Callable[[Builder, Start], SearchMethod],
         pencil: Callable[[], Pencil],
     ) -> None:
         super().__init__(problem)
@@ -54,28 +54,30 @@ class AutomaticRoute(Route):
         self._iteration = costs.search_iteration(self.space, self._product)
         step = costs.lanczos_step(self.space, self._product)
         self._plain = self._leader = Contender(plain(), step)
-        self._searches: dict[Contender, SearchRoute] = {}
-        self._candidates: list[Candidate] | None = None
+        self._searches: dict[Contender, SearchMethod] = {}
+        self._candidates: list[Prospect] | None = None
         self._horizon = costs.MODELS_SERVED if problem.settings.inexact else 1.0
         #: Whether a fit's search may lead at μ = 0. A function's products are too dear to bet.
         self._bets_on_full_rank = False
         #: What this job has spent on anything but the leader's steps.
         self._risked_work = self._risked_products = 0.0
 
-    def propose(self, run: Run, attempt: int, strictness: float) -> Steps[Point]:
-        return self._race(run, lambda route: self._propose(route, run, attempt, strictness))
+    def propose(self, run: Run, attempt: int, tolerance_factor: float) -> Steps[Candidate]:
+        return self._race(run, lambda method: self._propose(method, run, attempt, tolerance_factor))
 
-    def _propose(self, route: Route, run: Run, attempt: int, strictness: float) -> Steps[Point]:
-        """Of a fit's many solutions only the plain route finds the shortest."""
-        point = yield from route.propose(run, attempt, strictness)
-        if route is self._plain.route or self._is_unique(run, point.multiplier):
+    def _propose(
+        self, method: Method, run: Run, attempt: int, tolerance_factor: float
+    ) -> Steps[Candidate]:
+        """Of a fit's many solutions only the plain method finds the shortest."""
+        point = yield from method.propose(run, attempt, tolerance_factor)
+        if method is self._plain.method or self._is_unique(run, point.multiplier):
             return point
         least = run.rounding(_LEAST_CURVATURE_OF_A_FIT)
         # Beyond the certificate's own tolerance, so that it proves K to have full rank.
-        if (yield from route.certify(run, Claim(-least - 2 * run.rtol * run.gamma, point.length))):
+        if (yield from method.certify(run, Claim(-least - 2 * run.rtol * run.gamma, point.length))):
             return point
         self._candidates = []
-        for search in [search for search in self._searches if search.route is not route]:
+        for search in [search for search in self._searches if search.method is not method]:
             self._retire(search)
         raise Halt(Status.STALLED)
 
@@ -84,31 +86,31 @@ class AutomaticRoute(Route):
         return not self._is_fit or multiplier > run.rounding(_LEAST_CURVATURE_OF_A_FIT)
 
     def certify(self, run: Run, claim: Claim) -> Steps[Proof | None]:
-        return self._race(run, lambda route: route.certify(run, claim))
+        return self._race(run, lambda method: method.certify(run, claim))
 
     def estimate_norm(self, run: Run) -> None:
-        self._leader.route.estimate_norm(run)
+        self._leader.method.estimate_norm(run)
 
-    def reconsider(self, run: Run, point: Point, last: bool) -> None:
-        self._leader.route.reconsider(run, point, last)
+    def reconsider(self, run: Run, point: Candidate, last: bool) -> None:
+        self._leader.method.reconsider(run, point, last)
 
-    def salvage(self, run: Run) -> Point | None:
-        return self._leader.route.salvage(run)
+    def salvage(self, run: Run) -> Candidate | None:
+        return self._leader.method.salvage(run)
 
-    def hand_over(self, run: Run) -> Point | None:
-        return self._leader.route.hand_over(run)
+    def hand_over(self, run: Run) -> Candidate | None:
+        return self._leader.method.hand_over(run)
 
     @property
     def preconditioner(self) -> SetUp | None:
-        return self._leader.route.preconditioner
+        return self._leader.method.preconditioner
 
-    def _race(self, run: Run, job: Callable[[Route], Steps[T]]) -> Steps[T]:
+    def _race(self, run: Run, job: Callable[[Method], Steps[T]]) -> Steps[T]:
         self._risked_work = self._risked_products = 0.0
         first = costs.FIRST_STEPS_OF_A_FIT if self._is_fit else costs.FIRST_STEPS
         runner, until = self._leader, float(first)
         try:
             while True:
-                task = runner.task or Task(run, job(runner.route))
+                task = runner.task or Task(run, job(runner.method))
                 if runner.task is None:
                     runner.begin(task)
                 if (yield from self._advance(run, runner, task, until)):
@@ -153,7 +155,7 @@ class AutomaticRoute(Route):
             self._leader = self._plain
 
     def _elect(self, run: Run) -> None:
-        """A search takes the lead only by converging. Without that, the plain route has it."""
+        """A search takes the lead only by converging. Without that, the plain method has it."""
         leader = self._leader
         is_in_doubt = leader.latest and leader.latest.phase == "search" and not leader.is_converging
         if is_in_doubt and self._plain.task and not (run.operator.entries or self._is_fit):
@@ -164,7 +166,7 @@ class AutomaticRoute(Route):
         if leader.work < leader.grace or not rivals:
             return
         best = min(rivals, key=lambda contender: contender.work_ahead)
-        # A forecast is only a lower bound until its route has shown convergence, whoever leads.
+        # A forecast is only a lower bound until its method has shown convergence, whoever leads.
         margin = costs.LEAD ** (leader.is_converging + 2 * (not best.is_converging))
         foresight = costs.FORESIGHT * costs.LEAD ** (2 * best.is_converging)
         if margin * best.work_ahead < leader.steps_ahead(foresight) * leader.step_cost:
@@ -207,13 +209,13 @@ class AutomaticRoute(Route):
                 return search
         return None
 
-    def _new_candidates(self) -> list[Candidate]:
+    def _new_candidates(self) -> list[Prospect]:
         pencil, operator = self._pencil(), self.problem.operator
         if isinstance(operator, NormalOperator) and pencil.has_entries:
             self._bets_on_full_rank = operator.pair.range.size >= self.space.size
         return candidates(pencil)
 
-    def _best_candidate(self, run: Run) -> Candidate | None:
+    def _best_candidate(self, run: Run) -> Prospect | None:
         """The cheapest that promises to beat the leader, and whose next stage may be risked."""
         assert self._candidates is not None
         ahead, steps = self._leader.work_ahead, self._plain.steps + self._plain.steps_ahead()
@@ -221,7 +223,7 @@ class AutomaticRoute(Route):
         if self._leader is self._plain and latest and latest.phase == "probe":
             ahead /= costs.HARD_CASE
 
-        def outlook(candidate: Candidate) -> float:
+        def outlook(candidate: Prospect) -> float:
             """A trial may be lost, so of two with about the same price the surer comes first."""
             return candidate.price(steps) + (
                 self._at_risk(candidate)[0] if candidate.builder else 0
@@ -240,7 +242,7 @@ class AutomaticRoute(Route):
             waiting = min(waiting, price)
         return None
 
-    def _at_risk(self, candidate: Candidate) -> tuple[float, int]:
+    def _at_risk(self, candidate: Prospect) -> tuple[float, int]:
         """The work and the products that its next stage risks."""
         if (builder := candidate.builder) is None:
             return candidate.examination, candidate.examination_products
@@ -251,7 +253,7 @@ class AutomaticRoute(Route):
 
     def _may_risk(self, run: Run, work: float, products: float) -> bool:
         leader, plain = self._leader, self._plain
-        # The plain route must keep the products for its second pass.
+        # The plain method must keep the products for its second pass.
         if run.spare_products / run.operator.check_cost < plain.steps + products + _SEEDS:
             return False
         foreseen_work = plain.work + sum(search.work for search in self._searches)
@@ -267,7 +269,7 @@ class AutomaticRoute(Route):
         foreseen_steps = plain.steps + min(plain.to_go, plain.steps)
         return self._risked_products + products <= costs.PRODUCTS_AT_RISK * foreseen_steps
 
-    def _examine(self, run: Run, candidate: Candidate) -> None:
+    def _examine(self, run: Run, candidate: Prospect) -> None:
         assert self._candidates is not None
         self._risked_work += candidate.examination
         self._risked_products += candidate.examination_products
@@ -277,21 +279,21 @@ class AutomaticRoute(Route):
         except TooLarge:
             self._candidates.remove(candidate)
 
-    def _enter(self, run: Run, candidate: Candidate, builder: Builder) -> Contender:
+    def _enter(self, run: Run, candidate: Prospect, builder: Builder) -> Contender:
         assert self._candidates is not None
         self._candidates.remove(candidate)
         if candidate.is_exact:
             self._candidates = []  # Nothing converges faster.
         leader, multiplier = self._leader, self._leader.multiplier
-        # A route that has found neither the boundary nor convergence has nothing worth a product.
+        # A method that has found neither the boundary nor convergence has nothing worth a product.
         has_found = leader.is_converging or multiplier > 0
-        start = Start(leader.route.directions(run) if has_found else [], multiplier)
+        start = Start(leader.method.directions(run) if has_found else [], multiplier)
         is_alone = self._make_room(2 * LARGEST + OTHER_VECTORS + builder.vectors)
         # It may take a few times its usual iterations, which a moving μ can well need.
         grace = 4 * candidate.price(0.0) if candidate.is_exact or is_alone else 0.0
-        route = self._search(builder, start)
-        search = Contender(route, candidate.iteration_cost, grace)
-        self._searches[search] = route
+        method = self._search(builder, start)
+        search = Contender(method, candidate.iteration_cost, grace)
+        self._searches[search] = method
         if grace:
             self._leader = search
         else:
@@ -299,15 +301,15 @@ class AutomaticRoute(Route):
         return search
 
     def _make_room(self, vectors: int) -> bool:
-        """Give up the paused routes if these vectors do not fit beside them, and say if it did."""
+        """Give up the paused methods if these vectors do not fit beside them, and say if it did."""
         workspace = self.problem.workspace
         if workspace.room_for(vectors) >= vectors:
             return False
         for search in list(self._searches):
             self._retire(search)
-        # The forecast stays, so that the plain route starts again only if it was the better one.
+        # The forecast stays, so that the plain method starts again only if it was the better one.
         self._plain.task = None
-        del self._plain.route
+        del self._plain.method
         workspace.reset()
-        self._plain.route = self._new_plain()
+        self._plain.method = self._new_plain()
         return True

@@ -1,4 +1,4 @@
-"""The order in which the routes are tried, and the loop that tries them."""
+"""The order in which the methods are tried, and the loop that tries them."""
 
 from __future__ import annotations
 
@@ -9,22 +9,22 @@ from typing import TypeVar
 from .._backends.libraries import memory_errors
 from .._krylov.eigensolvers import choose_eigensolver, is_ours
 from .._methods import dense
-from .._methods.bordered import BorderedRoute
-from .._methods.davidson.quadratic import SearchRoute, Start
+from .._methods.bordered import BorderedMethod
+from .._methods.davidson.quadratic import SearchMethod, Start
 from .._methods.davidson.scaled_rows import RowScaledSearch
-from .._methods.lanczos import LanczosRoute
-from .._methods.method import Route, SetUp
+from .._methods.lanczos import LanczosMethod
+from .._methods.method import Method, SetUp
 from .._preconditioners.inverse import Builder
 from .._preconditioners.pencil import TooLarge
 from .._result import Halt, Result, Status
 from .._trs import diagnosis, results
-from .._trs.candidate import Point
+from .._trs.candidate import Candidate
 from .._trs.certificate.rows import fitted_to_zero_rows
 from .._trs.problem import Problem
 from .._trs.run import Run
 from .._trs.steps import Steps, Task
 from .._trs.verify import Promise, Refusal
-from .auto import AutomaticRoute
+from .auto import AutomaticMethod
 from .preconditioning import Preconditioning
 
 T = TypeVar("T")
@@ -60,43 +60,43 @@ class Plan:
             )
         self.preconditioning = Preconditioning(problem, self.eigensolver is not None)
         self._first_builder = builder or self.preconditioning.first(inherited)
-        #: The route to go on with, and those that would follow it.
-        self._route: Route | None = None
-        self._successors: Iterator[Callable[[], Route]] = iter(())
-        #: The last point that was turned down, and the best that an earlier route left.
-        self._refused: Point | None = None
-        self._left: Point | None = None
+        #: The method to go on with, and those that would follow it.
+        self._method: Method | None = None
+        self._successors: Iterator[Callable[[], Method]] = iter(())
+        #: The last point that was turned down, and the best that an earlier method left.
+        self._refused: Candidate | None = None
+        self._left: Candidate | None = None
         self._left_preconditioned = False
         #: Whether a row has proved a solution wrong, and that solution.
         self._is_row_scaled = False
-        self._row_start: Point | None = None
+        self._row_start: Candidate | None = None
 
-    def order(self) -> Iterator[Callable[[], Route]]:
-        """Each route takes over once the one before it has stalled."""
+    def order(self) -> Iterator[Callable[[], Method]]:
+        """Each method takes over once the one before it has stalled."""
         problem, preconditioning = self.problem, self.preconditioning
         if self._first_builder is not None:
             yield partial(self.search, self._first_builder, Start([]))
         elif dense.suits(problem):
-            yield partial(dense.DenseRoute, problem)
+            yield partial(dense.DenseMethod, problem)
         # With g = 0 there is no bordered matrix: the probe alone finds the lowest eigenvector.
         elif self.eigensolver is not None and problem.g_norm:
-            yield partial(BorderedRoute, problem, self.eigensolver)
+            yield partial(BorderedMethod, problem, self.eigensolver)
             if not is_ours(self.eigensolver):
                 return  # A user's eigensolver that fails is theirs to hear about.
         if preconditioning.is_automatic:
-            yield partial(AutomaticRoute, problem, self.plain, self.search, preconditioning.pencil)
+            yield partial(AutomaticMethod, problem, self.plain, self.search, preconditioning.pencil)
         tried_plain = preconditioning.is_automatic and not self._left_preconditioned
         if problem.operator.repeatable and not tried_plain:
             yield self.plain
         # The search computes nothing twice, so it needs neither exact arithmetic nor repeatability.
         yield lambda: self.search(None, self._start_from_last_point())
 
-    def _row_scaled_order(self) -> Iterator[Callable[[], Route]]:
+    def _row_scaled_order(self) -> Iterator[Callable[[], Method]]:
         """What replaces ``order`` once a row has shown that norms do not suffice."""
         problem, preconditioning = self.problem, self.preconditioning
         search = partial(RowScaledSearch, problem)
 
-        def from_first_point(builder: Builder | None) -> Route:
+        def from_first_point(builder: Builder | None) -> Method:
             point = self._row_start
             if point is None or point.direction is None:
                 return search(builder, Start([]))
@@ -106,18 +106,18 @@ class Plan:
         if self._first_builder is not None:
             yield partial(from_first_point, self._first_builder)
         elif preconditioning.is_automatic:
-            yield partial(AutomaticRoute, problem, plain, search, preconditioning.pencil)
+            yield partial(AutomaticMethod, problem, plain, search, preconditioning.pencil)
         yield plain
 
-    def plain(self) -> Route:
-        """The route without a preconditioner. Lanczos would need the inverse of a metric."""
+    def plain(self) -> Method:
+        """The method without a preconditioner. Lanczos would need the inverse of a metric."""
         return self.search(None, Start([])) if self.problem.metric else self.lanczos()
 
-    def lanczos(self) -> Route:
-        return LanczosRoute(self.problem, self.reused)
+    def lanczos(self) -> Method:
+        return LanczosMethod(self.problem, self.reused)
 
-    def search(self, builder: Builder | None, start: Start) -> SearchRoute:
-        return SearchRoute(self.problem, builder, start)
+    def search(self, builder: Builder | None, start: Start) -> SearchMethod:
+        return SearchMethod(self.problem, builder, start)
 
     @property
     def first_builder(self) -> Builder | None:
@@ -125,20 +125,20 @@ class Plan:
 
     @property
     def preconditioner(self) -> SetUp | None:
-        return self._route.preconditioner if self._route else None
+        return self._method.preconditioner if self._method else None
 
     def solve(self, run: Run) -> Result:
         return self.solve_from(run, None)
 
-    def solve_from(self, run: Run, best: Point | None) -> Result:
+    def solve_from(self, run: Run, best: Candidate | None) -> Result:
         """``best`` is a feasible point to fall back on."""
         result = self.solve_or_give_up(run, lambda: False, best)
         assert isinstance(result, Result)
         return result
 
     def solve_or_give_up(
-        self, run: Run, can_widen: Callable[[], bool], best: Point | None = None
-    ) -> Result | Point | None:
+        self, run: Run, can_widen: Callable[[], bool], best: Candidate | None = None
+    ) -> Result | Candidate | None:
         """A result; or, where float64 is needed and can be had, only the best point so far."""
         try:
             attempts = partial(self._attempts, run, can_widen)
@@ -164,12 +164,12 @@ class Plan:
                 self.close()
 
     def _attempts(
-        self, run: Run, can_widen: Callable[[], bool], route: Route
+        self, run: Run, can_widen: Callable[[], bool], method: Method
     ) -> Steps[Result | Refusal]:
         needs_float64 = partial(self.promise.needs_float64, run)
         for attempt in range(_ATTEMPTS):
             self._refused = None  # Its vector is work space.
-            task = Task(run, route.propose(run, attempt, _TIGHTENING**-attempt))
+            task = Task(run, method.propose(run, attempt, _TIGHTENING**-attempt))
             while report := task.advance():
                 # ‖x‖ only grows as an iteration goes on, so its first steps can show the need.
                 telling = run.gamma and report.phase != "probe"
@@ -181,9 +181,9 @@ class Plan:
             is_beyond_float32 = needs_float64(point.multiplier, point.length)
             if is_beyond_float32 and can_widen():
                 return Refusal.NEEDS_FLOAT64
-            verdict = yield from self.promise.judge(run, point, route)
+            verdict = yield from self.promise.judge(run, point, method)
             if verdict is Refusal.UNEVEN_ROWS and (fitted := fitted_to_zero_rows(run, point)):
-                second = yield from self.promise.judge(run, fitted, route)
+                second = yield from self.promise.judge(run, fitted, method)
                 verdict = second if isinstance(second, Result) else verdict
                 del fitted
             if isinstance(verdict, Result):
@@ -193,12 +193,12 @@ class Plan:
             tries_again = self._is_row_scaled or (is_beyond_float32 and attempt < 2)
             if verdict is not None and not tries_again:
                 return verdict
-            route.reconsider(run, point, attempt == _ATTEMPTS - 1)
+            method.reconsider(run, point, attempt == _ATTEMPTS - 1)
             del point
         raise Halt(Status.STALLED if run.spare_products > 0 else Status.MAX_MATVECS)
 
-    def follow(self, run: Run, job: Callable[[Route], Steps[T]]) -> T | Halt:
-        """Do a job on the present route, and on its successors while it reaches dead ends."""
+    def follow(self, run: Run, job: Callable[[Method], Steps[T]]) -> T | Halt:
+        """Do a job on the present method, and on its successors while it reaches dead ends."""
         try:
             return self._follow(run, job)
         except memory_errors():
@@ -209,40 +209,40 @@ class Plan:
         self.problem.workspace.shrink()
         return self._follow(run, job)
 
-    def _follow(self, run: Run, job: Callable[[Route], Steps[T]]) -> T | Halt:
-        # A route that an exception has cut short is never used again.
-        route, self._route, self._refused, self._left = self._route, None, None, None
-        if route is None:
+    def _follow(self, run: Run, job: Callable[[Method], Steps[T]]) -> T | Halt:
+        # A method that an exception has cut short is never used again.
+        method, self._method, self._refused, self._left = self._method, None, None, None
+        if method is None:
             self.problem.operator.forget_estimates()
             self._successors = self._row_scaled_order() if self._is_row_scaled else self.order()
-            route = self._started(next(self._successors))
+            method = self._started(next(self._successors))
         while True:
-            outcome = self._outcome(Task(run, job(route)))
+            outcome = self._outcome(Task(run, job(method)))
             if not (isinstance(outcome, Halt) and outcome.status in _DEAD_ENDS):
                 break
-            self._left_preconditioned = route.preconditioner is not None
+            self._left_preconditioned = method.preconditioner is not None
             if (successor := next(self._successors, None)) is None:
                 break
-            self._left = self._refused or _unless_halted(route.hand_over, run) or self._left
-            # The old route's vectors go before the new one makes its own.
-            self._refused = route = None
-            route = self._started(successor)
-        self._route = route
+            self._left = self._refused or _unless_halted(method.hand_over, run) or self._left
+            # The old method's vectors go before the new one makes its own.
+            self._refused = method = None
+            method = self._started(successor)
+        self._method = method
         return outcome
 
     def close(self) -> None:
-        """Free the routes' vectors now. The next job starts from the first route again."""
-        self._route, self._successors = None, iter(())
+        """Free the methods' vectors now. The next job starts from the first method again."""
+        self._method, self._successors = None, iter(())
         self._refused = self._left = None
 
     def failure(self, run: Run, halt: Halt) -> Result:
         """The result of a job that ``follow`` has ended with a halt."""
-        route, self._route = self._route, None
-        assert route is not None
-        point = self._refused or _unless_halted(route.salvage, run) or self._left
+        method, self._method = self._method, None
+        assert method is not None
+        point = self._refused or _unless_halted(method.salvage, run) or self._left
         self._refused = self._left = None
         if halt.status in _INTERRUPTIONS:
-            self._route = route
+            self._method = method
         return results.failure(run, point, halt)
 
     def _outcome(self, task: Task[T]) -> T | Halt:
@@ -255,7 +255,7 @@ class Plan:
         except Halt as halt:
             return halt.with_traceback(None)
 
-    def _started(self, make: Callable[[], Route]) -> Route:
+    def _started(self, make: Callable[[], Method]) -> Method:
         self.problem.workspace.reset()
         return make()
 
@@ -264,7 +264,7 @@ class Plan:
         return Start([] if point is None or point.direction is None else [point.direction])
 
 
-def _unless_halted(find: Callable[[Run], Point | None], run: Run) -> Point | None:
+def _unless_halted(find: Callable[[Run], Candidate | None], run: Run) -> Candidate | None:
     try:
         return find(run)
     except Halt:

@@ -1,11 +1,11 @@
-"""A route in the race of ``"auto"``: its paused task, its counted work, and its forecast."""
+"""A method in the race of ``"auto"``: its paused task, its counted work, and its forecast."""
 
 from __future__ import annotations
 
 import math
 from typing import Any
 
-from .._methods.method import Route
+from .._methods.method import Method
 from .._preconditioners import costs
 from .._trs.steps import Convergence, Task
 
@@ -14,9 +14,9 @@ _LEAST_SPAN = 4
 
 
 class Contender:
-    def __init__(self, route: Route, step_cost: float, grace: float = 0.0) -> None:
+    def __init__(self, method: Method, step_cost: float, grace: float = 0.0) -> None:
         """As the leader, it is not doubted before its steps have cost ``grace``."""
-        self.route, self.step_cost, self.grace = route, step_cost, grace
+        self.method, self.step_cost, self.grace = method, step_cost, grace
         self.task: Task[Any] | None = None
         self.latest: Convergence | None = None
         self.steps = 0

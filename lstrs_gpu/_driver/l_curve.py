@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from .._methods.davidson.fit import GeneralFormRoute
+from .._methods.davidson.fit import GeneralFormMethod
 from .._methods.davidson.fit_aims import Targets
 from .._methods.davidson.quadratic import Start
 from .._preconditioners.inverse import Builder
@@ -14,7 +14,7 @@ from .._projected.stacked import StackedFit, StackedSolution
 from .._projected.tridiagonal import norm
 from .._result import Halt
 from .._trs.fit.excess import LIKELY_CURVATURE
-from .._trs.fit.problem import FittingProblem
+from .._trs.fit.problem import FitProblem
 from .._trs.fit.result import CURVE_ACCURACY, LCurve
 from .._trs.fit.side_run import SideRun
 from .._trs.run import Run
@@ -39,7 +39,7 @@ class _Drawing(Targets):
         return CURVE_ACCURACY * min(norm(found.misfit), penalty) / math.sqrt(LIKELY_CURVATURE)
 
 
-class _TikhonovRoute(GeneralFormRoute):
+class _TikhonovMethod(GeneralFormMethod):
     """The solution for a given μ."""
 
     _given = 1.0
@@ -56,7 +56,7 @@ class _TikhonovRoute(GeneralFormRoute):
 
 
 def traced_curve(
-    problem: FittingProblem, builder: Builder | None, multiplier: float, points: int
+    problem: FitProblem, builder: Builder | None, multiplier: float, points: int
 ) -> LCurve:
     """``multiplier`` is the solution's, as the user sees it."""
     unit, space, rows = problem.metric_unit, problem.space, []
@@ -64,11 +64,11 @@ def traced_curve(
     middle = multiplier * unit if 0 < multiplier < math.inf else problem.operator.norm_seen / _SPAN
     with space.ranks.together(), space.activated():
         problem.workspace.reset()
-        route = _TikhonovRoute(problem, builder, Start([]), targets=_Drawing(problem))
+        method = _TikhonovMethod(problem, builder, Start([]), targets=_Drawing(problem))
         run = SideRun(problem, 1.0)
         for factor in np.geomspace(_SPAN, 1 / _SPAN, min(points, _MOST_POINTS)).tolist():
             try:
-                size, misfit = route.solve_at(run, middle * factor)
+                size, misfit = method.solve_at(run, middle * factor)
             except Halt:
                 break
             rows.append((middle * factor / unit, size * math.sqrt(unit), misfit))

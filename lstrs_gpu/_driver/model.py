@@ -6,13 +6,13 @@ import weakref
 from typing import Any, NamedTuple
 
 from .._backends.vectors.space import Array
-from .._methods.method import Route, SetUp
+from .._methods.method import Method, SetUp
 from .._operators import distributed
 from .._operators.adapters import is_code
 from .._preconditioners.own import Own, Preconditioner
 from .._result import Halt, Status
 from .._trs.box.restriction import RestrictedBuilder
-from .._trs.candidate import Point
+from .._trs.candidate import Candidate
 from .._trs.certificate.proof import Claim, Proof
 from .._trs.prepare import prepare
 from .._trs.run import Run
@@ -87,9 +87,9 @@ class Model:
         with self._ranks.together(), space.activated():
             run = Run(problem, radius)
 
-            def descend(route: Route) -> Steps[tuple[Point, float]]:
-                point, gain = route.truncated_step(run) if truncated else None, 0.0
-                point = point or (yield from route.propose(run, 0, 1.0))
+            def descend(method: Method) -> Steps[tuple[Candidate, float]]:
+                point, gain = method.truncated_step(run) if truncated else None, 0.0
+                point = point or (yield from method.propose(run, 0, 1.0))
                 if point.direction is not None:
                     # The residual is orthogonal to x, so m(x) = (gᵀx − μΔ²)/2 takes no product.
                     slope = problem.g_norm * space.dot(problem.g_direction, point.direction)
@@ -122,19 +122,19 @@ class Model:
         with self._ranks.together(), problem.space.activated():
             run = Run(problem, 1.0)
 
-            def certify(route: Route) -> Steps[Proof | NegativeCurvature]:
+            def certify(method: Method) -> Steps[Proof | NegativeCurvature]:
                 if orthogonal:
-                    route.orthogonalise_probe()
-                route.estimate_norm(run)
+                    method.orthogonalise_probe()
+                method.estimate_norm(run)
                 wanted = min(absolute, relative * problem.operator.norm_seen)
                 while True:
                     tolerance = max(wanted, 4 * max(error, self.defect))
-                    if proof := (yield from route.certify(run, Claim(tolerance))):
+                    if proof := (yield from method.certify(run, Claim(tolerance))):
                         return proof
                     if 4 * self.defect <= tolerance:
                         break
                 # With g = 0 the subproblem's solution is the lowest eigenvector.
-                point = yield from route.propose(run, 0, 1.0)
+                point = yield from method.propose(run, 0, 1.0)
                 if point.direction is None or not point.multiplier > 0:
                     raise Halt(Status.STALLED)
                 return NegativeCurvature(problem.to_user(point.direction), -point.multiplier)

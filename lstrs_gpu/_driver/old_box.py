@@ -1,4 +1,4 @@
-"""The routes of a fit within bounds, and what is reported when none succeeds."""
+"""The methods of a fit within bounds, and what is reported when none succeeds."""
 
 from __future__ import annotations
 
@@ -8,29 +8,29 @@ from functools import partial
 
 from .._methods.bounded.active_set import ActiveSet, is_affordable
 from .._methods.bounded.search import FaceSearch
-from .._methods.method import Route
+from .._methods.method import Method
 from .._result import Halt, Result, Status
 from .._trs.box.box import Box
 from .._trs.fit.bounded import BoundedPromise
-from .._trs.fit.problem import FittingProblem
-from .._trs.fit.scaled import BoundedFit, Candidate, Iterate
+from .._trs.fit.problem import FitProblem
+from .._trs.fit.scaled import BoundedFit, Iterate, PrimalDual
 from .._trs.run import Run
 from .driver import Plan
 
-# Up to this many unknowns on the host, the direct route is the faster one.
+# Up to this many unknowns on the host, the direct method is the faster one.
 _LARGEST_DIRECT = 40
 
 
 class BoundedPlan(Plan):
     promise: BoundedPromise
 
-    def __init__(self, problem: FittingProblem, run: Run, box: Box) -> None:
+    def __init__(self, problem: FitProblem, run: Run, box: Box) -> None:
         super().__init__(problem, reused=False)
         self.fit = BoundedFit(problem, run, box)
         self.promise = BoundedPromise(self.fit)
 
-    def order(self) -> Iterator[Callable[[], Route]]:
-        """The search, until it has cost about as much as the direct route would."""
+    def order(self) -> Iterator[Callable[[], Method]]:
+        """The search, until it has cost about as much as the direct method would."""
         space, builder = self.problem.space, self.preconditioning.first(None)
         has_direct = is_affordable(self.fit)
         is_small = space.on_host and space.size <= _LARGEST_DIRECT and builder is None
@@ -47,7 +47,7 @@ class BoundedPlan(Plan):
         if best is None:
             y = fit.box.project(fit.space.zeros())
             unknown = y * math.nan
-            best = Candidate(Iterate(y, None, None, unknown, unknown, *[math.nan] * 3), 0.0)
+            best = PrimalDual(Iterate(y, None, None, unknown, unknown, *[math.nan] * 3), 0.0)
         has_half_the_digits = halt.status is Status.STALLED and fit.metric and not fit.factor
         remedy = " An L with LᵀL = M, passed as scaling, keeps twice the digits of the metric."
         return self.promise.result(

@@ -7,46 +7,46 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._methods.davidson.quadratic import SearchRoute, Start
+from .._methods.davidson.quadratic import SearchMethod, Start
 from .._methods.golub_kahan import fitting_target
 from .._preconditioners.inverse import Builder
 from .._projected.hot_start import Projected
 from .._projected.tridiagonal import norm
 from .._result import Halt, Status
-from .._trs.candidate import Point
-from .._trs.fit.problem import FittingProblem, misfit_of
+from .._trs.candidate import Candidate
+from .._trs.fit.problem import FitProblem, misfit_of
 from .._trs.run import Run
 from .._trs.steps import Steps
 
 
-class OuterSphereSearch(SearchRoute):
+class OuterSphereSearch(SearchMethod):
     """For a sphere that holds the best fit inside, so that μ is at most 0 but for rounding."""
 
-    def propose(self, run: Run, attempt: int, strictness: float) -> Steps[Point]:
-        point = yield from super().propose(run, attempt, strictness)
+    def propose(self, run: Run, attempt: int, tolerance_factor: float) -> Steps[Candidate]:
+        point = yield from super().propose(run, attempt, tolerance_factor)
         return replace(point, multiplier=min(point.multiplier, 0.0))
 
 
-class FittingSearch(SearchRoute):
+class FittingSearch(SearchMethod):
     """The search on KᵀK. It knows the misfit as ‖b‖² plus twice the model, set right by checks."""
 
-    problem: FittingProblem
+    problem: FitProblem
 
-    def __init__(self, problem: FittingProblem, builder: Builder | None, start: Start) -> None:
+    def __init__(self, problem: FitProblem, builder: Builder | None, start: Start) -> None:
         super().__init__(problem, builder, start)
         self._misfit_unit = problem.b_norm or 1.0
         #: In that unit, misfit² is the base plus the model's part.
         self._base, self._model = problem.b_norm / self._misfit_unit, 0.0
 
     def _solve_small(
-        self, run: Run, values: np.ndarray, slopes: np.ndarray, strictness: float
+        self, run: Run, values: np.ndarray, slopes: np.ndarray, tolerance_factor: float
     ) -> tuple[Projected, bool]:
         problem, unit = self.problem, run.unit
         values = values if problem.settings.equality else np.maximum(values, 0.0)
         # In units in which ‖b‖ is 1.
         weights = slopes * (problem.first_entry / math.sqrt(unit))
         if problem.noise is None:
-            point, hard = super()._solve_small(run, values, slopes, strictness)
+            point, hard = super()._solve_small(run, values, slopes, tolerance_factor)
             y = point.direction * (point.length * run.radius / self._misfit_unit * math.sqrt(unit))
         elif not weights.any():
             # Nothing here lowers the misfit. Golub-Kahan takes over, and says if any x does.
@@ -84,7 +84,7 @@ class FittingSearch(SearchRoute):
         )
         return min(super()._target(run, projected), wanted + run.rounding(1) * length)
 
-    def reconsider(self, run: Run, point: Point, last: bool) -> None:
+    def reconsider(self, run: Run, point: Candidate, last: bool) -> None:
         noise = self.problem.noise
         if noise and misfit_of(point) > noise and point.multiplier <= run.rounding(2):
             raise Halt(Status.STALLED)

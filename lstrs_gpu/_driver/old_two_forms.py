@@ -9,15 +9,15 @@ from __future__ import annotations
 
 import math
 
-from .._methods.davidson.fit import GeneralFormRoute
+from .._methods.davidson.fit import GeneralFormMethod
 from .._methods.davidson.fit_aims import Targets
 from .._methods.davidson.old_factoring import STEP, STEP_PER_UNKNOWN
 from .._methods.davidson.quadratic import Start
-from .._methods.method import Route
+from .._methods.method import Method
 from .._operators.sparse import is_sparse
 from .._result import Halt, Status
-from .._trs.candidate import Point
-from .._trs.fit.problem import FittingProblem
+from .._trs.candidate import Candidate
+from .._trs.fit.problem import FitProblem
 from .._trs.fit.side_run import SideRun, in_region
 from .._trs.region import region_by_products
 from .._trs.run import Run
@@ -30,7 +30,7 @@ _HEAD_START = 64
 _LANCZOS_STEP, _SOLVE, _PRODUCT = 5e4, 40.0, 20.0
 
 
-def suits(problem: FittingProblem) -> bool:
+def suits(problem: FitProblem) -> bool:
     scaling, settings = problem.scaling, problem.settings
     is_free = settings.memory is None and settings.eigensolver == "auto" and not settings.equality
     return is_free and scaling is not None and is_sparse(scaling.entries)
@@ -42,22 +42,22 @@ class _JudgedInY(Targets):
     needs_proof = False
 
 
-class TwoFormsRoute(Route):
-    problem: FittingProblem
+class TwoFormsMethod(Method):
+    problem: FitProblem
 
-    def __init__(self, problem: FittingProblem, in_y: Route) -> None:
+    def __init__(self, problem: FitProblem, in_y: Method) -> None:
         super().__init__(problem)
-        self._in_y: Route | None = in_y
-        self._in_x: tuple[GeneralFormRoute, SideRun] | None = None
+        self._in_y: Method | None = in_y
+        self._in_x: tuple[GeneralFormMethod, SideRun] | None = None
 
-    def propose(self, run: Run, attempt: int, strictness: float) -> Steps[Point]:
+    def propose(self, run: Run, attempt: int, tolerance_factor: float) -> Steps[Candidate]:
         if self._in_y is None:
             assert self._in_x is not None
-            route, side = self._in_x
-            return self._to_y(run, (yield from route.propose(side, attempt, strictness)))
+            method, side = self._in_x
+            return self._to_y(run, (yield from method.propose(side, attempt, tolerance_factor)))
         if attempt:
-            return (yield from self._in_y.propose(run, attempt, strictness))
-        first, second = Task(run, self._in_y.propose(run, 0, strictness)), None
+            return (yield from self._in_y.propose(run, attempt, tolerance_factor))
+        first, second = Task(run, self._in_y.propose(run, 0, tolerance_factor)), None
         start, spent_in_x, rate = run.matvecs, 0, self._exchange_rate()
         while report := first.advance():
             yield report
@@ -66,8 +66,8 @@ class TwoFormsRoute(Route):
                 continue
             before = run.matvecs
             if second is None:
-                route, side = self._in_x = self._as_metric(run)
-                second = Task(run, route.propose(side, 0, strictness))
+                method, side = self._in_x = self._as_metric(run)
+                second = Task(run, method.propose(side, 0, tolerance_factor))
             try:
                 is_done = second.advance(due) is None
             except Halt as halt:
@@ -83,11 +83,11 @@ class TwoFormsRoute(Route):
         self._in_x = None
         return first.value
 
-    def reconsider(self, run: Run, point: Point, last: bool) -> None:
+    def reconsider(self, run: Run, point: Candidate, last: bool) -> None:
         if self._in_y is not None:
             self._in_y.reconsider(run, point, last)
 
-    def salvage(self, run: Run) -> Point | None:
+    def salvage(self, run: Run) -> Candidate | None:
         if self._in_y is not None:
             return self._in_y.salvage(run)
         assert self._in_x is not None
@@ -103,22 +103,22 @@ class TwoFormsRoute(Route):
         in_y = _LANCZOS_STEP + 2 * (_PRODUCT * n + _SOLVE * n + entries * math.log2(2 * n))
         return in_y / (STEP + STEP_PER_UNKNOWN * n + 2 * entries)
 
-    def _as_metric(self, run: Run) -> tuple[GeneralFormRoute, SideRun]:
+    def _as_metric(self, run: Run) -> tuple[GeneralFormMethod, SideRun]:
         problem = self.problem
         region = region_by_products(problem.settings, self.space, problem.shape, math.inf)
         problem.as_metric = other = in_region(problem, region)
-        route = GeneralFormRoute(other, None, Start([]), targets=_JudgedInY(other))
-        return route, SideRun(other, run.radius, run)
+        method = GeneralFormMethod(other, None, Start([]), targets=_JudgedInY(other))
+        return method, SideRun(other, run.radius, run)
 
-    def _to_y(self, run: Run, point: Point) -> Point:
+    def _to_y(self, run: Run, point: Candidate) -> Candidate:
         assert self._in_x is not None
         side, scaling = self._in_x[1], self.problem.scaling
         assert scaling is not None
         if point.direction is None:
-            return Point(None, 0.0, 0.0, point.status)
+            return Candidate(None, 0.0, 0.0, point.status)
         y = scaling.multiply(point.direction)
         size = self.space.norm(y) * point.length * side.radius
         if self.problem.noise is not None:
             run.set_radius(size)
         length = 1.0 if point.multiplier else min(size / run.radius, 1.0)
-        return run.point(y, length, point.multiplier / side.problem.metric_unit, point.status)
+        return run.candidate(y, length, point.multiplier / side.problem.metric_unit, point.status)

@@ -23,7 +23,7 @@ class Preconditioning:
         scaling = problem.scaling
         multipliable = scaling is None or scaling.is_explicit
         self.is_named = self.choice not in (None, "auto")
-        # A fit with a metric has its own order of routes.
+        # A fit with a metric has its own order of methods.
         has_own_order = isinstance(problem.operator, NormalOperator) and problem.metric is not None
         self.is_automatic = self.choice == "auto" and multipliable
         self.is_automatic &= not (other_eigensolver or has_own_order)

@@ -14,7 +14,7 @@ from .._operators import arrays, distributed
 from .._preconditioners.own import Preconditioner
 from .._preconditioners.pencil import TooLarge
 from .._result import Result
-from .._trs.candidate import Point
+from .._trs.candidate import Candidate
 from .._trs.prepare import prepare, snapshot
 from .._trs.problem import Predecessor, Problem
 from .._trs.run import Run, reporting
@@ -41,7 +41,7 @@ class Solver:
         with self._ranks.together():
             settings = Settings.from_options(options)
             self._adopt(problem := prepare(A, g, settings, self._ranks))
-            self._may_widen = problem.limits_floor
+            self._may_widen = problem.is_promotable
             if self._may_widen:
                 first = Predecessor(problem.space, problem.risk)
                 self._given = _Given(A, snapshot(g) if reused else g, settings, first)
@@ -76,7 +76,7 @@ class Solver:
                 del can_widen
                 return outcome if isinstance(outcome, Result) else self._go_on(run, outcome)
 
-    def _go_on(self, run: Run, best: Point | None) -> Result:
+    def _go_on(self, run: Run, best: Candidate | None) -> Result:
         """Finish in float64, or in float32 after all if memory runs out."""
         A, g, settings, first = self._given
         is_own = isinstance(settings.preconditioner, Preconditioner)
@@ -92,7 +92,7 @@ class Solver:
             self._may_widen = False
             run.enter_problem(wide)
             if best is not None and best.direction is not None:
-                best = Point(
+                best = Candidate(
                     wide.space.adopt(best.direction), best.length, best.multiplier, best.status
                 )
             return self._plans[0].solve_from(run, best)

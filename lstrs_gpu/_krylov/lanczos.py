@@ -74,14 +74,14 @@ class LanczosBasis:
         """
         self.operator, self.space = operator, operator.space
         self._start, self._workspace, self._asymmetry = start, workspace, asymmetry
-        self._thrifty = reused or workspace.is_explicit or operator.survey is None
+        self._thrifty = reused or workspace.is_explicit or operator.statistics is None
         orthogonal = ShortOrthogonalRecurrence if self.space.short_blas else OrthogonalRecurrence
         self._makers = recurrences or (type(operator).recurrence, orthogonal)
         self._booked = 0
         self._recurrence: Recurrence | None = None
         # Orthogonality saves products. It pays most on ill-posed problems, which converge in
         # few steps with it, and least where products are known to be cheap.
-        small = self.space.size <= (4096 if recurrences else 128 if operator.survey else 512)
+        small = self.space.size <= (4096 if recurrences else 128 if operator.statistics else 512)
         if not (small and self.reorthogonalise()):
             self._begin(keep=self._thrifty or not operator.prefers_replay)
 
@@ -197,7 +197,7 @@ class LanczosBasis:
     def _has_lost_its_way(self) -> bool:
         """Whether the steps so far have cost more than a reorthogonalised run would."""
         n = self.space.size
-        cheap_products = self.operator.survey is not None or n > 2000
+        cheap_products = self.operator.statistics is not None or n > 2000
         return not self.orthogonal and self.steps > n * max(2, n // 100 if cheap_products else 0)
 
     def _inspect(self, can_spare_a_product: bool) -> None:

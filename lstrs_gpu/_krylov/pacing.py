@@ -19,11 +19,15 @@ class Pacer:
         # A wait for a device costs many steps. A product of the user's may cost anything.
         if not space.on_host:
             self._least, self._first, self._growth = 8, 16, 1 / 2
-        elif operator.survey is None and not cheap_products:
+        elif operator.statistics is None and not cheap_products:
             self._least, self._first, self._growth = 1, 1, 1 / 10
         else:
-            self._least, self._first, self._growth = 1, 2 if operator.survey is None else 4, 1 / 2
-        self._cheap = operator.survey is not None or cheap_products
+            self._least, self._first, self._growth = (
+                1,
+                2 if operator.statistics is None else 4,
+                1 / 2,
+            )
+        self._cheap = operator.statistics is not None or cheap_products
         self._most = max(16, int(_WORK_PER_BATCH * space.ranks.count / space.size))
         self._last: tuple[int, float] | None = None
 

@@ -1,4 +1,4 @@
-"""The route of the paper: eigenpairs of the bordered operator itself, in fixed storage."""
+"""The method of the paper: eigenpairs of the bordered operator itself, in fixed storage."""
 
 from __future__ import annotations
 
@@ -13,14 +13,14 @@ from .._lstrs.iteration import AlphaIteration
 from .._lstrs.stopping import Outcome, Rules
 from .._operators.bordered import Bordered
 from .._result import Halt, Status
-from .._trs.candidate import Point
+from .._trs.candidate import Candidate
 from .._trs.certificate.proof import Claim
 from .._trs.problem import Problem
 from .._trs.run import Run
 from .._trs.steps import Steps, Task
 from .alpha import normalised_rules
 from .cg import interior_point
-from .method import Route
+from .method import Method
 
 # Restarts cannot always part two eigenvalues that nearly cross. Past this many products, and this
 # many more for each unknown, Lanczos from g would long have finished, and takes over.
@@ -42,15 +42,17 @@ class BorderedIteration:
         self.alpha: float | None = None
 
     def solve(
-        self, rules: Rules, delta_upper: float, strictness: float = 1.0
-    ) -> tuple[Outcome, Point | None]:
+        self, rules: Rules, delta_upper: float, tolerance_factor: float = 1.0
+    ) -> tuple[Outcome, Candidate | None]:
         """The outcome, with its point from CG if it is interior."""
         outcome = self._iterate(rules, delta_upper)
         if _closed_on_a_false_end(outcome, rules):
-            return self.solve(dataclasses.replace(rules, careful=True), delta_upper, strictness)
+            return self.solve(
+                dataclasses.replace(rules, careful=True), delta_upper, tolerance_factor
+            )
         if outcome.rule is not Status.INTERIOR:
             return outcome, None
-        point, converged = interior_point(self.run, strictness)
+        point, converged = interior_point(self.run, tolerance_factor)
         if converged:
             return outcome, point
         if self.run.spare_products < 1:
@@ -60,7 +62,7 @@ class BorderedIteration:
         # Rough eigenpairs, or a λ only near zero, made the solution look interior.
         self.source.hint = point.direction
         rules = dataclasses.replace(rules, careful=True, eps_interior=0.0)
-        return self.solve(rules, delta_upper, strictness)
+        return self.solve(rules, delta_upper, tolerance_factor)
 
     def _iterate(self, rules: Rules, delta_upper: float) -> Outcome:
         """Go on from ``self.alpha``, with a fresh safeguarding interval."""
@@ -86,43 +88,45 @@ class BorderedIteration:
         finally:
             run.count(iteration.iterations, iteration.eigensolves)
 
-    def point(self, outcome: Outcome, status: Status, stretch: bool, longest: float = 1.0) -> Point:
+    def point(
+        self, outcome: Outcome, status: Status, stretch: bool, longest: float = 1.0
+    ) -> Candidate:
         """The outcome's x, stretched to the boundary or only kept within ``longest`` radii."""
         x = self.source.combine(outcome.terms)
         length = 1.0 if stretch else min(self.run.space.norm(x) / self.radius, longest)
         multiplier = max(-outcome.value * self.unit, self.run.problem.least_multiplier)
-        return self.run.point(x, length, multiplier, status)
+        return self.run.candidate(x, length, multiplier, status)
 
-    def salvage(self) -> Point | None:
+    def salvage(self) -> Candidate | None:
         outcome = self.iteration.best_so_far() if self.iteration else None
         equality = self.run.problem.settings.equality
         return self.point(outcome, outcome.rule, equality) if outcome else None
 
 
-class BorderedRoute(Route):
+class BorderedMethod(Method):
     def __init__(self, problem: Problem, eigensolver: Any) -> None:
         super().__init__(problem)
         problem.workspace.keep_no_basis()
         self.eigensolver = eigensolver
         self._iteration: BorderedIteration | None = None
 
-    def propose(self, run: Run, attempt: int, strictness: float) -> Steps[Point]:
+    def propose(self, run: Run, attempt: int, tolerance_factor: float) -> Steps[Candidate]:
         yield from ()  # The eigensolvers cannot be paused.
         if not attempt or self._iteration is None:
             self._iteration = None
             self._delta_upper = self.certifier.rayleigh_quotient(run)
             self._iteration = BorderedIteration(run, self.eigensolver, 1.0, run.unit)
-            # Half of the products are left for the route that would take over.
+            # Half of the products are left for the method that would take over.
             allowance = _LEAST_ALLOWANCE + _SWEEPS_ALLOWED * self.space.size
             self._is_capped = is_ours(self.eigensolver) and 2 * allowance < run.spare_products
             if self._is_capped:
                 self._iteration.bordered.last_product = run.operator.products + allowance
-        iteration, target = self._iteration, strictness * run.target(0.0, 1.0)
+        iteration, target = self._iteration, tolerance_factor * run.aim(0.0, 1.0)
         # α converges superlinearly, so its share of the residual can be small at no cost.
-        residual = max(1e-3 * target, strictness * run.rounding(2))
+        residual = max(1e-3 * target, tolerance_factor * run.rounding(2))
         rules = normalised_rules(run, iteration.unit, residual, 0.8 * target, run.space.eps)
         try:
-            outcome, point = iteration.solve(rules, self._delta_upper, strictness)
+            outcome, point = iteration.solve(rules, self._delta_upper, tolerance_factor)
         except Halt as halt:
             outrun = halt.status is Status.MAX_MATVECS and run.spare_products > 0
             raise Halt(Status.STALLED) if outrun and self._is_capped else halt from None
@@ -133,7 +137,7 @@ class BorderedRoute(Route):
             outcome, Status.HARD_CASE if mixed else Status.BOUNDARY, True
         )
 
-    def reconsider(self, run: Run, point: Point, last: bool) -> None:
+    def reconsider(self, run: Run, point: Candidate, last: bool) -> None:
         """Show the eigensolver a lower eigenvector, if the probe finds one."""
         if not self.problem.settings.certify:
             return
@@ -148,7 +152,7 @@ class BorderedRoute(Route):
             self._iteration.source.hint = self.certifier.probe.eigenvector(lowest)
             self._delta_upper = min(self._delta_upper, lowest.value)
 
-    def salvage(self, run: Run) -> Point | None:
+    def salvage(self, run: Run) -> Candidate | None:
         current = self._iteration and self._iteration.run is run
         return self._iteration.salvage() if self._iteration and current else None
 

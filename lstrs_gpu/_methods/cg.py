@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 
 from .._result import Halt, Status
-from .._trs.candidate import Point
+from .._trs.candidate import Candidate
 from .._trs.run import Run
 
 
-def interior_point(run: Run, strictness: float = 1.0) -> tuple[Point, bool]:
+def interior_point(run: Run, tolerance_factor: float = 1.0) -> tuple[Candidate, bool]:
     """Solve A x = −g, and say if it worked: the path may leave the region after all."""
     space, unit = run.space, run.unit
     # w solves (A/unit) w = −g/‖g‖, and x = reach·w in radii.
@@ -29,9 +29,9 @@ def interior_point(run: Run, strictness: float = 1.0) -> tuple[Point, bool]:
         last, square = square, space.dot(residual, residual)
         direction = space.axpy(1.0, residual, space.scale(direction, square / last))
         length = reach * space.norm(w)
-        converged = math.sqrt(square) * run.gamma <= strictness * run.target(0.0, length)
+        converged = math.sqrt(square) * run.gamma <= tolerance_factor * run.aim(0.0, length)
         if run.matvecs % 16 == 0:
             run.note("cg", 0.0, residual=math.sqrt(square), norm=run.radius * length)
-    return run.point(
+    return run.candidate(
         w, min(length, 1.0), 0.0, Status.INTERIOR
     ), converged and length <= 1 + run.rtol

@@ -1,4 +1,4 @@
-"""The route for a small dense matrix: straight to LAPACK, with no product but the check."""
+"""The method for a small dense matrix: straight to LAPACK, with no product but the check."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ from .._projected.hot_start import Projected, hot_start
 from .._projected.spectral import solve_diagonal
 from .._projected.tridiagonal import EPS, Tridiagonal, norm
 from .._result import Halt, Status
-from .._trs.candidate import Point
+from .._trs.candidate import Candidate
 from .._trs.problem import Problem
 from .._trs.run import Run
 from .._trs.steps import Steps
-from .method import Route
+from .method import Method
 
 _LARGEST = 256
 # An inexact step takes only a few steps of Lanczos, which are the cheaper beyond this size.
@@ -31,19 +31,19 @@ def suits(problem: Problem) -> bool:
     return free and dense and space.on_host and space.size <= largest
 
 
-class DenseRoute(Route):
+class DenseMethod(Method):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         entries = problem.operator.entries
         assert entries is not None
-        self._unit = 1 / entries.survey.scale
+        self._unit = 1 / entries.statistics.scale
         # The transpose is in LAPACK's order already.
-        self._matrix = np.multiply(entries.block().T, entries.survey.scale, dtype=np.float64)
+        self._matrix = np.multiply(entries.block().T, entries.statistics.scale, dtype=np.float64)
         self._g = problem.g_direction.astype(np.float64)
         self._newton: np.ndarray | None = None
         self._reduced: tuple[Tridiagonal, np.ndarray, np.ndarray, float] | None = None
         self._spectrum: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
-        if entries.survey.smallest_diagonal > 0:
+        if entries.statistics.smallest_diagonal > 0:
             self._try_cholesky()
 
     def _try_cholesky(self) -> None:
@@ -56,14 +56,14 @@ class DenseRoute(Route):
             self._newton = lapack.dpotrs(factor, self._g, lower=1)[0]
             self.certifier.accept_factorisation(0.0)
 
-    def propose(self, run: Run, attempt: int, strictness: float) -> Steps[Point]:
+    def propose(self, run: Run, attempt: int, tolerance_factor: float) -> Steps[Candidate]:
         yield from ()  # There is nowhere to pause.
         gamma, free = run.gamma / self._unit, not self.problem.settings.equality
         if attempt > 1 or (run.gamma and not 1e-290 < gamma < 1e290):
             raise Halt(Status.STALLED)
         if self._newton is not None and free and not attempt and gamma * norm(self._newton) <= 1:
             length = gamma * norm(self._newton)
-            return run.point(self.space.adopt(-self._newton), length, 0.0, Status.INTERIOR)
+            return run.candidate(self.space.adopt(-self._newton), length, 0.0, Status.INTERIOR)
         found = None
         if self._g.size > _LARGEST_SPECTRAL and gamma and not attempt:
             found = self._by_newton(run, gamma)
@@ -72,7 +72,7 @@ class DenseRoute(Route):
             Status.HARD_CASE if hard else Status.INTERIOR if point.interior else Status.BOUNDARY
         )
         x = self.space.adopt(self._in_own_basis(point.direction))
-        return run.point(x, point.length, point.multiplier * self._unit, status)
+        return run.candidate(x, point.length, point.multiplier * self._unit, status)
 
     def _reduce(self) -> Tridiagonal:
         """Householder's reduction of [[0, gᵀ], [g, A]] is Lanczos from g, run to the end."""
@@ -118,7 +118,7 @@ class DenseRoute(Route):
         values, vectors, slopes = self._spectrum
         size = max(-float(values[0]), float(values[-1]))
         run.operator.observe_norm(size * self._unit)
-        negligible = 0.1 * run.target(0.0, 0.0) / self._unit
+        negligible = 0.1 * run.aim(0.0, 0.0) / self._unit
         least, rounding = self.problem.least_multiplier, 4 * self.space.eps * size
         point, hard = solve_diagonal(values, gamma * slopes, least, rounding, negligible)
         self._accept_bound(run, float(values[0]), None)

@@ -1,4 +1,4 @@
-"""The routes of least squares on the Golub-Kahan basis: for a radius, and for a noise level."""
+"""The methods of least squares on the Golub-Kahan basis: for a radius, and for a noise level."""
 
 from __future__ import annotations
 
@@ -13,15 +13,15 @@ from .._projected.bidiagonal import Bidiagonal
 from .._projected.hot_start import Projected, hot_start, shifted_solution
 from .._projected.tridiagonal import EPS, norm
 from .._result import Halt, Status
-from .._trs.candidate import Point
+from .._trs.candidate import Candidate
 from .._trs.certificate.lanczos_probe import RitzPair
 from .._trs.fit.conditions import least_misfit
-from .._trs.fit.problem import BoundedPoint, FittingProblem, misfit_of
+from .._trs.fit.problem import BoundedCandidate, FitProblem, misfit_of
 from .._trs.fit.result import Projection
 from .._trs.run import Run
 from .._trs.steps import Steps
 from .davidson.fit_aims import CUTOFF, SHARE
-from .lanczos import LanczosRoute
+from .lanczos import LanczosMethod
 
 # About how much rounding adds to Kᵀb along any one direction, in ε‖K‖‖b‖.
 _BLUR = 0.1
@@ -61,10 +61,10 @@ def _null_level(run: Run) -> float:
     return (CUTOFF * run.space.eps) ** 2 * run.operator.norm_seen
 
 
-class FittingRoute(LanczosRoute):
+class FittingMethod(LanczosMethod):
     """The problem is convex, so Newton's method settles μ and no probe is needed."""
 
-    problem: FittingProblem
+    problem: FitProblem
     #: How far, in ε‖KᵀK‖, the wish for an accurate x may drive the residual.
     _roundings = 1.0
     #: A lower bound on the misfit in the ball.
@@ -86,25 +86,25 @@ class FittingRoute(LanczosRoute):
         assert isinstance(self.basis.recurrence, GolubKahan)
         return self.basis.recurrence.matrix(unit)
 
-    def propose(self, run: Run, attempt: int, strictness: float) -> Steps[Point]:
-        return self._with_basis(run, (yield from super().propose(run, attempt, strictness)))
+    def propose(self, run: Run, attempt: int, tolerance_factor: float) -> Steps[Candidate]:
+        return self._with_basis(run, (yield from super().propose(run, attempt, tolerance_factor)))
 
-    def salvage(self, run: Run) -> Point | None:
+    def salvage(self, run: Run) -> Candidate | None:
         point = super().salvage(run)
         return point and self._with_basis(run, point)
 
-    def _with_basis(self, run: Run, point: Point) -> BoundedPoint:
+    def _with_basis(self, run: Run, point: Candidate) -> BoundedCandidate:
         b_norm, projection = self.problem.b_norm, None
         if self.basis and self.basis.steps:
             projection = Projection(self._matrix(run.unit), run.unit, b_norm)
         least = self.least if self.basis else b_norm
-        return BoundedPoint(**vars(point), least_misfit=least, projection=projection)
+        return BoundedCandidate(**vars(point), least_misfit=least, projection=projection)
 
-    def _project(self, run: Run, strictness: float, exact: bool) -> Projected:
+    def _project(self, run: Run, tolerance_factor: float, exact: bool) -> Projected:
         unit, tolerance = run.unit, max(1e-3 * run.rtol, 4 * EPS)
         point = hot_start(self._matrix(unit), run.gamma / unit, 0.0, self._guess / unit, tolerance)
         if point.interior and self.problem.settings.equality:
-            return super()._project(run, strictness, exact)
+            return super()._project(run, tolerance_factor, exact)
         self._guess = point.multiplier * unit
         return point
 
@@ -123,20 +123,20 @@ class FittingRoute(LanczosRoute):
         misfit = self._misfit(run, projected)
         return min(target, fitting_target(run, self.problem.b_norm, misfit, multiplier))
 
-    def _check(self, run: Run, strictness: float, exact: bool) -> tuple[Projected, float]:
-        projected, gap = super()._check(run, strictness, exact)
+    def _check(self, run: Run, tolerance_factor: float, exact: bool) -> tuple[Projected, float]:
+        projected, gap = super()._check(run, tolerance_factor, exact)
         multiplier = max(projected.multiplier * run.unit, _null_level(run))
         residual, misfit = self._residual(projected), self._misfit(run, projected)
         self.least = least_misfit(misfit, residual, multiplier, run.radius)
         free = multiplier <= run.rounding(1) and not self.problem.settings.equality
-        early = self._early_solution(run, projected, strictness) if free else None
+        early = self._early_solution(run, projected, tolerance_factor) if free else None
         if free and early is None and gap > 0 and projected.direction.size > self.space.size:
             cutoff = math.sqrt(_null_level(run) / run.unit)
             if self._matrix(run.unit).count_below(cutoff) > _MOST_NULL_VALUES:
                 raise Halt(Status.STALLED)
         return (projected, gap) if early is None else (early, 0.0)
 
-    def _shortest(self, run: Run, projected: Projected, strictness: float) -> Projected:
+    def _shortest(self, run: Run, projected: Projected, tolerance_factor: float) -> Projected:
         return projected
 
     def _bound_from_path(self, run: Run, misfits: np.ndarray, residuals: np.ndarray) -> float:
@@ -150,19 +150,19 @@ class FittingRoute(LanczosRoute):
         return max(math.sqrt(max(square, 0.0)), self._matrix(run.unit).bound_without(cutoff))
 
     def _early_solution(
-        self, run: Run, projected: Projected, strictness: float
+        self, run: Run, projected: Projected, tolerance_factor: float
     ) -> Projected | None:
         """Where μ ≈ 0, the first step that keeps the whole promise, which has the shortest x."""
         b_norm, eps, matrix = self.problem.b_norm, self.space.eps, self._matrix(run.unit)
         factor, misfits, residuals = matrix.path()
         self.least = max(self.least, b_norm * self._bound_from_path(run, misfits, residuals))
-        share, size = SHARE * strictness, math.sqrt(run.operator.norm_seen / run.unit)
+        share, size = SHARE * tolerance_factor, math.sqrt(run.operator.norm_seen / run.unit)
         relative = math.sqrt(run.rtol)
         # A misfit below the bound comes from null vectors, which no rounding makes worth having.
         if misfits[-1] * b_norm >= (1 - relative) * self.least:
             relative = _relative_allowance(run, self.least)
         allowed = (1 + share * relative) * self.least / b_norm + share * run.rtol
-        stationary = strictness * (0.9 * run.rtol * matrix.diagonal[0] + eps * size)
+        stationary = tolerance_factor * (0.9 * run.rtol * matrix.diagonal[0] + eps * size)
         good = (misfits <= allowed + 20 * eps * share) & (residuals <= stationary)
         if not good.any():
             return None
@@ -177,12 +177,12 @@ class FittingRoute(LanczosRoute):
         return min(super()._harmless_stretch(run, multiplier), 0.3 * share)
 
 
-class DiscrepancyRoute(FittingRoute):
+class DiscrepancyMethod(FittingMethod):
     """The smallest x with ‖Kx − b‖ ≤ noise. The run's radius follows ‖x‖."""
 
     _roundings = 0.0
 
-    def __init__(self, problem: FittingProblem) -> None:
+    def __init__(self, problem: FitProblem) -> None:
         super().__init__(problem, reused=False)
         assert problem.noise is not None
         self._noise = problem.noise
@@ -191,7 +191,7 @@ class DiscrepancyRoute(FittingRoute):
         #: No x has a misfit below this.
         self._unavoidable = 0.0
 
-    def _project(self, run: Run, strictness: float, exact: bool) -> Projected:
+    def _project(self, run: Run, tolerance_factor: float, exact: bool) -> Projected:
         b_norm, unit, matrix = self.problem.b_norm, run.unit, self._matrix(run.unit)
         factor, misfits, residuals = matrix.path()
         self._unavoidable = b_norm * self._bound_from_path(run, misfits, residuals)
@@ -208,7 +208,9 @@ class DiscrepancyRoute(FittingRoute):
         if not multiplier or self._reached > self._noise:
             # Stop at the first step that comes as near as any, before x takes in null vectors.
             near = misfits <= max(self._reached, self._unavoidable) / b_norm * (1 + run.rtol / 4)
-            near &= residuals <= 0.9 * strictness * run.rtol * matrix.diagonal[0] + self.space.eps
+            near &= (
+                residuals <= 0.9 * tolerance_factor * run.rtol * matrix.diagonal[0] + self.space.eps
+            )
             steps = int(near.argmax()) + 1 if near.any() and self._is_infeasible else near.size
             y = -matrix.diagonal[0] * factor.leading(steps).first_column()
             multiplier, y = 0.0, np.pad(y, (0, near.size - steps))
@@ -242,7 +244,7 @@ class DiscrepancyRoute(FittingRoute):
         return min(max(planned - self._drift, noise / 4), (1 + noise) / 2)
 
     def _early_solution(
-        self, run: Run, projected: Projected, strictness: float
+        self, run: Run, projected: Projected, tolerance_factor: float
     ) -> Projected | None:
         return None
 
@@ -257,15 +259,15 @@ class DiscrepancyRoute(FittingRoute):
 
     def _assemble(
         self, run: Run, projected: Projected | None, multiplier: float, lowest: RitzPair | None
-    ) -> Point:
+    ) -> Candidate:
         if projected is None or self.basis is None:
             raise Halt(Status.INFEASIBLE, "Kᵀb is zero.")
         self._expected = self._misfit(run, projected)
         x = self.basis.combine(projected.direction)
         run.set_radius(run.radius * self.space.norm(x))
-        return run.point(x, 1.0, multiplier, Status.BOUNDARY if multiplier else Status.INTERIOR)
+        return run.candidate(x, 1.0, multiplier, Status.BOUNDARY if multiplier else Status.INTERIOR)
 
-    def reconsider(self, run: Run, point: Point, last: bool) -> None:
+    def reconsider(self, run: Run, point: Candidate, last: bool) -> None:
         misfit = misfit_of(point)
         size = math.sqrt(run.operator.norm_seen) * run.radius + self.problem.b_norm
         within_rounding = not point.multiplier or self._noise < 20 * self.space.eps * size

@@ -1,4 +1,4 @@
-"""The default route: one Lanczos basis from g serves every α and every radius."""
+"""The default method: one Lanczos basis from g serves every α and every radius."""
 
 from __future__ import annotations
 
@@ -11,14 +11,14 @@ from .._lstrs.stopping import step_to_sphere
 from .._projected.hot_start import Projected, hot_start, shifted_solution
 from .._projected.tridiagonal import EPS, Tridiagonal, norm
 from .._result import Halt, Status
-from .._trs.candidate import Point
+from .._trs.candidate import Candidate
 from .._trs.certificate.lanczos_probe import RitzPair
 from .._trs.certificate.proof import Claim
 from .._trs.problem import Problem
 from .._trs.run import Run
 from .._trs.steps import Convergence, Steps, log_ratio
 from .alpha import refine
-from .method import Route
+from .method import Method
 
 # How near ‖y‖ must be to 1 for the hot start alone to serve as an estimate of the residual.
 _ROUGH = 1e-3
@@ -30,7 +30,7 @@ _LARGEST_CHEAP = 4096
 _ENOUGH_STEPS, _BATCH = 12, 4
 
 
-class LanczosRoute(Route):
+class LanczosMethod(Method):
     def __init__(self, problem: Problem, reused: bool) -> None:
         super().__init__(problem)
         self.basis = self._new_basis(reused) if problem.g_norm else None
@@ -40,20 +40,22 @@ class LanczosRoute(Route):
         space, direction = self.space, self.problem.g_direction
         return self.problem.new_basis(lambda: space.copy(direction), reused)
 
-    def propose(self, run: Run, attempt: int, strictness: float) -> Steps[Point]:
+    def propose(self, run: Run, attempt: int, tolerance_factor: float) -> Steps[Candidate]:
         if not attempt:
             self.certifier.forget_lowest()
             self._guess = -math.inf
         elif attempt == 2 and self.basis and run.spare_products > 2 * self.space.size:
             self.basis.reorthogonalise()
-        projected, lowest = (yield from self._converge(run, strictness)), None
+        projected, lowest = (yield from self._converge(run, tolerance_factor)), None
         multiplier = projected.multiplier * run.unit if projected else run.problem.least_multiplier
         if self.problem.settings.certify or projected is None:
             claim = Claim(multiplier, projected.length if projected else 1.0)
-            lowest = yield from self.certifier.settle(run, claim, self._replay_cost, strictness)
+            lowest = yield from self.certifier.settle(
+                run, claim, self._replay_cost, tolerance_factor
+            )
         return self._assemble(run, projected, multiplier, lowest)
 
-    def truncated_step(self, run: Run) -> Point | None:
+    def truncated_step(self, run: Run) -> Candidate | None:
         if self.basis is None:
             return None
         _extend_to_boundary(run, self.basis)
@@ -62,7 +64,7 @@ class LanczosRoute(Route):
     def orthogonalise_probe(self) -> None:
         self.certifier.probe.basis.reorthogonalise()
 
-    def reconsider(self, run: Run, point: Point, last: bool) -> None:
+    def reconsider(self, run: Run, point: Candidate, last: bool) -> None:
         if run.spare_products <= self._replay_cost and not last:
             raise Halt(Status.MAX_MATVECS)
 
@@ -70,7 +72,7 @@ class LanczosRoute(Route):
     def _replay_cost(self) -> int:
         return self.basis.replay_cost if self.basis else 0
 
-    def _converge(self, run: Run, strictness: float) -> Steps[Projected | None]:
+    def _converge(self, run: Run, tolerance_factor: float) -> Steps[Projected | None]:
         """Grow the basis until the projected solution's residual β·|yₖ| is small."""
         cheap = self.problem.settings.inexact and self.space.size <= _LARGEST_CHEAP
         basis, pacer, gap = self.basis, Pacer(run.operator, cheap), math.inf
@@ -79,15 +81,15 @@ class LanczosRoute(Route):
         while True:
             watch = None
             if basis.steps:
-                projected, gap = self._check(run, strictness, exact=False)
+                projected, gap = self._check(run, tolerance_factor, exact=False)
                 if gap <= 0 and not self.problem.settings.inexact:
-                    projected, gap = self._check(run, strictness, exact=True)
+                    projected, gap = self._check(run, tolerance_factor, exact=True)
                 if gap <= 0 or basis.exhausted:
                     self.certifier.require_stated_bound(run, basis)
                     if basis.spans_everything:
                         lowest = basis.matrix(run.unit).lowest_value()
                         self.certifier.accept_factorisation(lowest * run.unit)
-                    return self._shortest(run, projected, strictness)
+                    return self._shortest(run, projected, tolerance_factor)
                 # μ only rises with the steps, so the residual at this μ errs on the high side.
                 multiplier = projected.multiplier * run.unit
                 watch = basis.watch(multiplier, gap, run.unit)
@@ -95,7 +97,7 @@ class LanczosRoute(Route):
             count = pacer.batch(basis.steps, gap, watch is not None)
             basis.extend(count, run.spare_products, watch)
 
-    def _shortest(self, run: Run, projected: Projected, strictness: float) -> Projected:
+    def _shortest(self, run: Run, projected: Projected, tolerance_factor: float) -> Projected:
         """Where μ ≈ 0, prefer the first step that converged.
 
         On a singular A, later steps find only rounding errors, and add null vectors to x.
@@ -104,32 +106,32 @@ class LanczosRoute(Route):
             return projected
         matrix = self._matrix(run.unit)
         factor = matrix.factor_near(0.0)
-        good = factor.log_cg_residuals(matrix.betas) <= math.log(0.9 * strictness * run.rtol)
+        good = factor.log_cg_residuals(matrix.betas) <= math.log(0.9 * tolerance_factor * run.rtol)
         if not good[:-1].any():
             return projected
         early = shifted_solution(factor.leading(int(good.argmax()) + 1), 0.0, run.gamma / run.unit)
         return early._replace(interior=True) if early.length <= 1 else projected
 
-    def _check(self, run: Run, strictness: float, exact: bool) -> tuple[Projected, float]:
-        projected = self._project(run, strictness, exact)
+    def _check(self, run: Run, tolerance_factor: float, exact: bool) -> tuple[Projected, float]:
+        projected = self._project(run, tolerance_factor, exact)
         multiplier, residual = projected.multiplier * run.unit, self._residual(projected)
         if not exact:
             relative = run.relative(residual, multiplier)
             run.note("lanczos", multiplier, residual=relative, norm=run.radius * projected.length)
-        return projected, log_ratio(residual, strictness * self._target(run, projected))
+        return projected, log_ratio(residual, tolerance_factor * self._target(run, projected))
 
     def _residual(self, projected: Projected) -> float:
         assert self.basis is not None
         return float(self.basis.betas[-1] * abs(projected.direction[-1])) * projected.length
 
     def _target(self, run: Run, projected: Projected) -> float:
-        return run.target(projected.multiplier * run.unit, projected.length)
+        return run.aim(projected.multiplier * run.unit, projected.length)
 
     def _matrix(self, unit: float) -> Tridiagonal:
         assert self.basis is not None
         return self.basis.matrix(unit)
 
-    def _project(self, run: Run, strictness: float, exact: bool) -> Projected:
+    def _project(self, run: Run, tolerance_factor: float, exact: bool) -> Projected:
         """Solve the projected problem. Its multiplier is in the run's unit."""
         unit = run.unit
         matrix, gamma = self._matrix(unit), run.gamma / unit
@@ -139,18 +141,18 @@ class LanczosRoute(Route):
         point = hot_start(matrix, gamma, self.problem.least_multiplier, guess, tolerance)
         confirm = exact and not self.problem.settings.inexact
         if confirm or not (point.interior or abs(point.length - 1) <= _ROUGH):
-            allowed = _PROJECTED_SHARE * strictness * run.target(point.multiplier * unit, 1.0)
+            allowed = _PROJECTED_SHARE * tolerance_factor * run.aim(point.multiplier * unit, 1.0)
             point = refine(run, matrix, point, allowed)
         self._guess = point.multiplier * unit
         return point
 
     def _assemble(
         self, run: Run, projected: Projected | None, multiplier: float, lowest: RitzPair | None
-    ) -> Point:
+    ) -> Candidate:
         if lowest is not None:
             return self._assemble_hard(run, lowest)
         if projected is None or self.basis is None:
-            return Point(None, 0.0, 0.0, Status.INTERIOR)
+            return Candidate(None, 0.0, 0.0, Status.INTERIOR)
         space = self.space
         x = self.basis.combine(projected.direction)
         # Lost orthogonality leaves ‖V y‖ a little off ‖y‖.
@@ -159,16 +161,16 @@ class LanczosRoute(Route):
             raise Halt(Status.NOT_FINITE)
         length = projected.length * size
         if projected.interior and length <= 1:
-            return Point(space.divide(x, size), length, 0.0, Status.INTERIOR)
+            return Candidate(space.divide(x, size), length, 0.0, Status.INTERIOR)
         harmful = abs(length - 1) > self._harmless_stretch(run, multiplier)
         if harmful and run.spare_products >= self._replay_cost:
             return self._slide(run, space.scale(x, projected.length), projected, multiplier)
-        return Point(space.divide(x, size), 1.0, multiplier, Status.BOUNDARY)
+        return Candidate(space.divide(x, size), 1.0, multiplier, Status.BOUNDARY)
 
     def _harmless_stretch(self, run: Run, multiplier: float) -> float:
-        return 0.3 * run.target(multiplier, 1.0) / run.gamma
+        return 0.3 * run.aim(multiplier, 1.0) / run.gamma
 
-    def _slide(self, run: Run, x: Array, projected: Projected, multiplier: float) -> Point:
+    def _slide(self, run: Run, x: Array, projected: Projected, multiplier: float) -> Candidate:
         """Reach the boundary along dx/dμ, which adds only a second-order residual."""
         assert self.basis is not None
         unit, space = run.unit, self.space
@@ -179,11 +181,13 @@ class LanczosRoute(Route):
         d = self.basis.combine(slope / norm(slope))
         tau = step_to_sphere(1 - space.dot(x, x), space.dot(x, d), space.dot(d, d)) or 0.0
         if multiplier - tau / rate >= self.problem.least_multiplier:
-            return run.point(space.axpy(tau, d, x), 1.0, multiplier - tau / rate, Status.BOUNDARY)
+            return run.candidate(
+                space.axpy(tau, d, x), 1.0, multiplier - tau / rate, Status.BOUNDARY
+            )
         x = space.axpy(multiplier * rate, d, x)
-        return run.point(x, min(space.norm(x), 1.0), 0.0, Status.INTERIOR)
+        return run.candidate(x, min(space.norm(x), 1.0), 0.0, Status.INTERIOR)
 
-    def _assemble_hard(self, run: Run, lowest: RitzPair) -> Point:
+    def _assemble_hard(self, run: Run, lowest: RitzPair) -> Candidate:
         """x = p + τz at μ = −θ (Lemma 3.4).
 
         The basis already holds p: raising the shift only lowers the residual of its solution.
@@ -191,13 +195,13 @@ class LanczosRoute(Route):
         space, multiplier = self.space, -lowest.value
         z = self.certifier.probe.eigenvector(lowest)
         if self.basis is None or not self.basis.steps:
-            return Point(space.copy(z), 1.0, multiplier, Status.HARD_CASE)
+            return Candidate(space.copy(z), 1.0, multiplier, Status.HARD_CASE)
         factor = self._matrix(run.unit).factor_near(multiplier / run.unit)
         inner = shifted_solution(factor, multiplier, run.gamma / run.unit)
         p = space.scale(self.basis.combine(inner.direction), inner.length)
         p_p, p_z = space.fetch(space.dots(p, p, z)).tolist()
         tau = step_to_sphere(1 - p_p, p_z, 1.0) or 0.0
-        return run.point(space.axpy(tau, z, p), 1.0, multiplier, Status.HARD_CASE)
+        return run.candidate(space.axpy(tau, z, p), 1.0, multiplier, Status.HARD_CASE)
 
     def directions(self, run: Run) -> list[Array]:
         """x and the lowest Ritz vector so far, as far as they cost no product."""
@@ -210,7 +214,7 @@ class LanczosRoute(Route):
             vectors.append(self.space.copy(self.certifier.probe.eigenvector(lowest)))
         return vectors
 
-    def salvage(self, run: Run) -> Point | None:
+    def salvage(self, run: Run) -> Candidate | None:
         """The best point that the work so far gives, within the products held back for it."""
         lowest = self.certifier.lowest
         spare = run.spare_products - self._replay_cost
@@ -223,7 +227,7 @@ class LanczosRoute(Route):
         projected = self._project(run, 1.0, exact=True)
         x = self.basis.combine(projected.direction)
         length = min(projected.length * self.space.norm(x), 1.0) if projected.interior else 1.0
-        return run.point(x, length, projected.multiplier * run.unit, Status.BOUNDARY)
+        return run.candidate(x, length, projected.multiplier * run.unit, Status.BOUNDARY)
 
 
 def _extend_to_boundary(run: Run, basis: LanczosBasis) -> None:
@@ -234,7 +238,7 @@ def _extend_to_boundary(run: Run, basis: LanczosBasis) -> None:
             matrix, gamma = basis.matrix(run.unit), run.gamma / run.unit
             y = hot_start(matrix, gamma, 0.0, gamma - float(matrix.alphas[0]), 0.01)
             residual = basis.betas[-1] * abs(y.direction[-1]) * y.length
-            target = run.target(y.multiplier * run.unit, y.length) * (1.0 if is_long else 0.1)
+            target = run.aim(y.multiplier * run.unit, y.length) * (1.0 if is_long else 0.1)
             if residual <= target or (is_long and not y.interior):
                 return
         least = 1 if is_long and run.space.on_host else _BATCH

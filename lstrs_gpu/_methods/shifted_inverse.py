@@ -15,7 +15,7 @@ from .method import SetUp
 
 class ShiftedInverse:
     def __init__(self, builder: Builder, certifier: Certifier, known_multiplier: float) -> None:
-        """``known_multiplier`` is one that an earlier route has reached, for the first set-up."""
+        """``known_multiplier`` is one that an earlier method has reached, for the first set-up."""
         self._builder, self._certifier, self._least = builder, certifier, known_multiplier
         #: Builders take the user's μ.
         self._metric_unit = certifier.problem.metric_unit

@@ -5,35 +5,35 @@ from __future__ import annotations
 from dataclasses import replace
 
 from .._result import Halt, Status
-from .._trs.candidate import Point
-from .._trs.fit.problem import BoundedPoint, FittingProblem
+from .._trs.candidate import Candidate
+from .._trs.fit.problem import BoundedCandidate, FitProblem
 from .._trs.fit.side_run import SideRun, in_region
 from .._trs.region import Region
 from .._trs.run import Run
 from .._trs.steps import Steps
-from .golub_kahan import DiscrepancyRoute, FittingRoute
-from .method import Route
+from .golub_kahan import DiscrepancyMethod, FittingMethod
+from .method import Method
 
 
-class UnconstrainedRoute(Route):
+class UnconstrainedMethod(Method):
     """Finds the best fit of all, or that none reaches the noise. It stalls if the metric binds."""
 
-    problem: FittingProblem
+    problem: FitProblem
 
-    def __init__(self, problem: FittingProblem, run: Run) -> None:
+    def __init__(self, problem: FitProblem, run: Run) -> None:
         super().__init__(problem)
         other = in_region(problem, Region())
         # No x that rounding leaves any meaning is this long.
         radius = problem.b_norm / problem.first_entry / self.space.eps**2
         self._side = SideRun(other, radius, run)
         is_noise = problem.noise is not None
-        self._route = DiscrepancyRoute(other) if is_noise else FittingRoute(other, reused=False)
-        self._point: Point | None = None
+        self._method = DiscrepancyMethod(other) if is_noise else FittingMethod(other, reused=False)
+        self._point: Candidate | None = None
 
-    def propose(self, run: Run, attempt: int, strictness: float) -> Steps[Point]:
-        point = yield from self._route.propose(self._side, attempt, strictness)
+    def propose(self, run: Run, attempt: int, tolerance_factor: float) -> Steps[Candidate]:
+        point = yield from self._method.propose(self._side, attempt, tolerance_factor)
         assert self.problem.metric is not None
-        assert isinstance(point, BoundedPoint)
+        assert isinstance(point, BoundedCandidate)
         size = point.length * self._side.radius
         if point.direction is None:
             return point
@@ -46,8 +46,8 @@ class UnconstrainedRoute(Route):
             raise Halt(Status.STALLED)
         return point
 
-    def reconsider(self, run: Run, point: Point, last: bool) -> None:
-        self._route.reconsider(self._side, point, last)
+    def reconsider(self, run: Run, point: Candidate, last: bool) -> None:
+        self._method.reconsider(self._side, point, last)
 
-    def hand_over(self, run: Run) -> Point | None:
+    def hand_over(self, run: Run) -> Candidate | None:
         return self._point

@@ -17,7 +17,7 @@ from .._backends.system.ranks import Ranks
 from .._backends.vectors.space import Array
 from . import arrays, explicit, opaque, row_sums, sparse
 from .stencil import Stencil, coefficients_of, form_of
-from .stencil_forms import describe, survey_stencil
+from .stencil_forms import describe, stencil_statistics
 
 
 def is_dense(matrix: Any) -> bool:
@@ -102,9 +102,9 @@ def bind(matrix: Any, space: Backend, room: float, name: str = "A") -> Operator:
     """``room`` is the work space, in bytes, that a faster layout of the entries may take."""
     if isinstance(matrix, Stencil):
         form = form_of(matrix, space)
-        survey = survey_stencil(matrix, form, space)
-        explicit.require_sound(survey, space, name=name)
-        operator = space.stencil_operator(form, survey, room)
+        statistics = stencil_statistics(matrix, form, space)
+        explicit.require_sound(statistics, space, name=name)
+        operator = space.stencil_operator(form, statistics, room)
         describe(operator, matrix, form)
         assert operator.entries is not None
         sums = partial(row_sums.of_stencil, form, space)

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from .._backends import libraries
+from .._backends.matrices.statistics import MatrixStatistics
 from .._backends.matrices.stencil_form import StencilForm
-from .._backends.matrices.survey import Survey
 from .._backends.placement import backend_of
 from .._backends.vectors.space import Array, Space
 from . import arrays
@@ -33,8 +33,8 @@ class Coefficients:
     diagonal: Any
     #: Where the coefficients vary: all of them, the diagonal included.
     varying: Couplings | None = None
-    #: The survey of ``varying``, kept only while nobody else can change its diagonal.
-    kept_survey: Survey | None = None
+    #: The statistics of ``varying``, kept only while nobody else can change its diagonal.
+    kept_statistics: MatrixStatistics | None = None
 
     @classmethod
     def from_weights(
@@ -52,12 +52,12 @@ class Coefficients:
         return cls(grid, boundaries, tuple(tap for tap in sums.items() if tap[1]), centre, diagonal)
 
     @property
-    def survey(self) -> Survey | None:
+    def statistics(self) -> MatrixStatistics | None:
         """Of coefficients that vary, as they are now."""
-        if self.varying is None or self.kept_survey is not None:
-            return self.kept_survey
+        if self.varying is None or self.kept_statistics is not None:
+            return self.kept_statistics
         with self.varying.space.activated(), np.errstate(over="ignore", invalid="ignore"):
-            return self.varying.survey()
+            return self.varying.statistics()
 
     @contextmanager
     def being_varied(self, fields: list[Any]) -> Iterator[Couplings]:
@@ -69,9 +69,9 @@ class Coefficients:
             couplings = Couplings(space, self.grid, self.boundaries)
             couplings.diagonal += couplings.field(self.diagonal)
             yield couplings
-            self.varying, self.kept_survey = couplings, couplings.survey()
+            self.varying, self.kept_statistics = couplings, couplings.statistics()
         self.diagonal = couplings.diagonal
-        arrays.require_finite("the stencil, in these units,", self.kept_survey.row_sum)
+        arrays.require_finite("the stencil, in these units,", self.kept_statistics.row_sum)
 
     def form(self, space: Space, points: slice | None = None) -> StencilForm:
         """With the arrays on a device. ``points`` takes only a part of them."""

@@ -6,8 +6,8 @@ import math
 from typing import Any
 
 from .._backends.backend import Backend
+from .._backends.matrices.statistics import MatrixStatistics
 from .._backends.matrices.stencil_form import Box, StencilForm
-from .._backends.matrices.survey import Survey
 from .._backends.multigrid.grid import FIRST, HIGH, LAST, LOW, along
 from .._backends.vectors.space import Array
 
@@ -89,13 +89,13 @@ class Couplings:
                 sums[read] += values[written]
         return sums
 
-    def survey(self) -> Survey:
+    def statistics(self) -> MatrixStatistics:
         xp = self.space.xp
         others, sizes = self.row_sums(xp.abs), xp.abs(self.diagonal)
         found = [xp.min(self.diagonal - others), xp.max(sizes + others), xp.max(sizes)]
         found += [xp.min(self.diagonal), xp.min(sizes + others)]
         bound, row_sum, largest, diagonal, least = self.space.fetch(found).tolist()
-        return Survey(bound, row_sum, largest, diagonal, smallest_row_sum=least)
+        return MatrixStatistics(bound, row_sum, largest, diagonal, smallest_row_sum=least)
 
     def conductances(self) -> tuple[list[Array], Array]:
         """The faces and the mass of the nearest-neighbour operator that is most like this one."""

@@ -15,14 +15,14 @@ from .._backends import libraries
 from .._backends.backend import Backend
 from .._backends.matrices import csr
 from .._backends.matrices.operator import Operator
+from .._backends.matrices.statistics import MatrixStatistics
 from .._backends.matrices.stencil_form import StencilForm, flat_indices, landing
-from .._backends.matrices.survey import Survey
 from .._backends.placement import make_ranks
 from .._backends.system.ranks import Ranks
 from .._backends.vectors.space import Array
 from . import adapters, explicit, row_sums, sparse
 from .stencil import Stencil, coefficients_of, form_of
-from .stencil_forms import describe, survey_stencil
+from .stencil_forms import describe, stencil_statistics
 
 
 def is_pylops_array(value: Any) -> bool:
@@ -104,7 +104,7 @@ def _bind_stencil(
     grid, plane, starts = stencil.grid, math.prod(stencil.grid[1:]), slice_starts(space)
     own = coefficients_of(stencil)
     constant = own.diagonal if isinstance(own.diagonal, float) else None
-    description = (grid, stencil.boundary, stencil.weights.tolist(), constant, own.survey)
+    description = (grid, stencil.boundary, stencil.weights.tolist(), constant, own.statistics)
     require_agreement(space.ranks, "the Stencil", description)
     if space.n % plane or space.size != stencil.shape[0] or shape[1:] not in ((), grid[1:]):
         raise ValueError(
@@ -113,8 +113,8 @@ def _bind_stencil(
         )
     first = int(starts[space.ranks.rank])
     whole = form_of(stencil, space, slice(first, first + space.n))
-    survey = survey_stencil(stencil, whole, space)
-    explicit.require_sound(survey, space, name=name)
+    statistics = stencil_statistics(stencil, whole, space)
+    explicit.require_sound(statistics, space, name=name)
     slab = dataclasses.replace(
         whole,
         grid=(space.n // plane, *grid[1:]),
@@ -123,7 +123,7 @@ def _bind_stencil(
     )
     outside = _slab_coupling(stencil, whole, first // plane, space.n // plane)
     halo = space.ranks.halo(space, starts, *outside)
-    operator = space.ranks.joined(space.stencil_operator(slab, survey, room), halo, survey)
+    operator = space.ranks.joined(space.stencil_operator(slab, statistics, room), halo, statistics)
     describe(operator, stencil, whole, first // plane)
     operator.entries = row_sums.with_halo(operator.entries, space, starts, outside, slab)
     return operator
@@ -168,14 +168,14 @@ def _bind_rows(given: Any, space: Backend, room: float, name: str) -> Operator:
             f"not {tuple(given.shape)}"
         )
     matrix, first = csr.canonical(sparse.host_csr(name, given, space)), int(starts[ranks.rank])
-    # Gershgorin's discs need whole rows; the diagonal block's survey adds the rest.
+    # Gershgorin's discs need whole rows; the diagonal block's statistics add the rest.
     with np.errstate(invalid="ignore", over="ignore"):
         sums = np.asarray(abs(matrix).sum(axis=1, dtype=np.float64))
         diagonal = matrix.diagonal(first) if space.n else np.empty(0)
         lower_bound = float((diagonal + np.abs(diagonal) - sums).min(initial=math.inf))
     block, entries = split_rows(matrix, first, space.n)
-    block, inner = space.surveyed(block)
-    survey = Survey(
+    block, inner = space.with_statistics(block)
+    statistics = MatrixStatistics(
         ranks.smallest(lower_bound),
         ranks.largest(float(sums.max(initial=0))),
         ranks.largest(max(inner.largest_entry, float(np.abs(entries[2]).max(initial=0)))),
@@ -183,15 +183,15 @@ def _bind_rows(given: Any, space: Backend, room: float, name: str) -> Operator:
         ranks.largest(max(inner.asymmetry, _asymmetry_across(ranks, starts, entries))),
         smallest_row_sum=ranks.smallest(float(sums.min(initial=math.inf))),
     )
-    if explicit.needs_averaging(survey, space, given):
+    if explicit.needs_averaging(statistics, space, given):
         own = matrix.tocoo()
         transpose = mirrored(ranks, starts, starts, (own.row, own.col.astype(np.int64), own.data))
         return _bind_rows((matrix + transpose) / 2, space, room, name)
-    explicit.require_sound(survey, space, given, name)
-    operator = space.csr_operator(block, survey, room)
+    explicit.require_sound(statistics, space, given, name)
+    operator = space.csr_operator(block, statistics, room)
     operator.held_bytes += block.data.nbytes + block.indices.nbytes + block.indptr.nbytes
-    operator = ranks.joined(operator, ranks.halo(space, starts, *entries), survey)
-    of_block = explicit.sparse_entries(block, survey, space)
+    operator = ranks.joined(operator, ranks.halo(space, starts, *entries), statistics)
+    of_block = explicit.sparse_entries(block, statistics, space)
     operator.entries = row_sums.with_halo(of_block, space, starts, entries)
     return operator
 

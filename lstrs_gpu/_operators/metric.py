@@ -13,7 +13,7 @@ import numpy as np
 
 from .._backends.backend import Backend
 from .._backends.matrices.operator import Operator
-from .._backends.matrices.survey import Entries
+from .._backends.matrices.statistics import Entries
 from .._backends.vectors.space import Array
 from . import adapters, arrays, complex_data, distributed, precision, rectangular, scaling
 from .explicit import NotSymmetricError
@@ -67,9 +67,11 @@ def bind_metric(
             "metric is not symmetric (or, if complex, not Hermitian): mirrored entries differ by "
             f"up to {error.size:.3g}"
         ) from None
-    if operator.survey is None:
+    if operator.statistics is None:
         _require_symmetric_products(operator, seed)
-    elif operator.survey.smallest_diagonal < -100 * space.eps * operator.survey.largest_entry:
+    elif (
+        operator.statistics.smallest_diagonal < -100 * space.eps * operator.statistics.largest_entry
+    ):
         raise ValueError("metric is not positive definite: it has a negative diagonal entry")
     _require_positive_on_average(operator, seed)
     return operator

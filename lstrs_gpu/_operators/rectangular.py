@@ -15,7 +15,7 @@ from .._backends import libraries
 from .._backends.backend import Backend
 from .._backends.matrices import csr
 from .._backends.matrices.operator import Operator
-from .._backends.matrices.survey import Entries, Survey
+from .._backends.matrices.statistics import Entries, MatrixStatistics
 from .._backends.vectors.space import Array, Product
 from . import adapters, arrays, distributed, opaque, sparse
 from .precision import adjoint_test
@@ -77,8 +77,8 @@ class NormalOperator(Operator):
         pairs, squares = self.pair.profile() if self.pair.profile else _host_profile(K())
         count = int(ranks.total(min(pairs, self.space.n**2))[0])
         largest = ranks.largest(arrays.largest_entry(squares))
-        survey = Survey(0.0, largest, largest, 0.0)
-        return Entries(count, count, survey, lambda: K().T @ K(), lambda: squares)
+        statistics = MatrixStatistics(0.0, largest, largest, 0.0)
+        return Entries(count, count, statistics, lambda: K().T @ K(), lambda: squares)
 
     def forward(self, v: Array) -> Array:
         self.products += 1

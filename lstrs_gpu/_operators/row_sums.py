@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._backends.backend import Backend
+from .._backends.matrices.statistics import Entries
 from .._backends.matrices.stencil_form import StencilForm
-from .._backends.matrices.survey import Entries
 from .._backends.vectors.space import Array
 
 

@@ -95,13 +95,15 @@ def _out_of_range(name: str, space: Space) -> ValueError:
 def bind_scaled(A: Any, scaling: Scaling, space: Backend, room: float) -> Operator:
     """C⁻ᵀA C⁻¹. A diagonal C goes into a copy of the entries, whose steps are then fused."""
     plain = adapters.bind(A, space, 0.0)
-    entries, survey, diagonal = plain.entries, plain.survey, scaling.diagonal
-    if entries is None or survey is None or diagonal is None:
+    entries, statistics, diagonal = plain.entries, plain.statistics, scaling.diagonal
+    if entries is None or statistics is None or diagonal is None:
         return scaled_operator(adapters.bind(A, space, room), scaling)
     size = (entries.count if not isinstance(A, Stencil) else 2 * entries.count) * space.itemsize
     # Each entry is multiplied by a product of two factors. Both must stay well within range.
     low, high = 1 / space.largest_entry(diagonal), scaling.inverse_norm
-    extremes = [norm * factor * factor for norm in (1.0, survey.row_sum) for factor in (low, high)]
+    extremes = [
+        norm * factor * factor for norm in (1.0, statistics.row_sum) for factor in (low, high)
+    ]
     if size > room or not all(space.safe_square < value < space.huge for value in extremes):
         return scaled_operator(adapters.bind(A, space, room), scaling)
     factors = 1 / diagonal
@@ -146,8 +148,8 @@ def _describe_scaled(scaled: Operator, plain: Operator, scaling: Scaling) -> Non
     """Carry over what is known of A. The entries stay A's, for the preconditioners."""
     space, diagonal, sums = plain.space, scaling.diagonal, plain.row_sums
     scaled.entries, scaled.row_sums = plain.entries, None
-    if plain.survey is not None:
-        scaled.known_bound = scaling.carry_bound(plain.survey.lower_bound)
+    if plain.statistics is not None:
+        scaled.known_bound = scaling.carry_bound(plain.statistics.lower_bound)
     if diagonal is not None and sums is not None:
         scaled.row_sums = lambda: sums(1 / space.xp.abs(diagonal))
         largest = space.largest_entry(diagonal)

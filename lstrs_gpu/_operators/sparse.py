@@ -1,4 +1,4 @@
-"""Sparse matrices: checking their structure, and surveying their entries."""
+"""Sparse matrices: checking their structure, and the statistics of their entries."""
 
 from __future__ import annotations
 

@@ -280,7 +280,7 @@ class Stencil:
     def diagonal(self) -> Any:
         """What is added to the centre weight, or the whole diagonal where the coefficients vary."""
         # The caller may change it from now on, so no bound on the eigenvalues can be kept.
-        self._coefficients.kept_survey = None
+        self._coefficients.kept_statistics = None
         return self._coefficients.diagonal
 
     @property

@@ -10,8 +10,8 @@ import numpy as np
 
 from .._backends.backend import Backend
 from .._backends.matrices.operator import Operator
+from .._backends.matrices.statistics import Entries, MatrixStatistics
 from .._backends.matrices.stencil_form import StencilForm
-from .._backends.matrices.survey import Entries, Survey
 from .stencil import Stencil, coefficients_of
 from .stencil_grids import StencilGrids
 
@@ -20,11 +20,11 @@ _SYMBOL_SAMPLES = 1 << 15
 
 def describe(operator: Operator, stencil: Stencil, form: StencilForm, first: int = 0) -> None:
     """Tell an operator what else is known of it. It has the planes from ``first`` on."""
-    space, survey = operator.space, operator.survey
-    assert survey is not None and isinstance(space, Backend)
+    space, statistics = operator.space, operator.statistics
+    assert statistics is not None and isinstance(space, Backend)
     coefficients = coefficients_of(stencil)
     if coefficients.varying is None:
-        operator.sharper_bound = partial(symbol_bound, form, survey)
+        operator.sharper_bound = partial(symbol_bound, form, statistics)
     own = slice(first, first + space.n // math.prod(form.grid[1:]))
     points = slice(*(end * math.prod(form.grid[1:]) for end in (own.start, own.stop)))
     arrays = len(form.couplings) + (form.diagonal is not None)
@@ -32,7 +32,7 @@ def describe(operator: Operator, stencil: Stencil, form: StencilForm, first: int
     operator.entries = Entries(
         count=form.n * (1 + len(form.taps) + 2 * len(form.couplings)),
         streamed=form.n * (arrays + len(form.taps) // 8),
-        survey=survey,
+        statistics=statistics,
         block=lambda: stencil.tocsr()[points, points],
         diagonal=lambda: (
             space.zeros() + form.centre + (0 if form.diagonal is None else form.diagonal)
@@ -42,10 +42,10 @@ def describe(operator: Operator, stencil: Stencil, form: StencilForm, first: int
     )
 
 
-def survey_stencil(stencil: Stencil, form: StencilForm, space: Backend) -> Survey:
+def stencil_statistics(stencil: Stencil, form: StencilForm, space: Backend) -> MatrixStatistics:
     """``form`` is that of the whole grid, with this rank's part of the arrays."""
-    if (survey := coefficients_of(stencil).survey) is not None:
-        return survey
+    if (statistics := coefficients_of(stencil).statistics) is not None:
+        return statistics
     low = high = 0.0
     if form.diagonal is not None:
         xp, ranks = space.xp, space.ranks
@@ -54,24 +54,24 @@ def survey_stencil(stencil: Stencil, form: StencilForm, space: Backend) -> Surve
     low, high = low + form.centre, high + form.centre
     others = sum(abs(weight) for _, weight in form.taps)
     largest, least = max(abs(low), abs(high)) + others, form.least_row_sum(low, high)
-    survey = Survey(low - others, largest, 0.0, low, smallest_row_sum=least)
+    statistics = MatrixStatistics(low - others, largest, 0.0, low, smallest_row_sum=least)
     if set(form.boundaries) == {"dirichlet"}:
-        return dataclasses.replace(survey, largest_entry=max(abs(low), abs(high)))
+        return dataclasses.replace(statistics, largest_entry=max(abs(low), abs(high)))
     # Taps that fold back onto the diagonal change it by at most their sum.
-    return dataclasses.replace(survey, smallest_diagonal=low + others)
+    return dataclasses.replace(statistics, smallest_diagonal=low + others)
 
 
-def symbol_bound(form: StencilForm, survey: Survey) -> float:
+def symbol_bound(form: StencilForm, statistics: MatrixStatistics) -> float:
     """A lower bound on the eigenvalues, from the symbol Σ w·cos(shift·ω).
 
     A periodic or Neumann operator has the symbol's values at known frequencies as its
     eigenvalues. A Dirichlet one is a block of the periodic operator on a wider grid.
     """
     if not form.taps:
-        return survey.lower_bound
+        return statistics.lower_bound
     shifts = np.array([shift for shift, _ in form.taps])
     weights = np.array([weight for _, weight in form.taps])
-    lowest_centre = survey.lower_bound + float(np.abs(weights).sum())
+    lowest_centre = statistics.lower_bound + float(np.abs(weights).sum())
     boundaries, extents = np.array(form.boundaries), np.array(form.grid)
     walls = boundaries == "dirichlet"
     if walls.any() and (np.abs(shifts).sum(axis=1) == 1).all():

@@ -16,7 +16,7 @@ from .jacobi import Jacobi
 from .pencil import Pencil
 
 
-class Candidate(ABC):
+class Prospect(ABC):
     """It is examined first, which gives its builder and a better price, and tried afterwards."""
 
     builder: Builder | None = None
@@ -46,15 +46,15 @@ class Candidate(ABC):
         return self.builder.first_cost + iterations * self.iteration_cost
 
 
-class JacobiCandidate(Candidate):
+class JacobiProspect(Prospect):
     def __init__(self, pencil: Pencil) -> None:
         super().__init__(pencil)
         self._spread = math.inf
         if pencil.has_entries:
             self.examination = costs.diagonal(self.space, pencil.entries)
-            survey = pencil.entries.survey
-            if pencil.is_euclidean and survey.smallest_diagonal > 0:
-                self._spread = max(survey.largest_entry / survey.smallest_diagonal, 1.0)
+            statistics = pencil.entries.statistics
+            if pencil.is_euclidean and statistics.smallest_diagonal > 0:
+                self._spread = max(statistics.largest_entry / statistics.smallest_diagonal, 1.0)
         else:
             self.examination_products = probing.DIAGONAL_PRODUCTS
             self.examination = probing.DIAGONAL_PRODUCTS * self._iteration
@@ -71,7 +71,7 @@ class JacobiCandidate(Candidate):
         return (0.0 if self.builder else self.examination) + iterations * self.iteration_cost
 
 
-class MultigridCandidate(Candidate):
+class MultigridProspect(Prospect):
     def __init__(self, pencil: Pencil) -> None:
         super().__init__(pencil)
         self._count = pencil.entries.count / self.space.ranks.count
@@ -97,7 +97,7 @@ class MultigridCandidate(Candidate):
         return self.examination + set_up + costs.MULTIGRID_ITERATIONS * (self._iteration + cycle)
 
 
-class CholeskyCandidate(Candidate):
+class CholeskyProspect(Prospect):
     def __init__(self, pencil: Pencil, thorough: bool) -> None:
         """Finding a band is far cheaper than a ``thorough`` ordering, so each is a candidate."""
         super().__init__(pencil)
@@ -129,10 +129,10 @@ class CholeskyCandidate(Candidate):
         return self.examination + factor + self._iterations * iteration
 
 
-def candidates(pencil: Pencil) -> list[Candidate]:
-    found: list[Candidate] = [JacobiCandidate(pencil)]
+def candidates(pencil: Pencil) -> list[Prospect]:
+    found: list[Prospect] = [JacobiProspect(pencil)]
     if pencil.has_entries:
-        found.append(CholeskyCandidate(pencil, thorough=False))
+        found.append(CholeskyProspect(pencil, thorough=False))
         if not pencil.entries.is_dense:
-            found += [CholeskyCandidate(pencil, thorough=True), MultigridCandidate(pencil)]
+            found += [CholeskyProspect(pencil, thorough=True), MultigridProspect(pencil)]
     return found

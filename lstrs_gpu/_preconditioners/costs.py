@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._backends.backend import Backend
-from .._backends.matrices.survey import Entries
+from .._backends.matrices.statistics import Entries
 
 #: Iterations that a search and its certificate take if all goes well: with an exact factor, with
 #: multigrid, and with a factor of each rank's block.

@@ -17,7 +17,7 @@ from .._backends import libraries
 from .._backends.backend import Backend
 from .._backends.matrices import csr
 from .._backends.matrices.operator import Operator
-from .._backends.matrices.survey import Entries
+from .._backends.matrices.statistics import Entries
 from .._backends.vectors.space import Array, Product
 from .._operators.scaling import Scaling
 from . import costs, probing
@@ -104,7 +104,7 @@ class Pencil:
     def scale(self) -> float:
         """A power of two, by which both A and M are multiplied."""
         if self.has_entries:
-            return self.entries.survey.scale
+            return self.entries.statistics.scale
         return math.ldexp(1.0, -math.frexp(self.space.largest_entry(self._diagonal))[1])
 
     # On the device

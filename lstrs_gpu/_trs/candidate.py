@@ -20,7 +20,7 @@ class Measurement:
 
 
 @dataclass
-class Point:
+class Candidate:
     """x = radius·length·direction, with a unit direction or none for x = 0."""
 
     direction: Array | None

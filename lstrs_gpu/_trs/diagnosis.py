@@ -8,7 +8,7 @@ import warnings
 
 from .._operators.precision import COARSEST, is_coarse, product_precision
 from .._result import Halt, Status
-from .candidate import Measurement, Point
+from .candidate import Candidate, Measurement
 from .run import Run
 
 _PACKAGE = __name__.partition(".")[0]
@@ -52,7 +52,7 @@ def explained(run: Run, halt: Halt) -> Halt:
     return halt
 
 
-def rounding_note(run: Run, point: Point, measured: Measurement) -> str:
+def rounding_note(run: Run, point: Candidate, measured: Measurement) -> str:
     """Point 7: a residual above √rtol·max(‖g‖, |μ|‖x‖) is never passed over in silence."""
     reference = max(run.gamma, abs(point.multiplier) * point.length)
     room = math.sqrt(run.rtol) * reference - measured.residual
@@ -65,7 +65,7 @@ def rounding_note(run: Run, point: Point, measured: Measurement) -> str:
         return ""
     if run.space.itemsize == 8:
         remedy = "Improve the conditioning with a smaller radius or better units."
-    elif run.problem.limits_floor:
+    elif run.problem.is_promotable:
         remedy = "Raise memory, so that the solve can go on in float64."
     else:
         remedy = "For a smaller one, compute in float64."

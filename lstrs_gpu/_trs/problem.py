@@ -13,7 +13,7 @@ from .._backends.vectors.workspace import Workspace
 from .._krylov.lanczos import LanczosBasis
 from .._operators import arrays
 from .._result import Result
-from .candidate import Measurement, Point
+from .candidate import Candidate, Measurement
 from .region import Region
 from .risk import FIRST_DRAW, RiskBudget
 from .row_sizes import RowSizes
@@ -84,14 +84,14 @@ class Problem:
         return entries is not None and entries.row_sums is not None
 
     @property
-    def limits_floor(self) -> bool:
+    def is_promotable(self) -> bool:
         """Whether point 6 applies: the type is float32, and float64 could form every product."""
         return self.space.itemsize == 4 and self.has_entries and not self.settings.inexact
 
     def new_basis(self, start: Callable[[], Array], reused: bool = False) -> LanczosBasis:
         return LanczosBasis(self.operator, start, self.workspace, self.asymmetry, reused)
 
-    def measure(self, point: Point, radius: float, unit: float) -> Measurement:
+    def measure(self, point: Candidate, radius: float, unit: float) -> Measurement:
         """By a real product. ``unit`` is about the size of the residual's terms, over ‖x‖."""
         space, direction, norm = self.space, point.direction, radius * point.length
         product = self.operator.apply(direction)
@@ -111,7 +111,7 @@ class Problem:
     def measure_zero(self, radius: float) -> Measurement:
         return Measurement(0.0, self.g_norm / radius, 0.0)
 
-    def result(self, point: Point, **fields: Any) -> Result:
+    def result(self, point: Candidate, **fields: Any) -> Result:
         return Result(**fields)
 
     def to_user(self, x: Array) -> Any:

@@ -22,7 +22,7 @@ class Metric(Operator):
             raise ValueError("the metric is zero, so the region does not bound x")
         # A power of four, so that neither it nor its root changes a digit.
         self.given, self.unit = given, math.ldexp(1.0, math.frexp(given.norm_proved)[1] // 2 * 2)
-        space, survey = given.space, given.survey
+        space, statistics = given.space, given.statistics
         super().__init__(space, lambda v: space.scale(given.apply(v), 1 / self.unit))
         #: The user's L, if M = LᵀL.
         self.factor = given if isinstance(given, NormalOperator) else None
@@ -30,9 +30,9 @@ class Metric(Operator):
         self.held_bytes = given.held_bytes + space.vector_bytes
         self.prove_norm(given.norm_proved / self.unit)
         #: Bounds on its eigenvalues.
-        lowest = max(given.known_bound, survey.lower_bound if survey else -math.inf)
+        lowest = max(given.known_bound, statistics.lower_bound if statistics else -math.inf)
         self.known_bound = lowest / self.unit
-        self.upper_bound = survey.row_sum / self.unit if survey else math.inf
+        self.upper_bound = statistics.row_sum / self.unit if statistics else math.inf
 
     def norm(self, v: Array) -> float:
         """√(vᵀM v), by a real product. With a factor it is ‖L v‖, which keeps twice the digits."""

@@ -1,18 +1,18 @@
 """From a measured point to the ``Result`` that the user gets."""
 
 from .._result import Certificate, Halt, Result, Status
-from .candidate import Point
+from .candidate import Candidate
 from .run import Run
 
 
-def failure(run: Run, point: Point | None, halt: Halt) -> Result:
+def failure(run: Run, point: Candidate | None, halt: Halt) -> Result:
     """Report the better of a feasible point and x = 0, which the sphere rules out."""
-    zero, on_sphere = Point(None, 0.0, 0.0, halt.status), run.problem.settings.equality
+    zero, on_sphere = Candidate(None, 0.0, 0.0, halt.status), run.problem.settings.equality
     at_zero = run.measure(zero).objective
     if on_sphere and (point is None or point.direction is None):
         downhill = run.space.scale(run.space.copy(run.problem.g_direction), -1.0)
         start = downhill if run.gamma else run.space.random_direction(run.problem.settings.seed)
-        point = run.point(start, 1.0, 0.0, halt.status)
+        point = run.candidate(start, 1.0, 0.0, halt.status)
     if point is not None and point.measured is None and run.spare_products >= 0:
         run.measure(point)
     if point is None or not (on_sphere or (point.measured and point.measured.objective <= at_zero)):
@@ -25,7 +25,12 @@ def failure(run: Run, point: Point | None, halt: Halt) -> Result:
 
 
 def result(
-    run: Run, point: Point, success: bool, status: Status, message: str, certificate: Certificate
+    run: Run,
+    point: Candidate,
+    success: bool,
+    status: Status,
+    message: str,
+    certificate: Certificate,
 ) -> Result:
     space, norm, measured = run.space, run.radius * point.length, point.measured
     if point.direction is None:

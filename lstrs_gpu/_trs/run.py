@@ -11,14 +11,14 @@ from .._backends.system.ranks import Ranks
 from .._backends.vectors.space import Array
 from .._progress import progress_display
 from .._result import Halt, Progress, Status
-from .candidate import Measurement, Point
+from .candidate import Candidate, Measurement
 from .problem import Problem
 from .settings import Settings
 
 Display = Callable[[Progress], None]
 
 # In ε‖A‖. It is far below what the promise allows.
-_FLOOR_AIMED = 8
+_ROUNDING_AIMED = 8
 # Steps of the power method that may go into proving ‖A‖, and the share of it that will do.
 _POWER_STEPS, _ENOUGH = 4, 1 / 3
 
@@ -131,22 +131,22 @@ class Run:
             * (size + abs(multiplier) * metric.norm_seen if metric else size)
         )
 
-    def target(self, multiplier: float, length: float) -> float:
+    def aim(self, multiplier: float, length: float) -> float:
         """The residual to aim for."""
         rtol = max(0.9 * self.rtol, self.space.eps / 4)
         if self.problem.metric is None:
-            return rtol * self.reference(multiplier) + self.rounding(_FLOOR_AIMED) * min(
+            return rtol * self.reference(multiplier) + self.rounding(_ROUNDING_AIMED) * min(
                 length, 1.0
             )
         # With g = 0 the residual is compared with ‖μ M x‖, which is at least |μ|Δ²/‖x‖.
         reference = self.gamma or abs(multiplier) / max(length, 1.0)
-        return rtol * reference + self.rounding(_FLOOR_AIMED, multiplier) * length
+        return rtol * reference + self.rounding(_ROUNDING_AIMED, multiplier) * length
 
     def relative(self, residual: float, multiplier: float) -> float:
         reference = self.reference(multiplier)
         return residual / reference if reference else residual / self.unit
 
-    def measure(self, point: Point) -> Measurement:
+    def measure(self, point: Candidate) -> Measurement:
         """Take a real product at the point, and note in it what that shows."""
         if point.direction is None:
             point.measured = self.problem.measure_zero(self.radius)
@@ -186,21 +186,23 @@ class Run:
     def norm_is_proved(self) -> bool:
         return self.operator.norm_proved >= _ENOUGH * self.operator.norm_seen
 
-    def point(self, vector: Array, length: float, multiplier: float, status: Status) -> Point:
+    def candidate(
+        self, vector: Array, length: float, multiplier: float, status: Status
+    ) -> Candidate:
         """The point along ``vector``, which it takes over, of this length in the region's norm.
 
         With a metric, the vector of an interior point must have about length 1 in that norm.
         """
         size = self.space.norm(vector)
         if not 0 < size < math.inf:
-            return Point(None, 0.0, multiplier, status)
+            return Candidate(None, 0.0, multiplier, status)
         direction = self.space.divide(vector, size)
         if metric := self.problem.metric:
             longest = self._longest(metric.norm(direction))
             length = min(length * size, longest) if status is Status.INTERIOR else longest
         if length == math.inf:
-            return Point(None, 0.0, multiplier, status)
-        return Point(direction, length, multiplier, status)
+            return Candidate(None, 0.0, multiplier, status)
+        return Candidate(direction, length, multiplier, status)
 
     def _longest(self, region_norm: float) -> float:
         """The multiple of a unit vector that is inside by about the rounding of xᵀM x."""

@@ -1,6 +1,6 @@
 """The promise of docs/interface.md, and the only door to ``success``.
 
-A route proposes a point. Nothing that it says about the residual is believed: a real product
+A method proposes a point. Nothing that it says about the residual is believed: a real product
 measures it. Lengths are in radii, so that residuals, μ and γ = ‖g‖/Δ all have the units of A.
 The only size of A that enters a tolerance is ``norm_proved``, which never exceeds ‖A‖.
 """
@@ -11,12 +11,12 @@ import enum
 import math
 from typing import TypeAlias
 
-from .._methods.method import Route
+from .._methods.method import Method
 from .._result import SUCCESS_MESSAGES, Certificate, Halt, Result, Status
 from . import diagnosis, results
-from .candidate import Measurement, Point
+from .candidate import Candidate, Measurement
 from .certificate import rows
-from .certificate.proof import Claim, float32_suffices, floor
+from .certificate.proof import Claim, float32_suffices, rounding_tolerance
 from .run import Run
 from .steps import Steps
 
@@ -32,7 +32,7 @@ _EVIDENCE: dict[Certificate, str] = {
 
 
 class Refusal(enum.Enum):
-    """Why no further attempt on the same route can succeed."""
+    """Why no further attempt on the same method can succeed."""
 
     #: It keeps the promise by norms, but not row by row.
     UNEVEN_ROWS = enum.auto()
@@ -47,10 +47,10 @@ Verdict: TypeAlias = Result | Refusal | None
 class Promise:
     def needs_float64(self, run: Run, multiplier: float, length: float) -> bool:
         """Point 6: whether a point with this μ and ‖x‖ could pass only by float32's floor."""
-        return run.problem.limits_floor and not float32_suffices(run, Claim(multiplier, length))
+        return run.problem.is_promotable and not float32_suffices(run, Claim(multiplier, length))
 
-    def judge(self, run: Run, point: Point, route: Route) -> Steps[Verdict]:
-        """The route is asked for the certificate only if all else holds."""
+    def judge(self, run: Run, point: Candidate, method: Method) -> Steps[Verdict]:
+        """The method is asked for the certificate only if all else holds."""
         measured = run.measure(point)
         if not math.isfinite(measured.residual):
             raise Halt(Status.NOT_FINITE)
@@ -70,7 +70,7 @@ class Promise:
             return None
         how: Certificate = "none"
         if run.problem.settings.certify:
-            if (proof := (yield from route.certify(run, _claim(run, point)))) is None:
+            if (proof := (yield from method.certify(run, _claim(run, point)))) is None:
                 return None
             if not proof.covers_rows(run, point.multiplier):
                 return Refusal.UNEVEN_ROWS
@@ -79,16 +79,17 @@ class Promise:
         message = f"{SUCCESS_MESSAGES[point.status]} {_EVIDENCE[how]}{note}"
         return results.result(run, point, True, point.status, message, how)
 
-    def is_accurate(self, run: Run, point: Point, measured: Measurement) -> bool:
+    def is_accurate(self, run: Run, point: Candidate, measured: Measurement) -> bool:
         """Point 1: ‖r‖ ≤ (rtol + 10ε)‖g‖ + floor·‖x‖."""
         allowed = 0.98 * run.rtol * run.reference(point.multiplier)
         allowed += _ROUNDINGS_OF_G * run.space.eps * self.size_of_g(run, point)
         return (
             measured.residual
-            <= allowed + floor(run, Claim(point.multiplier, point.length)) * point.length
+            <= allowed
+            + rounding_tolerance(run, Claim(point.multiplier, point.length)) * point.length
         )
 
-    def require_bounded(self, run: Run, point: Point, measured: Measurement) -> None:
+    def require_bounded(self, run: Run, point: Candidate, measured: Measurement) -> None:
         """Along a null vector of the metric, x can grow until the floor excuses any residual."""
         if (metric := run.problem.metric) is None:
             return
@@ -98,23 +99,23 @@ class Promise:
                 "the region does not bound x; only least_squares takes a null space"
             )
 
-    def size_of_g(self, run: Run, point: Point) -> float:
+    def size_of_g(self, run: Run, point: Candidate) -> float:
         """What the rounding in g goes by."""
         return run.reference(point.multiplier)
 
-    def is_worse_than_zero(self, run: Run, point: Point, measured: Measurement) -> bool:
+    def is_worse_than_zero(self, run: Run, point: Candidate, measured: Measurement) -> bool:
         """Point 7. On the sphere, x = 0 is no rival."""
         return not run.problem.settings.equality and measured.objective > 0
 
 
-def _claim(run: Run, point: Point) -> Claim:
+def _claim(run: Run, point: Candidate) -> Claim:
     slope = 0.0
     if run.problem.metric and point.direction is not None:
         slope = abs(run.space.dot(run.problem.g_direction, point.direction)) * run.gamma
     return Claim(point.multiplier, point.length, slope * point.length)
 
 
-def _is_complementary(run: Run, point: Point, measured: Measurement) -> bool:
+def _is_complementary(run: Run, point: Candidate, measured: Measurement) -> bool:
     """Point 2: ‖x‖ ≤ Δ, and μ(Δ − ‖x‖) = 0."""
     norm, rounding, inward = measured.region_norm, 0.0, 0.0
     if run.problem.metric:

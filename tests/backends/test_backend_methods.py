@@ -29,7 +29,7 @@ def backend(request):
 def test_the_diagonal_and_row_sums_of_a_sparse_matrix(backend, n):
     space = backend(np.float64, n)
     for A in (problems.ragged_matrix(n), scipy.sparse.csr_array((n, n))):
-        matrix = space.surveyed(A)[0]
+        matrix = space.with_statistics(A)[0]
         counts.clear()
         diagonal, sums = space.csr_diagonal(matrix), space.csr_row_sums(matrix)
         assert counts["largest_download"] < 10

@@ -126,18 +126,18 @@ def test_a_watch_ends_the_batch_where_cg_converges(kind):
     assert len(indefinite.alphas) == 9
 
 
-def test_the_survey_sees_entries_that_only_trade_places_or_signs():
+def test_the_statistics_see_entries_that_only_trade_places_or_signs():
     A = banded("plain", side=70)
     for change in ([(0, 1, 2.0), (3, 2, 2.0)], [(0, 1, 1.0), (2, 3, 1.0)], [(5, 6, -1 - 1e-15)]):
         matrix = A.copy()
         for row, column, value in change:
             matrix[row, column] = value
-        found = structure.survey_csr(CpuBackend(np.float64, A.shape[0]), matrix)
+        found = structure.csr_statistics(CpuBackend(np.float64, A.shape[0]), matrix)
         assert found.asymmetry == abs(matrix - matrix.T).max() > 0
 
 
 @precisions
-def test_the_survey_sees_any_one_bit_that_differs_from_its_mirror(precision):
+def test_the_statistics_see_any_one_bit_that_differs_from_its_mirror(precision):
     A, rng = banded("plain", side=20).astype(precision), np.random.default_rng(0)
     # No single bit turns these values into an infinity or a NaN.
     A.data *= 0.3 / 1024
@@ -145,14 +145,16 @@ def test_the_survey_sees_any_one_bit_that_differs_from_its_mirror(precision):
     for bit in np.repeat(range(8 * A.data.itemsize), 10).tolist():
         matrix = A.copy()
         matrix.data.view(f"u{A.data.itemsize}")[rng.choice(off_diagonal)] ^= 1 << bit
-        assert structure.survey_csr(CpuBackend(precision, A.shape[0]), matrix).asymmetry > 0
+        assert structure.csr_statistics(CpuBackend(precision, A.shape[0]), matrix).asymmetry > 0
 
 
-def test_the_survey_matches_scipy():
+def test_the_statistics_match_scipy():
     A = problems.ragged_matrix(60001)
     for matrix in (A, scipy.sparse.tril(A).tocsr(), scipy.sparse.triu(A).tocsr()):
-        found = structure.survey_csr(CpuBackend(np.float64, 60001), matrix)
-        assert dataclasses.astuple(found) == pytest.approx(dataclasses.astuple(csr.survey(matrix)))
+        found = structure.csr_statistics(CpuBackend(np.float64, 60001), matrix)
+        assert dataclasses.astuple(found) == pytest.approx(
+            dataclasses.astuple(csr.statistics(matrix))
+        )
 
 
 @pytest.mark.parametrize("kind", ["plain", "periodic", "varying", "shuffled"])

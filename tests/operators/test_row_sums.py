@@ -1,4 +1,4 @@
-"""Absolute row sums, and the survey's bound on the smallest, against the dense matrix."""
+"""Absolute row sums, and the statistics' bound on the smallest, against the dense matrix."""
 
 import itertools
 

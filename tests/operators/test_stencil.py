@@ -31,8 +31,8 @@ def test_its_bounds_lie_below_the_spectrum(grid, boundary):
     ]:
         values = np.linalg.eigvalsh(dense(A))
         operator = bind(A, HostBackend(np.float64, values.size), np.inf)
-        assert max(operator.survey.lower_bound, operator.sharper_bound()) <= values[0] + 1e-12
-        assert operator.survey.smallest_diagonal >= values[0] - 1e-12
+        assert max(operator.statistics.lower_bound, operator.sharper_bound()) <= values[0] + 1e-12
+        assert operator.statistics.smallest_diagonal >= values[0] - 1e-12
         assert operator.norm_seen <= np.abs(values).max() + 1e-12
 
 

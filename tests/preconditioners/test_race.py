@@ -7,7 +7,7 @@ import scipy.sparse
 from bench import large_problems
 from lstrs_gpu import Preconditioner, Stencil, Subproblem, least_squares, solve
 from lstrs_gpu._driver.solver import Solver
-from lstrs_gpu._methods.davidson.quadratic import SearchRoute, Start
+from lstrs_gpu._methods.davidson.quadratic import SearchMethod, Start
 from lstrs_gpu._preconditioners import candidates, cholmod, geometric
 from lstrs_gpu._preconditioners.inverse import Inverse
 from lstrs_gpu._trs.run import Run
@@ -64,7 +64,7 @@ def test_a_lost_trial_keeps_the_work_of_lanczos(monkeypatch):
         return Inverse(np.copy, multiplier)
 
     monkeypatch.setattr(geometric.Geometric, "set_up", useless)
-    monkeypatch.setattr(candidates.CholeskyCandidate, "price", lambda *_: np.inf)
+    monkeypatch.setattr(candidates.CholeskyProspect, "price", lambda *_: np.inf)
     A, g = Stencil.laplacian(6000), np.random.default_rng(0).standard_normal(6000)
     plain = solve(A, g, 1e7, preconditioner=None)
     auto = solve(A, g, 1e7, max_matvecs=int(1.1 * plain.matvecs))
@@ -141,13 +141,13 @@ def test_a_fit_is_raced_before_its_multiplier_is_positive(multiplier, copies):
 def test_a_search_is_not_charged_with_the_steps_of_its_rivals():
     problem = Solver(Stencil.laplacian((50,)), np.arange(50.0), {}, reused=False).problem
     run = Run(problem, 1e6)
-    steps = SearchRoute(problem, None, Start([])).propose(run, 0, 1.0)
+    steps = SearchMethod(problem, None, Start([])).propose(run, 0, 1.0)
     first = next(steps)
     run.count(iterations=100)
     assert (first.steps, next(steps).steps) == (1, 2)
 
 
-def test_a_converging_trial_does_not_wait_for_a_plain_route_that_has_no_end_in_sight():
+def test_a_converging_trial_does_not_wait_for_a_plain_method_that_has_no_end_in_sight():
     A, g, radius, _ = large_problems.diffusion(512)
     result = solve(A, g, radius)
     assert (result.success, result.preconditioner, result.matvecs < 120) == (

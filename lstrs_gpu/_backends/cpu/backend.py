@@ -4,8 +4,8 @@ from typing import Any
 
 from ..matrices import csr
 from ..matrices.operator import Operator
+from ..matrices.statistics import MatrixStatistics
 from ..matrices.stencil_form import StencilForm
-from ..matrices.survey import Survey
 from ..multigrid.grid import Grid
 from ..multigrid.levels import Level
 from ..vectors.space import Array, Product
@@ -17,9 +17,9 @@ _SMALLEST_THREADED = 200_000
 
 
 class CpuBackend(CpuSpace):
-    def surveyed(self, matrix: Any) -> tuple[Any, Survey]:
-        survey = structure.survey_csr(self, matrix)
-        return (matrix, survey) if survey else self.surveyed(csr.canonical(matrix))
+    def with_statistics(self, matrix: Any) -> tuple[Any, MatrixStatistics]:
+        statistics = structure.csr_statistics(self, matrix)
+        return (matrix, statistics) if statistics else self.with_statistics(csr.canonical(matrix))
 
     def rescaled(self, matrix: Any, factors: Array) -> Any:
         return csr.with_values(matrix, structure.rescaled_values(self, matrix, factors))
@@ -32,9 +32,11 @@ class CpuBackend(CpuSpace):
     def grid_level(self, grid: Grid, paired: tuple[bool, ...]) -> Level:
         return FusedGridLevel(self, grid, paired)
 
-    def csr_operator(self, matrix: Any, survey: Survey, room: float) -> Operator:
-        return structure.csr_operator(self, matrix, survey, room)
+    def csr_operator(self, matrix: Any, statistics: MatrixStatistics, room: float) -> Operator:
+        return structure.csr_operator(self, matrix, statistics, room)
 
-    def stencil_operator(self, form: StencilForm, survey: Survey, room: float) -> Operator:
-        fused = structure.stencil_operator(self, form, survey, room)
-        return fused or super().stencil_operator(form, survey, room)
+    def stencil_operator(
+        self, form: StencilForm, statistics: MatrixStatistics, room: float
+    ) -> Operator:
+        fused = structure.stencil_operator(self, form, statistics, room)
+        return fused or super().stencil_operator(form, statistics, room)

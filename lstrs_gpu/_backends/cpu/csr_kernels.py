@@ -40,9 +40,9 @@ def _fingerprint(row: int, column: int, value: float) -> Any:
 
 
 @kernel
-def survey(form: Any, found: Any, prints: Any, board: Any, member: int, members: int) -> None:
-    """Fill found[member] with the first four fields of ``Survey``, its smallest row sum, and a
-    count of entries out of order or repeated, which make the rest meaningless.
+def statistics(form: Any, found: Any, prints: Any, board: Any, member: int, members: int) -> None:
+    """Fill found[member] with the first four fields of ``MatrixStatistics``, its smallest row sum,
+    and a count of entries out of order or repeated, which make the rest meaningless.
 
     prints[member] is the sum of the fingerprints.
     """

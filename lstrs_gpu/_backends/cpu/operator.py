@@ -11,7 +11,7 @@ import numpy as np
 from ..krylov.recurrence import Recurrence, ScaledRecurrence, grouped_weights
 from ..krylov.watch import Watch
 from ..matrices.operator import Operator
-from ..matrices.survey import Survey
+from ..matrices.statistics import MatrixStatistics
 from ..vectors.space import Array
 from . import sweep_kernels, team
 from .bands import Bands
@@ -114,9 +114,11 @@ class Sweeper:
 
 
 class FusedOperator(Operator):
-    def __init__(self, space: CpuSpace, form: Form, survey: Survey, held: int, room: float) -> None:
+    def __init__(
+        self, space: CpuSpace, form: Form, statistics: MatrixStatistics, held: int, room: float
+    ) -> None:
         self.sweeper = Sweeper(space, form)
-        super().__init__(space, self.sweeper.multiply, survey)
+        super().__init__(space, self.sweeper.multiply, statistics)
         self.held_bytes = held
         if self.sweeper.one_sweep:
             self.streamed = held // space.itemsize

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from ..matrices.statistics import MatrixStatistics
 from ..matrices.stencil_form import StencilForm, flat_indices
-from ..matrices.survey import Survey
 from ..vectors.space import Product
 from . import csr_kernels, team
 from .bands import Bands
@@ -41,17 +41,17 @@ def _rows_form(matrix: Any, scale: float) -> Rows:
     return Rows(matrix.shape[0], _ROWS_TILE, scale, starts, columns, frozen(matrix.data))
 
 
-def survey_csr(space: CpuSpace, matrix: Any) -> Survey | None:
+def csr_statistics(space: CpuSpace, matrix: Any) -> MatrixStatistics | None:
     """None if the entries are unsorted or repeated."""
     form, members = _rows_form(matrix, 1.0), space.members(4 * matrix.nnz)
     found, prints = np.empty((members, 6)), np.empty(members, np.uint64)
-    team.run(csr_kernels.survey, members, form, found, prints)
+    team.run(csr_kernels.statistics, members, form, found, prints)
     bounds, row_sums, entries, diagonals, least_sums, disorder = found.T.tolist()
     if any(disorder):
         return None
     # Mirrored entries with equal bits cancel, which spares the search for each mirror image.
     asymmetry = _asymmetry(form, members) if sum(prints.tolist()) % 2**64 else 0.0
-    return Survey(
+    return MatrixStatistics(
         min(bounds), max(row_sums), max(entries), min(diagonals), asymmetry, min(least_sums)
     )
 
@@ -64,26 +64,28 @@ def _asymmetry(form: Rows, members: int) -> float:
     return float(found[:, :, 0].max())
 
 
-def csr_operator(space: CpuSpace, matrix: Any, survey: Survey, room: float) -> FusedOperator:
+def csr_operator(
+    space: CpuSpace, matrix: Any, statistics: MatrixStatistics, room: float
+) -> FusedOperator:
     """``room`` is the work space, in bytes, that a faster layout may take."""
-    rows = _rows_form(matrix, survey.scale)
+    rows = _rows_form(matrix, statistics.scale)
     if space.n < _SMALLEST_EAGER:
-        operator = FusedOperator(space, rows, survey, 0, room)
+        operator = FusedOperator(space, rows, statistics, 0, room)
         if room == math.inf:
-            operator.deferred = partial(_faster_layout, space, rows, survey, room)
+            operator.deferred = partial(_faster_layout, space, rows, statistics, room)
         return operator
-    form = _faster_layout(space, rows, survey, room)
+    form = _faster_layout(space, rows, statistics, room)
     if isinstance(form, Bands):
-        return FusedOperator(space, form, survey, _held(form) + form.diagonal.nbytes, room)
+        return FusedOperator(space, form, statistics, _held(form) + form.diagonal.nbytes, room)
     held = sum(array.nbytes for array in form[4:]) if form else 0
-    return FusedOperator(space, form or rows, survey, held, room)
+    return FusedOperator(space, form or rows, statistics, held, room)
 
 
 def _faster_layout(
-    space: CpuSpace, rows: Rows, survey: Survey, room: float
+    space: CpuSpace, rows: Rows, statistics: MatrixStatistics, room: float
 ) -> Bands | Slices | None:
     # Bands keep one triangle, so the other must not differ by more than a rounding or two.
-    mirrored = survey.asymmetry <= 2 * space.eps * survey.largest_entry
+    mirrored = statistics.asymmetry <= 2 * space.eps * statistics.largest_entry
     return (_banded(space, rows, room) if mirrored else None) or _sliced(space, rows, room)
 
 
@@ -188,7 +190,7 @@ def _banded(space: CpuSpace, rows: Rows, room: float) -> Bands | None:
 
 
 def stencil_operator(
-    space: CpuSpace, stencil: StencilForm, survey: Survey, room: float
+    space: CpuSpace, stencil: StencilForm, statistics: MatrixStatistics, room: float
 ) -> FusedOperator | None:
     """Each tap is a band of the flat vector, mended where it crosses an edge of the grid.
 
@@ -217,7 +219,7 @@ def stencil_operator(
             pieces.append((flat_indices(written, grid), flat_indices(read, grid), weight))
     varying = np.empty((len(stencil.couplings), n), space.precision)
     for band, (shift, values) in zip(varying, stencil.couplings, strict=True):
-        np.multiply(values, survey.scale, out=band)
+        np.multiply(values, statistics.scale, out=band)
         band[_crossing_rows(grid, shift)] = 0
         for boxes in list(stencil.boxes(shift))[1:]:
             rows, columns = (flat_indices(box, grid) for box in boxes)
@@ -228,13 +230,13 @@ def stencil_operator(
     values = np.concatenate([np.broadcast_to(piece[2], piece[0].shape) for piece in pieces])[order]
     form = _assemble(
         space,
-        survey.scale,
+        statistics.scale,
         (stencil.centre + bands.pop(0, 0.0), stencil.diagonal),
         {offset: weight for offset, weight in sorted(bands.items()) if offset > 0},
         ([stencil.flat_shift(shift) for shift, _ in stencil.couplings], varying),
         [rows[order], columns, values],
     )
-    return FusedOperator(space, form, survey, _held(form), room)
+    return FusedOperator(space, form, statistics, _held(form), room)
 
 
 def _crossing_rows(grid: tuple[int, ...], shift: tuple[int, ...]) -> np.ndarray:

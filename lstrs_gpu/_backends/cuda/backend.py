@@ -13,14 +13,14 @@ import numpy as np
 from .. import libraries
 from ..matrices import csr
 from ..matrices.operator import Operator
+from ..matrices.statistics import MatrixStatistics
 from ..matrices.stencil_form import StencilForm
-from ..matrices.survey import Survey
 from ..multigrid.grid import Grid
 from ..multigrid.levels import Level
 from ..vectors.space import Array, Product
 from .levels import LARGEST_DENSE_IN_BLOCK, BlockCycle, CudaGridLevel, CudaMatrixLevel
 from .operator import CudaOperator, stencil_sweeper
-from .rows import RowSweeper, bands_of, device_csr, diagonal_of, survey_csr
+from .rows import RowSweeper, bands_of, csr_statistics, device_csr, diagonal_of
 from .space import CudaSpace
 
 
@@ -28,11 +28,13 @@ class CudaBackend(CudaSpace):
     def holds(self, matrix: Any) -> bool:
         return libraries.is_cupy_sparse(matrix) and matrix.data.device.id == self.device.id
 
-    def surveyed(self, matrix: Any) -> tuple[Any, Survey]:
+    def with_statistics(self, matrix: Any) -> tuple[Any, MatrixStatistics]:
         uploaded = device_csr(self, matrix)
-        if survey := survey_csr(self, uploaded):
-            return uploaded, survey
-        return self.surveyed(csr.canonical(matrix.get().tocsr() if self.holds(matrix) else matrix))
+        if statistics := csr_statistics(self, uploaded):
+            return uploaded, statistics
+        return self.with_statistics(
+            csr.canonical(matrix.get().tocsr() if self.holds(matrix) else matrix)
+        )
 
     def csr_diagonal(self, matrix: Any) -> Array:
         return diagonal_of(self, device_csr(self, matrix))
@@ -48,19 +50,21 @@ class CudaBackend(CudaSpace):
     def product(self, matrix: Any) -> Product:
         return RowSweeper(self, device_csr(self, matrix)).multiply
 
-    def csr_operator(self, matrix: Any, survey: Survey, room: float) -> Operator:
+    def csr_operator(self, matrix: Any, statistics: MatrixStatistics, room: float) -> Operator:
         # Bands keep one triangle, so the other must not differ by more than a rounding or two.
-        mirrored = survey.asymmetry <= 2 * self.eps * survey.largest_entry
+        mirrored = statistics.asymmetry <= 2 * self.eps * statistics.largest_entry
         if (form := bands_of(self, matrix, room) if mirrored else None) is None:
-            return CudaOperator(RowSweeper(self, matrix), survey, room)
-        operator = self.stencil_operator(form, survey, room)
+            return CudaOperator(RowSweeper(self, matrix), statistics, room)
+        operator = self.stencil_operator(form, statistics, room)
         operator.held_bytes = (1 + len(form.couplings)) * self.vector_bytes
         return operator
 
-    def stencil_operator(self, form: StencilForm, survey: Survey, room: float) -> Operator:
+    def stencil_operator(
+        self, form: StencilForm, statistics: MatrixStatistics, room: float
+    ) -> Operator:
         if not form.n:
-            return super().stencil_operator(form, survey, room)
-        return CudaOperator(stencil_sweeper(self, form), survey, room)
+            return super().stencil_operator(form, statistics, room)
+        return CudaOperator(stencil_sweeper(self, form), statistics, room)
 
     def grid_level(self, grid: Grid, paired: tuple[bool, ...]) -> Level:
         return CudaGridLevel(self, grid, paired)

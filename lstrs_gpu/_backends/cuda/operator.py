@@ -11,8 +11,8 @@ import numpy as np
 from ..krylov.recurrence import Recurrence, ScaledRecurrence, grouped_weights
 from ..krylov.watch import Watch
 from ..matrices.operator import Operator
+from ..matrices.statistics import MatrixStatistics
 from ..matrices.stencil_form import StencilForm
-from ..matrices.survey import Survey
 from ..vectors.space import Array
 from .launch import Kernels, addresses, by_value, pointers
 from .sources import STENCIL, fits_by_value, stencil_header, tile_points
@@ -110,10 +110,10 @@ def stencil_sweeper(space: CudaSpace, form: StencilForm) -> Sweeper:
 
 
 class CudaOperator(Operator):
-    def __init__(self, sweeper: Sweeper, survey: Survey, room: float) -> None:
-        super().__init__(sweeper.space, sweeper.multiply, survey)
+    def __init__(self, sweeper: Sweeper, statistics: MatrixStatistics, room: float) -> None:
+        super().__init__(sweeper.space, sweeper.multiply, statistics)
         # CuPy's compiler flushes subnormal numbers to zero.
-        sweeper.scale = max(survey.scale, 2 * sweeper.space.tiny)
+        sweeper.scale = max(statistics.scale, 2 * sweeper.space.tiny)
         self.sweeper, self.recycles = sweeper, room == np.inf
 
     def recurrence(self, start: Callable[[], Array]) -> Recurrence:

@@ -1,4 +1,4 @@
-"""CSR matrices on the device: their survey, their sweeps, and their bands if they have any."""
+"""CSR matrices on the device: their statistics, their sweeps, and their bands if they have any."""
 
 from __future__ import annotations
 
@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import cupy
 import numpy as np
 
+from ..matrices.statistics import MatrixStatistics
 from ..matrices.stencil_form import StencilForm
-from ..matrices.survey import Survey
 from ..vectors.space import Array
 from .launch import Kernels
 from .operator import Sweeper
@@ -95,17 +95,21 @@ def diagonal_of(space: CudaSpace, matrix: DeviceCsr) -> Array:
     return diagonal
 
 
-def survey_csr(space: CudaSpace, matrix: DeviceCsr) -> Survey | None:
+def csr_statistics(space: CudaSpace, matrix: DeviceCsr) -> MatrixStatistics | None:
     """None if the entries are unsorted or repeated."""
     if not matrix.shape[0]:
-        return Survey(np.inf, 0.0, 0.0, np.inf, smallest_row_sum=np.inf)
+        return MatrixStatistics(np.inf, 0.0, 0.0, np.inf, smallest_row_sum=np.inf)
     found = cupy.empty((matrix.kernels(space).blocks(matrix.data.size), 3), dtype=np.float64)
     matrix.launch(space, "survey", found)
     diagonal, sums = diagonal_of(space, matrix), RowSweeper(space, matrix).row_sums()
     extremes = [cupy.min(diagonal + cupy.abs(diagonal) - sums), cupy.max(sums), cupy.min(diagonal)]
     bound, row_sum, smallest, least_sum = cupy.stack([*extremes, cupy.min(sums)]).get().tolist()
     largest, asymmetry, disorder = cupy.max(found, axis=0).get().tolist()
-    return None if disorder else Survey(bound, row_sum, largest, smallest, asymmetry, least_sum)
+    return (
+        None
+        if disorder
+        else MatrixStatistics(bound, row_sum, largest, smallest, asymmetry, least_sum)
+    )
 
 
 def bands_of(space: CudaSpace, matrix: DeviceCsr, room: float) -> StencilForm | None:

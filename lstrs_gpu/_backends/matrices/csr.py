@@ -1,4 +1,4 @@
-"""SciPy's CSR matrices, surveyed and multiplied with nothing to compile."""
+"""SciPy's CSR matrices, read and multiplied with nothing to compile."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from ..vectors.space import Array, Product, Space
-from .survey import Survey
+from .statistics import MatrixStatistics
 
 
 def canonical(matrix: Any) -> Any:
@@ -33,11 +33,11 @@ def with_values(matrix: Any, values: np.ndarray) -> Any:
     return other
 
 
-def survey(matrix: Any) -> Survey:
+def statistics(matrix: Any) -> MatrixStatistics:
     n, sizes = matrix.shape[0], np.abs(matrix.data)
     largest = float(sizes.max(initial=0))
     if not math.isfinite(largest):
-        return Survey(math.nan, math.nan, math.nan, math.nan)
+        return MatrixStatistics(math.nan, math.nan, math.nan, math.nan)
     row_sums = np.bincount(np.repeat(np.arange(n), np.diff(matrix.indptr)), sizes, n)
     row_sums = row_sums.astype(np.float64, copy=False)  # With no entries, they are integers.
     diagonal, mirror = matrix.diagonal(), matrix.tocsc()
@@ -45,7 +45,7 @@ def survey(matrix: Any) -> Survey:
         differences = mirror.data - matrix.data
     else:
         differences = (matrix - matrix.T).data
-    return Survey(
+    return MatrixStatistics(
         float((diagonal - (row_sums - np.abs(diagonal))).min(initial=math.inf)),
         float(row_sums.max(initial=0)),
         largest,

@@ -9,7 +9,7 @@ from functools import cached_property
 from ..krylov.recurrence import PlainRecurrence, Recurrence
 from ..krylov.short_recurrence import ShortRecurrence
 from ..vectors.space import Array, Product, Space
-from .survey import Entries, Survey
+from .statistics import Entries, MatrixStatistics
 
 
 class Operator:
@@ -23,7 +23,7 @@ class Operator:
     streamed: int | None = None
     #: Products that ``apply`` counts.
     check_cost = 1
-    #: A lower bound on the eigenvalues that the survey does not show.
+    #: A lower bound on the eigenvalues that the statistics do not show.
     known_bound = -math.inf
     #: A lower bound on the eigenvalues that costs more than Gershgorin's, if there is one.
     sharper_bound: Callable[[], float] | None = None
@@ -34,17 +34,21 @@ class Operator:
     relative_precision: float | None = None
 
     def __init__(
-        self, space: Space, multiply: Product, survey: Survey | None = None, lends: bool = False
+        self,
+        space: Space,
+        multiply: Product,
+        statistics: MatrixStatistics | None = None,
+        lends: bool = False,
     ) -> None:
         """``multiply`` returns a new vector, unless it only ``lends`` one until its next call."""
-        self.space, self.survey, self.lends = space, survey, lends
+        self.space, self.statistics, self.lends = space, statistics, lends
         self.products = 0
         #: Whether the entries have shown it. If not, the products are watched for asymmetry.
-        self.symmetric = survey is not None
-        self._norm_proved = self._norm_seen = survey.largest_entry if survey else 0.0
+        self.symmetric = statistics is not None
+        self._norm_proved = self._norm_seen = statistics.largest_entry if statistics else 0.0
         self._defect_seen = 0.0
         #: At most the smallest of ``row_sums``, at no cost.
-        self.least_row_sum = survey.smallest_row_sum if survey else 0.0
+        self.least_row_sum = statistics.smallest_row_sum if statistics else 0.0
         self._multiply = multiply
 
     @cached_property

@@ -11,7 +11,7 @@ import numpy as np
 from ..krylov.recurrence import PlainRecurrence, Recurrence, ScaledRecurrence
 from ..krylov.watch import Watch
 from ..matrices.operator import Operator
-from ..matrices.survey import Survey
+from ..matrices.statistics import MatrixStatistics
 from ..vectors.space import Array
 from .halo import Halo
 
@@ -20,8 +20,8 @@ _STEPS_PER_REPLAY = 64
 
 
 class DistributedOperator(Operator):
-    def __init__(self, block: Operator, halo: Halo, survey: Survey) -> None:
-        super().__init__(block.space, lambda v: halo.add_to(block.apply(v), v), survey)
+    def __init__(self, block: Operator, halo: Halo, statistics: MatrixStatistics) -> None:
+        super().__init__(block.space, lambda v: halo.add_to(block.apply(v), v), statistics)
         self.halo, self.held_bytes = halo, block.held_bytes
         #: The CPU's or the GPU's, which offer the same ``sweep`` and ``replay``.
         self.sweeper: Any = getattr(block, "sweeper", None)

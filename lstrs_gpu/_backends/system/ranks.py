@@ -51,7 +51,7 @@ class Ranks:
         """The exchange that a rank's entries outside its own block need."""
         raise TypeError("one process alone has no halo")
 
-    def joined(self, block: Any, halo: Any, survey: Any) -> Any:
+    def joined(self, block: Any, halo: Any, statistics: Any) -> Any:
         """The operator that every rank's block and halo make up."""
         return block
 

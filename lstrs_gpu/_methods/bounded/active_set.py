@@ -1,4 +1,4 @@
-"""The direct route, for a fit with few unknowns: an active-set method on the entries of K.
+"""The direct method, for a fit with few unknowns: an active-set method on the entries of K.
 
 It follows Lawson and Hanson (Solving Least Squares Problems, 1974, chapter 23), with the fit in the
 ball solved on each face by a generalised singular value decomposition. KᵀK is never formed.
@@ -19,12 +19,12 @@ from ..._backends.vectors.space import Array, Space
 from ..._operators.metric import require_semidefinite
 from ..._result import Halt, Status
 from ..._trs.box.box import Box
-from ..._trs.candidate import Point
+from ..._trs.candidate import Candidate
 from ..._trs.fit.bounded import BoundedPromise, proposal
 from ..._trs.fit.scaled import BoundedFit, Iterate, weights
 from ..._trs.run import Run
 from ..._trs.steps import Convergence, Steps
-from ..method import Route
+from ..method import Method
 from . import tradeoff
 from .tradeoff import Term
 
@@ -75,7 +75,7 @@ class Face:
         return Term((K * K).sum(axis=0), error @ K), Term((L * L).sum(axis=0), image @ L)
 
 
-class ActiveSet(Route):
+class ActiveSet(Method):
     """Every rank does the same work, on the host and in float64."""
 
     def __init__(self, promise: BoundedPromise) -> None:
@@ -87,7 +87,7 @@ class ActiveSet(Route):
         self._noise = 0.0, 0.0
         self._box = Box(host, _whole(self.space, box.lower), _whole(self.space, box.upper))
 
-    def propose(self, run: Run, attempt: int, strictness: float) -> Steps[Point]:
+    def propose(self, run: Run, attempt: int, tolerance_factor: float) -> Steps[Candidate]:
         fit, box, start = self.fit, self._box, self.fit.start()
         if not attempt:
             if self.promise.verdict(start, start.at):
@@ -153,7 +153,7 @@ class ActiveSet(Route):
         return self._iterate(y, error, image), multiplier, blocks
 
     def _iterate(self, y: np.ndarray, error: np.ndarray, image: np.ndarray) -> Iterate:
-        """Its ``roughness`` is the ``image`` under this route's own L."""
+        """Its ``roughness`` is the ``image`` under this method's own L."""
         gradients, norm = (error @ self._K, image @ self._L), scipy.linalg.blas.dnrm2
         return Iterate(y, error, image, *gradients, norm(error), norm(image), norm(y))
 

@@ -1,4 +1,4 @@
-"""The iterative route: a search on the free variables, which finds μ and y together.
+"""The iterative method: a search on the free variables, which finds μ and y together.
 
 Each step solves the fit on a few directions, at one product with K and one with Kᵀ. The steps
 ignore the bounds until those matter more than the residual that is left. A projected search then
@@ -19,12 +19,12 @@ from ..._backends.vectors.space import Array
 from ..._operators.metric import require_semidefinite
 from ..._preconditioners.inverse import Builder, Inverse
 from ..._result import Halt, Status
-from ..._trs.candidate import Point
+from ..._trs.candidate import Candidate
 from ..._trs.fit.bounded import BoundedPromise, proposal
-from ..._trs.fit.scaled import Candidate, Iterate, weights
+from ..._trs.fit.scaled import Iterate, PrimalDual, weights
 from ..._trs.run import Run
 from ..._trs.steps import Convergence, Steps, log_ratio
-from ..method import Route
+from ..method import Method
 from . import tradeoff
 from .damping import Damping
 from .tilt import Tilt
@@ -55,16 +55,16 @@ class Direction(NamedTuple):
     drift: float = 1.0
 
 
-class FaceSearch(Route):
+class FaceSearch(Method):
     def __init__(self, promise: BoundedPromise, builder: Builder | None, most_steps: float) -> None:
-        """It stalls after ``most_steps``, so that another route may take over."""
+        """It stalls after ``most_steps``, so that another method may take over."""
         super().__init__(promise.fit.problem)
         self.promise, self.fit, self._most_steps = promise, promise.fit, most_steps
         self._builder = builder
         self._inverse: Inverse | None = None
         self._steps = self._steps_at_set_up = 0
 
-    def propose(self, run: Run, attempt: int, strictness: float) -> Steps[Point]:
+    def propose(self, run: Run, attempt: int, tolerance_factor: float) -> Steps[Candidate]:
         fit, space, promise = self.fit, self.space, self.promise
         self.at, self.multiplier = fit.start()
         #: The last iterate that lay in the box.
@@ -88,7 +88,7 @@ class FaceSearch(Route):
             size, outside = space.norm(residual), space.norm(at.y - nearest)
             held_back, whole = space.norm(projected - self._free * projected), space.norm(projected)
             fit.note("search", at, multiplier, whole)
-            allowed = strictness * 0.9 * promise.allowed_residual(at, multiplier)
+            allowed = tolerance_factor * 0.9 * promise.allowed_residual(at, multiplier)
             if not outside:
                 self._anchor, candidate = at, fit.record(at, multiplier)
                 may_exclude = self._steps >= next_proof and not fit.is_feasible(at)
@@ -125,7 +125,7 @@ class FaceSearch(Route):
             self._steps += 1
             run.count(iterations=1, eigensolves=1)
 
-    def _convincing(self, candidate: Candidate) -> Candidate | None:
+    def _convincing(self, candidate: PrimalDual) -> PrimalDual | None:
         """What the promise would accept, if real products bear out the recurrences."""
         if self.promise.verdict(candidate, candidate.at, self._steps):
             return candidate

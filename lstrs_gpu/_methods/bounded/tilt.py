@@ -7,7 +7,7 @@ multiple of Ks added to e removes every such pull.
 
 from __future__ import annotations
 
-from ..._trs.fit.scaled import BoundedFit, Candidate
+from ..._trs.fit.scaled import BoundedFit, PrimalDual
 
 
 class Tilt:
@@ -18,7 +18,7 @@ class Tilt:
         self._image = fit.forward(self._signs)
         self._gradient = fit.adjoint(self._image)
 
-    def applied(self, candidate: Candidate) -> Candidate | None:
+    def applied(self, candidate: PrimalDual) -> PrimalDual | None:
         """The same point with the tilted e. The promise judges whether that helps."""
         fit, at, xp = self.fit, candidate.at, self.fit.space.xp
         pull, push = -self._signs * at.fit_gradient, self._signs * self._gradient
@@ -28,4 +28,4 @@ class Tilt:
             return None
         error, gradient = at.error + weight * self._image, at.fit_gradient + weight * self._gradient
         tilted = at._replace(error=error, fit_gradient=gradient, misfit=fit.range.norm(error))
-        return Candidate(tilted, candidate.multiplier)
+        return PrimalDual(tilted, candidate.multiplier)

@@ -17,13 +17,13 @@ from ..._preconditioners.inverse import Builder
 from ..._projected.stacked import StackedFit, StackedSolution
 from ..._projected.tridiagonal import EPS, norm
 from ..._result import Halt, Status
-from ..._trs.candidate import Point
+from ..._trs.candidate import Candidate
 from ..._trs.fit.conditions import NULL_ROUNDINGS, region_rounding
 from ..._trs.fit.excess import ExcessProof
-from ..._trs.fit.problem import BoundedPoint, FittingProblem, misfit_of
+from ..._trs.fit.problem import BoundedCandidate, FitProblem, misfit_of
 from ..._trs.run import Run
 from ..._trs.steps import Convergence, Steps, log_ratio
-from ..method import Route, SetUp
+from ..method import Method, SetUp
 from ..shifted_inverse import ShiftedInverse
 from .fit_aims import CUTOFF, Targets, finite
 from .old_factoring import FIRST_REVIEW, factor_that_pays
@@ -35,14 +35,14 @@ from .record import PATIENCE, Record
 _SMALLEST, _USUAL, _LARGEST = 3, 8, 128
 
 
-class GeneralFormRoute(Route):
+class GeneralFormMethod(Method):
     """The problem is convex, so no probe is needed. It stalls on a sphere whose μ is negative."""
 
-    problem: FittingProblem
+    problem: FitProblem
 
     def __init__(
         self,
-        problem: FittingProblem,
+        problem: FitProblem,
         builder: Builder | None,
         start: Start,
         is_patient: bool = True,
@@ -88,14 +88,14 @@ class GeneralFormRoute(Route):
     def preconditioner(self) -> SetUp | None:
         return self.inverse.set_up if self.inverse else None
 
-    def propose(self, run: Run, attempt: int, strictness: float) -> Steps[Point]:
+    def propose(self, run: Run, attempt: int, tolerance_factor: float) -> Steps[Candidate]:
         problem = self.problem
         if not problem.first_entry:
             if problem.noise is not None:
                 raise Halt(Status.INFEASIBLE, "Kᵀb is zero.")
             if problem.settings.equality:
                 raise Halt(Status.STALLED)
-            return BoundedPoint(None, 0.0, 0.0, Status.INTERIOR, least_misfit=problem.b_norm)
+            return BoundedCandidate(None, 0.0, 0.0, Status.INTERIOR, least_misfit=problem.b_norm)
         if attempt and run.spare_products > len(self.basis):
             self.basis.refresh()
             self._solutions = []
@@ -103,28 +103,28 @@ class GeneralFormRoute(Route):
             self._seeds.insert(0, self.space.copy(problem.g_direction))
         while self._seeds:
             self._append(run, self._seeds.pop(0))
-        found, least = yield from self._converge(run, strictness)
+        found, least = yield from self._converge(run, tolerance_factor)
         if problem.settings.equality and not found.multiplier:
             raise Halt(Status.STALLED)
         return self._point(run, found, least)
 
-    def salvage(self, run: Run) -> Point | None:
+    def salvage(self, run: Run) -> Candidate | None:
         return self._point(run, self._project(run), 0.0) if len(self.basis) else None
 
     hand_over = salvage
 
-    def reconsider(self, run: Run, point: Point, last: bool) -> None:
+    def reconsider(self, run: Run, point: Candidate, last: bool) -> None:
         noise, misfit = self.problem.noise, misfit_of(point)
         if noise is None or self._found is None:
             return
         size = math.sqrt(run.operator.norm_seen) * run.radius * point.length + self.problem.b_norm
         within_rounding = not point.multiplier or noise < 20 * self.space.eps * size
-        is_proved = isinstance(point, BoundedPoint) and point.least_misfit > noise
+        is_proved = isinstance(point, BoundedCandidate) and point.least_misfit > noise
         if misfit > noise and ((is_proved and not point.multiplier) or (last and within_rounding)):
             raise Halt(Status.INFEASIBLE, f"The least misfit is {misfit:.6g}.")
         self._drift = max(misfit / self.problem.b_norm - norm(self._found.misfit), 0.0)
 
-    def _converge(self, run: Run, strictness: float) -> Steps[tuple[StackedSolution, float]]:
+    def _converge(self, run: Run, tolerance_factor: float) -> Steps[tuple[StackedSolution, float]]:
         """The solution, and a lower bound on the misfit in its ball, over ‖b‖."""
         record, curvature = Record(), math.inf
         targets, proof = self._targets, ExcessProof(self.problem)
@@ -137,12 +137,12 @@ class GeneralFormRoute(Route):
             vector, residual = self._gradient(run, found)
             record.add(residual, norm(found.y), norm(found.misfit))
             self._note(run, found, residual)
-            stationary = strictness * targets.stationary(found, self._unit)
+            stationary = tolerance_factor * targets.stationary(found, self._unit)
             if residual <= stationary or not record.steps % _USUAL:
                 curvature = min(curvature, self._lowest(found)[0])
             # ``excess`` is a proved bound on √(misfit² − least²), and ``guess`` a likely one.
             allowed, negligible = (
-                strictness * targets.allowed_excess(found),
+                tolerance_factor * targets.allowed_excess(found),
                 targets.negligible(found),
             )
             known, likely = (
@@ -301,12 +301,12 @@ class GeneralFormRoute(Route):
         columns = self.basis.restart(np.stack(kept[: self._size - 1], axis=1))
         self._solutions, self._found = [columns[:, 0]], None
 
-    def _point(self, run: Run, found: StackedSolution, least: float) -> Point:
+    def _point(self, run: Run, found: StackedSolution, least: float) -> Candidate:
         """x as it is. To stretch it to the boundary would move its part in M's null space too."""
         status = Status.BOUNDARY if 0 < found.multiplier < math.inf else Status.INTERIOR
         size, least = norm(found.y), least * self.problem.b_norm
         if not size:
-            return BoundedPoint(None, 0.0, self._multiplier, status, least_misfit=least)
+            return BoundedCandidate(None, 0.0, self._multiplier, status, least_misfit=least)
         x = self.basis.V.combine(found.y / size)
         stretch = self.space.norm(x)
         direction = self.space.divide(x, stretch)
@@ -315,7 +315,7 @@ class GeneralFormRoute(Route):
                 self._metric.norm(direction) * stretch * size * self._x_unit or run.radius
             )
         length = stretch * self._length(run, found)
-        return BoundedPoint(direction, length, self._multiplier, status, least_misfit=least)
+        return BoundedCandidate(direction, length, self._multiplier, status, least_misfit=least)
 
 
 def _least_misfit(found: StackedSolution, excess: float) -> float:

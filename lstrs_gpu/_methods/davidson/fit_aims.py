@@ -11,7 +11,7 @@ from ..._operators.precision import is_coarse, product_precision
 from ..._projected.stacked import StackedSolution
 from ..._projected.tridiagonal import norm
 from ..._trs.fit.excess import LIKELY_CURVATURE
-from ..._trs.fit.problem import FittingProblem
+from ..._trs.fit.problem import FitProblem
 from ..._trs.run import Run
 from .record import PATIENCE, Record
 
@@ -28,7 +28,7 @@ class Targets:
     #: Whether point 4 rests on this search. If not, a likely bound on the misfit will do.
     needs_proof = True
 
-    def __init__(self, problem: FittingProblem) -> None:
+    def __init__(self, problem: FitProblem) -> None:
         assert problem.metric is not None
         self.problem, self._metric, self._eps = problem, problem.metric, problem.space.eps
 

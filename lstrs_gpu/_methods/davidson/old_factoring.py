@@ -10,11 +10,11 @@ from functools import partial
 import numpy as np
 
 from ..._backends.matrices.operator import Operator
-from ..._backends.matrices.survey import Entries, Survey
+from ..._backends.matrices.statistics import Entries, MatrixStatistics
 from ..._preconditioners.choice import built_in
 from ..._preconditioners.inverse import Builder
 from ..._preconditioners.pencil import Pencil, TooLarge
-from ..._trs.fit.problem import FittingProblem
+from ..._trs.fit.problem import FitProblem
 from ..._trs.run import Run
 
 #: The question is put after this many steps, and again whenever they have doubled.
@@ -28,7 +28,7 @@ _RISK = 2
 _VECTORS = 40
 
 
-def factor_that_pays(run: Run, problem: FittingProblem, steps: int) -> Builder | None:
+def factor_that_pays(run: Run, problem: FitProblem, steps: int) -> Builder | None:
     """Only on one host, where no vector has to travel to the factor."""
     space, metric, n = problem.space, problem.metric, problem.space.size
     assert metric is not None
@@ -60,5 +60,5 @@ def _by_products(operator: Operator) -> Entries:
         matrix[j] = operator.lend(space.adopt(np.eye(1, n, j)[0]))
     matrix = (matrix + matrix.T) / 2
     largest = float(matrix.diagonal().max())
-    survey = Survey(0.0, largest, largest, 0.0)
-    return Entries(n * n, n * n, survey, lambda: matrix, matrix.diagonal)
+    statistics = MatrixStatistics(0.0, largest, largest, 0.0)
+    return Entries(n * n, n * n, statistics, lambda: matrix, matrix.diagonal)

@@ -1,4 +1,4 @@
-"""The preconditioned route: a small search space that grows by the preconditioned residual.
+"""The preconditioned method: a small search space that grows by the preconditioned residual.
 
 The region keeps its shape. Nothing is computed twice, so products need not repeat to the bit.
 """
@@ -15,13 +15,13 @@ from ..._preconditioners.inverse import Builder
 from ..._projected.hot_start import Projected
 from ..._projected.spectral import solve_diagonal
 from ..._result import Halt, Status, Unrepeatable
-from ..._trs.candidate import Point
+from ..._trs.candidate import Candidate
 from ..._trs.certificate.cg_probe import NotDefinite
 from ..._trs.certificate.proof import Claim, Proof
 from ..._trs.problem import Problem
 from ..._trs.run import Run
 from ..._trs.steps import Convergence, Steps, log_ratio
-from ..method import Route, SetUp
+from ..method import Method, SetUp
 from ..shifted_inverse import ShiftedInverse
 from .gram_basis import SearchSpace
 from .ritz import RitzPairs, euclidean_pairs, ritz_pairs
@@ -38,13 +38,13 @@ _START_STREAM, _CORRECTIONS = 7, 3
 
 
 class Start(NamedTuple):
-    """What an earlier route has found: vectors, which the search takes over, and a multiplier."""
+    """What an earlier method has found: vectors, which the search takes over, and a multiplier."""
 
     vectors: list[Array]
     multiplier: float = -math.inf
 
 
-class SearchRoute(Route):
+class SearchMethod(Method):
     def __init__(self, problem: Problem, builder: Builder | None, start: Start) -> None:
         super().__init__(problem)
         self._seeds = start.vectors
@@ -86,7 +86,7 @@ class SearchRoute(Route):
     def preconditioner(self) -> SetUp | None:
         return self.inverse.set_up if self.inverse else None
 
-    def propose(self, run: Run, attempt: int, strictness: float) -> Steps[Point]:
+    def propose(self, run: Run, attempt: int, tolerance_factor: float) -> Steps[Candidate]:
         if attempt and 0 < len(self.basis) * run.operator.check_cost < run.spare_products:
             self._restart(run)
             self.basis.refresh()
@@ -97,11 +97,11 @@ class SearchRoute(Route):
         # With g = 0 only the probe can find a direction.
         probes = self.problem.settings.certify or not run.gamma
         while True:
-            projected, hard = yield from self._converge(run, strictness)
+            projected, hard = yield from self._converge(run, tolerance_factor)
             lower = (yield from self._refute(run, self._claim(run, projected))) if probes else None
             if lower is None:
                 if len(self.basis) != projected.direction.size:
-                    projected, hard = self._project(run, strictness)
+                    projected, hard = self._project(run, tolerance_factor)
                 return self._point(run, projected, hard or self._was_refuted)
             self._was_refuted = True
             if not self._append(run, lower):
@@ -115,7 +115,7 @@ class SearchRoute(Route):
             self._seeds.append(lower)
         return self.certifier.proof(run, claim)
 
-    def salvage(self, run: Run) -> Point | None:
+    def salvage(self, run: Run) -> Candidate | None:
         return self._point(run, *self._project(run, 1.0)) if len(self.basis) else None
 
     hand_over = salvage
@@ -133,14 +133,14 @@ class SearchRoute(Route):
         while self._seeds:
             self._append(run, self._seeds.pop(0))
 
-    def _converge(self, run: Run, strictness: float) -> Steps[tuple[Projected, bool]]:
+    def _converge(self, run: Run, tolerance_factor: float) -> Steps[tuple[Projected, bool]]:
         """Append the preconditioned residual of the projected solution, until that is small."""
         residuals: list[float] = []
         best, best_at, inverse = math.inf, 0, self.inverse
         # A few times n is more than Lanczos would take, which is left half of the products.
         most = min(4 * (self.space.size + _PATIENCE), max(run.limit / 2, _LONGEST_REST))
         while True:
-            projected, hard = self._project(run, strictness)
+            projected, hard = self._project(run, tolerance_factor)
             multiplier, length = projected.multiplier * run.unit, projected.length
             self._multiplier, norm = multiplier, self._norm(projected)
             self._solutions = [*self._solutions[-1:], projected.direction]
@@ -149,7 +149,7 @@ class SearchRoute(Route):
             vector, size = self.basis.residual(
                 projected.direction * (length / scale), multiplier, run.gamma / scale
             )
-            residual, target = size * scale, strictness * self._target(run, projected)
+            residual, target = size * scale, tolerance_factor * self._target(run, projected)
             relative = run.relative(residual, multiplier)
             run.note("search", multiplier, residual=relative, norm=run.radius * length)
             run.count(iterations=1)
@@ -169,7 +169,7 @@ class SearchRoute(Route):
             # Where the preconditioner adds nothing new, the residual itself does.
             grown = inverse and self._append(run, self._precondition(run, vector))
             if not (grown or self._append(run, vector)):
-                return self._project(run, strictness)
+                return self._project(run, tolerance_factor)
             del vector
 
     def _patience(self, run: Run, best: float, best_at: int) -> float:
@@ -206,13 +206,13 @@ class SearchRoute(Route):
     def _ritz_pairs(self, run: Run) -> RitzPairs:
         return ritz_pairs(self.basis, run.unit, self._multiplier / run.unit)
 
-    def _project(self, run: Run, strictness: float) -> tuple[Projected, bool]:
+    def _project(self, run: Run, tolerance_factor: float) -> tuple[Projected, bool]:
         """The solution within the search space, with the weights of V as its direction."""
         self._pairs = values, columns = self._ritz_pairs(run)
         slopes, metric, stretch = np.dot(self.basis.slopes, columns), self.basis.M, 1.0
         run.count(eigensolves=1)
         for _ in range(_CORRECTIONS):
-            point, hard = self._solve_small(run, values, slopes * stretch, strictness)
+            point, hard = self._solve_small(run, values, slopes * stretch, tolerance_factor)
             weights = columns.dot(point.direction) / stretch
             if metric is None:
                 break
@@ -231,15 +231,15 @@ class SearchRoute(Route):
         )
 
     def _solve_small(
-        self, run: Run, values: np.ndarray, slopes: np.ndarray, strictness: float
+        self, run: Run, values: np.ndarray, slopes: np.ndarray, tolerance_factor: float
     ) -> tuple[Projected, bool]:
         unit, least = run.unit, self.problem.least_multiplier
-        negligible = 0.1 * strictness * run.target(0.0, 0.0) / unit
+        negligible = 0.1 * tolerance_factor * run.aim(0.0, 0.0) / unit
         rounding = run.rounding(4) / unit
         return solve_diagonal(values, run.gamma / unit * slopes, least, rounding, negligible)
 
     def _target(self, run: Run, projected: Projected) -> float:
-        return run.target(projected.multiplier * run.unit, self._norm(projected))
+        return run.aim(projected.multiplier * run.unit, self._norm(projected))
 
     def _claim(self, run: Run, projected: Projected) -> Claim:
         slope = run.gamma * projected.length * abs(float(projected.direction @ self.basis.slopes))
@@ -251,7 +251,7 @@ class SearchRoute(Route):
         if len(self.basis) and self.problem.stated_bound is not None:
             lowest = float(euclidean_pairs(self.basis, run.unit).values[0]) * run.unit
             certifier.require_above_stated(run, lowest)
-        certifier.sharpen_floor(run, claim.multiplier)
+        certifier.sharpen_rounding(run, claim.multiplier)
         if certifier.proof(run, claim):
             return None
         # CG needs positive curvature, and a zero A has no rounding allowance to give it any.
@@ -295,6 +295,6 @@ class SearchRoute(Route):
             else Status.BOUNDARY
         )
 
-    def _point(self, run: Run, projected: Projected, hard: bool) -> Point:
+    def _point(self, run: Run, projected: Projected, hard: bool) -> Candidate:
         x, status = self.basis.combine(projected.direction), self._status(run, projected, hard)
-        return run.point(x, projected.length, projected.multiplier * run.unit, status)
+        return run.candidate(x, projected.length, projected.multiplier * run.unit, status)

@@ -17,7 +17,7 @@ from ..._preconditioners.inverse import Builder
 from ..._projected.hot_start import Projected
 from ..._projected.spectral import solve_diagonal
 from ..._result import Halt, Status
-from ..._trs.candidate import Point
+from ..._trs.candidate import Candidate
 from ..._trs.certificate import rows
 from ..._trs.certificate.cg_probe import NotDefinite, Shifted, probe
 from ..._trs.certificate.proof import Claim, Proof, certified_shift
@@ -25,15 +25,15 @@ from ..._trs.problem import Problem
 from ..._trs.run import Run
 from ..._trs.steps import Steps, Task
 from .gram_basis import SearchSpace
-from .quadratic import SearchRoute, Start
+from .quadratic import SearchMethod, Start
 
 # The weights are made again once μ has moved the smallest sᵢ by this factor, but only so often.
 _DRIFT, _MOST_WEIGHTINGS = 16, 12
-# In ε, as for the other routes.
-_FLOOR_AIMED = 8
+# In ε, as for the other methods.
+_ROUNDING_AIMED = 8
 
 
-class RowScaledSearch(SearchRoute):
+class RowScaledSearch(SearchMethod):
     def __init__(self, problem: Problem, builder: Builder | None, start: Start) -> None:
         assert problem.rows is not None
         self._rows = problem.rows
@@ -80,11 +80,11 @@ class RowScaledSearch(SearchRoute):
         wanted, used = smallest + abs(multiplier), smallest + self._weighted_for
         return (wanted > _DRIFT * used) - (0 < _DRIFT * wanted < used)
 
-    def propose(self, run: Run, attempt: int, strictness: float) -> Steps[Point]:
+    def propose(self, run: Run, attempt: int, tolerance_factor: float) -> Steps[Candidate]:
         if self._factors is None:
             self._weigh(run, self._multiplier, self._seeds)
         for _ in range(_MOST_WEIGHTINGS):
-            task = Task(run, super().propose(run, attempt, strictness))
+            task = Task(run, super().propose(run, attempt, tolerance_factor))
             # μ rises as the search goes on, so one that is too low shows only at the end.
             while (report := task.advance()) and self._has_drifted(report.multiplier) <= 0:
                 yield report
@@ -94,7 +94,7 @@ class RowScaledSearch(SearchRoute):
             assert point is not None
             self._weigh(run, point.multiplier, [] if point.direction is None else [point.direction])
             attempt = 0
-        return (yield from super().propose(run, attempt, strictness))
+        return (yield from super().propose(run, attempt, tolerance_factor))
 
     def certify(self, run: Run, claim: Claim) -> Steps[Proof | None]:
         if (lower := (yield from self._refute(run, claim))) is not None:
@@ -151,11 +151,11 @@ class RowScaledSearch(SearchRoute):
 
     def _target(self, run: Run, projected: Projected) -> float:
         multiplier = projected.multiplier * run.unit
-        rounding = _FLOOR_AIMED * self.space.eps * (run.operator.norm_seen + abs(multiplier))
+        rounding = _ROUNDING_AIMED * self.space.eps * (run.operator.norm_seen + abs(multiplier))
         return self._aim(run, multiplier, projected.length) + rounding * self._norm(projected)
 
     def _solve_small(
-        self, run: Run, values: np.ndarray, slopes: np.ndarray, strictness: float
+        self, run: Run, values: np.ndarray, slopes: np.ndarray, tolerance_factor: float
     ) -> tuple[Projected, bool]:
         """Only an eigenvalue within the rounding of the smallest row may count as zero."""
         unit, least = run.unit, self.problem.least_multiplier
@@ -164,12 +164,12 @@ class RowScaledSearch(SearchRoute):
         is_zero = self._rows.smallest == 0 and abs(point.multiplier) * unit <= self._resolution
         return point._replace(multiplier=0.0) if is_zero else point, hard
 
-    def _point(self, run: Run, projected: Projected, hard: bool) -> Point:
+    def _point(self, run: Run, projected: Projected, hard: bool) -> Candidate:
         x = self.basis.combine(projected.direction) * self._factors
         if not math.isfinite(size := self.space.norm(x)):
             raise Halt(Status.STALLED)
         length = min(projected.length * size, 1.0) if projected.interior else 1.0
-        return run.point(
+        return run.candidate(
             x, length, projected.multiplier * run.unit, self._status(run, projected, hard)
         )
 

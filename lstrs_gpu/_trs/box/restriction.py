@@ -66,7 +66,7 @@ def _stencil(given: Stencil, free: Array) -> Stencil:
     with space.activated():
         sizes = space.xp.abs(field(original.diagonal) + original.centre)
         own.varying.diagonal += (1 - field(free)) * sizes
-    own.kept_survey = None
+    own.kept_statistics = None
     return result
 
 

@@ -12,7 +12,7 @@ from ..run import Run
 from ..steps import Convergence, Steps, log_ratio
 from . import cg_probe
 from .lanczos_probe import LanczosProbe, RitzPair
-from .proof import FLOOR, Claim, Proof, certified_shift, floor
+from .proof import ROUNDING_TOLERANCE, Claim, Proof, certified_shift, rounding_tolerance
 
 # The share of the residual that the eigenvector of a hard case may use up.
 _EIGENVECTOR_SHARE = 0.4
@@ -25,9 +25,9 @@ class Certifier:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        survey = problem.operator.survey
+        statistics = problem.operator.statistics
         self._bound = max(
-            survey.lower_bound if survey else -math.inf,
+            statistics.lower_bound if statistics else -math.inf,
             problem.operator.known_bound,
             -math.inf if problem.stated_bound is None else problem.stated_bound,
         )
@@ -88,17 +88,19 @@ class Certifier:
         # Who vouches for A's eigenvalues, or poses a fit, is believed about the metric too.
         trusted = problem.stated_bound is not None or problem.operator.known_bound >= 0
         lowest = max(metric.known_bound, 0.0) if trusted else metric.known_bound
-        return (shift and shift * (lowest if shift > 0 else metric.upper_bound)) + floor(run, claim)
+        return (
+            shift and shift * (lowest if shift > 0 else metric.upper_bound)
+        ) + rounding_tolerance(run, claim)
 
-    def sharpen_floor(self, run: Run, multiplier: float, reserve: int = 0) -> None:
+    def sharpen_rounding(self, run: Run, multiplier: float, reserve: int = 0) -> None:
         """Prove more of ‖A‖, where rounding and not rtol sets the tolerance."""
         # With a metric, rtol allows nothing along M's small eigenvalues.
         by_rtol = 0.0 if self.problem.metric else run.rtol * max(abs(multiplier), run.gamma)
-        if run.rounding(FLOOR / 10) > by_rtol and not run.norm_is_proved:
+        if run.rounding(ROUNDING_TOLERANCE / 10) > by_rtol and not run.norm_is_proved:
             run.prove_norm(reserve + (self._probe.basis.replay_cost if self._probe else 0))
 
     def settle(
-        self, run: Run, claim: Claim, reserve: int = 0, strictness: float = 1.0
+        self, run: Run, claim: Claim, reserve: int = 0, tolerance_factor: float = 1.0
     ) -> Steps[RitzPair | None]:
         """Probe until the claim is proved (None), or refuted by a converged Ritz pair.
 
@@ -113,7 +115,7 @@ class Certifier:
             if log_risk == math.inf and basis.steps:
                 self._lowest = pair = probe.lowest_pair(run)
                 tried = Claim(-pair.value)
-                target = _EIGENVECTOR_SHARE * strictness * run.target(-pair.value, 1.0)
+                target = _EIGENVECTOR_SHARE * tolerance_factor * run.aim(-pair.value, 1.0)
                 target = math.inf if pair.is_final else target
                 proved = self.proof(run, tried) is not None
                 if basis.exhausted or (proved and pair.residual <= target):
@@ -132,7 +134,7 @@ class Certifier:
                 self._lowest = None  # The probe started again.
             self.require_stated_bound(run, basis)
             finite = tried.multiplier > -math.inf
-            self.sharpen_floor(run, tried.multiplier if finite else 0.0, reserve)
+            self.sharpen_rounding(run, tried.multiplier if finite else 0.0, reserve)
         return None
 
     def settle_by_cg(
@@ -144,7 +146,7 @@ class Certifier:
         shifted = cg_probe.Shifted(run.operator, shift)
         if metric := self.problem.metric:
             # A is zero if a random vector has shown nothing of it, and CG needs some curvature.
-            lift = floor(run, claim) / 5 if run.operator.norm_seen else run.unit
+            lift = rounding_tolerance(run, claim) / 5 if run.operator.norm_seen else run.unit
             shifted = cg_probe.Shifted(run.operator, lift, metric, shift)
         lower = yield from cg_probe.probe(run, claim, shifted, precondition, most_steps)
         if lower is None:
@@ -157,10 +159,10 @@ class Certifier:
         For an operator that is only code, two steps of the probe give it, show the size of A,
         and test its symmetry.
         """
-        if run.operator.survey is not None:
+        if run.operator.statistics is not None:
             if not run.operator.norm_seen:
                 run.prove_norm()
-            return run.operator.survey.smallest_diagonal
+            return run.operator.statistics.smallest_diagonal
         basis = self.probe.basis
         while basis.steps < 2 and not basis.exhausted:
             basis.extend(2 - basis.steps, run.spare_products)
@@ -172,11 +174,11 @@ class Certifier:
             self.require_above_stated(run, basis.matrix(run.unit).lowest_value() * run.unit)
 
     def require_above_stated(self, run: Run, seen: float) -> None:
-        bound, survey = self.problem.stated_bound, self.problem.operator.survey
-        seen = min(seen, survey.smallest_diagonal if survey else math.inf)
+        bound, statistics = self.problem.stated_bound, self.problem.operator.statistics
+        seen = min(seen, statistics.smallest_diagonal if statistics else math.inf)
         if bound is None:
             return
-        if seen < bound - run.rtol * max(abs(bound), run.gamma) - run.rounding(FLOOR):
+        if seen < bound - run.rtol * max(abs(bound), run.gamma) - run.rounding(ROUNDING_TOLERANCE):
             raise ValueError(
                 f"lower_bound={self.problem.settings.lower_bound} is wrong: "
                 f"A has an eigenvalue at or below {seen:.6g}"

@@ -10,10 +10,10 @@ from ..run import Run
 from .rows import curvature_holds, least_row_shift, row_tolerance
 
 #: In ε‖A‖. The promise allows 1000, and half is kept back for the check's own rounding.
-FLOOR = 500
+ROUNDING_TOLERANCE = 500
 # In ε‖A‖: the least floor with which a residual can still be reached and measured, and the least
 # shift that a probe can tell from zero.
-_LEAST_FLOOR, _LEAST_SHIFT = 8, 100
+_LEAST_ROUNDING, _LEAST_SHIFT = 8, 100
 
 
 class Claim(NamedTuple):
@@ -40,13 +40,13 @@ class Proof(NamedTuple):
         return curvature_holds(run, multiplier, max(self.lower_bound, self.row_bound))
 
 
-def floor(run: Run, claim: Claim) -> float:
+def rounding_tolerance(run: Run, claim: Claim) -> float:
     """What the promise allows for rounding. It rests on ``norm_proved``, which is at most ‖A‖."""
     size, metric = run.operator.norm_proved, run.problem.metric
     if metric:
         size += abs(claim.multiplier) * metric.norm_proved
-    allowed = FLOOR * run.space.eps * size
-    if run.problem.limits_floor and float32_suffices(run, claim):
+    allowed = ROUNDING_TOLERANCE * run.space.eps * size
+    if run.problem.is_promotable and float32_suffices(run, claim):
         return min(allowed, _float32_limit(run, claim))
     return allowed
 
@@ -61,14 +61,16 @@ def _float32_limit(run: Run, claim: Claim) -> float:
 
 def float32_suffices(run: Run, claim: Claim) -> bool:
     """Whether rounding A, and a product with it, stays well within point 6's limit."""
-    survey, entries = run.operator.survey, run.operator.entries
-    size = 4 * run.operator.norm_seen if survey is None else survey.row_sum
-    if survey is not None and entries is not None and entries.is_dense:
+    statistics, entries = run.operator.statistics, run.operator.entries
+    size = 4 * run.operator.norm_seen if statistics is None else statistics.row_sum
+    if statistics is not None and entries is not None and entries.is_dense:
         # Errors of either sign add up as a row's 2-norm does, far below its absolute sum.
-        size = max(2 * math.sqrt(survey.largest_entry) * math.sqrt(size), run.operator.norm_seen)
+        size = max(
+            2 * math.sqrt(statistics.largest_entry) * math.sqrt(size), run.operator.norm_seen
+        )
     if metric := run.problem.metric:
         size += abs(claim.multiplier) * metric.norm_seen
-    return _LEAST_FLOOR * run.space.eps * size <= _float32_limit(run, claim)
+    return _LEAST_ROUNDING * run.space.eps * size <= _float32_limit(run, claim)
 
 
 def certified_shift(run: Run, claim: Claim) -> float:
@@ -79,7 +81,7 @@ def certified_shift(run: Run, claim: Claim) -> float:
     multiplier = claim.multiplier
     if run.problem.metric:
         return multiplier + 0.95 * run.rtol * max(abs(multiplier), claim.slope)
-    tolerance = 0.95 * run.rtol * max(abs(multiplier), run.gamma) + floor(run, claim)
+    tolerance = 0.95 * run.rtol * max(abs(multiplier), run.gamma) + rounding_tolerance(run, claim)
     if (rows := run.problem.rows) is not None:
         # Where a probe can resolve point 5's tolerance too, one proof serves both points.
         by_rows = row_tolerance(run) * (rows.least + abs(multiplier)) / 2

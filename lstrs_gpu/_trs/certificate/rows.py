@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 
 from ..._result import Status
-from ..candidate import Measurement, Point
+from ..candidate import Candidate, Measurement
 from ..row_sizes import RowSizes
 from ..run import Run
 
@@ -22,7 +22,7 @@ def row_tolerance(run: Run) -> float:
     return _SHARE * max(math.sqrt(run.rtol), 1000 * run.space.eps)
 
 
-def residual_holds(run: Run, point: Point, measured: Measurement) -> bool:
+def residual_holds(run: Run, point: Candidate, measured: Measurement) -> bool:
     """|rᵢ| ≤ t·sᵢ·max|x|, by the cheapest test that shows it."""
     rows, space, scaled = run.problem.rows, run.space, measured.residual_vector
     if rows is None or not measured.residual:
@@ -44,7 +44,7 @@ def residual_holds(run: Run, point: Point, measured: Measurement) -> bool:
     return space.ranks.largest(float(space.xp.max(excess)) if space.n else 0.0) <= 0
 
 
-def fitted_to_zero_rows(run: Run, point: Point) -> Point | None:
+def fitted_to_zero_rows(run: Run, point: Candidate) -> Candidate | None:
     """The same x with the μ that rows of zeros ask for: there μxᵢ = −gᵢ, however small μ is."""
     rows, space = run.problem.rows, run.space
     if rows is None or rows.smallest or point.direction is None:
@@ -54,7 +54,7 @@ def fitted_to_zero_rows(run: Run, point: Point) -> Point | None:
         return None
     slope = space.dot(run.problem.g_direction, space.divide(part, size))
     multiplier = max(-run.gamma * slope / (size * point.length), run.problem.least_multiplier)
-    return Point(point.direction, point.length, multiplier + 0.0, point.status)
+    return Candidate(point.direction, point.length, multiplier + 0.0, point.status)
 
 
 def curvature_holds(run: Run, multiplier: float, bound: float) -> bool:

@@ -1,7 +1,7 @@
 """The promise for a fit within bounds, and the proof that no point is feasible.
 
 Both rest on duality. For any vector e, ‖Kz − b‖² ≥ 2eᵀ(Kz − b) − ‖e‖², and the right side is linear
-in z, so one product Kᵀe bounds it over the whole box. A route's own Ky − b serves as e: it is
+in z, so one product Kᵀe bounds it over the whole box. A method's own Ky − b serves as e: it is
 free of the rounding that forming Ky − b anew leaves in the range of K. A w for Ly does the same
 for ‖Lz‖².
 """
@@ -13,18 +13,18 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from ..._backends.vectors.space import Array
-from ..._methods.method import Route
+from ..._methods.method import Method
 from ..._result import SUCCESS_MESSAGES, Certificate, Halt, Result, Status
 from .. import diagnosis, results
-from ..candidate import Measurement, Point
-from ..certificate.proof import FLOOR
+from ..candidate import Candidate, Measurement
+from ..certificate.proof import ROUNDING_TOLERANCE
 from ..run import Run
 from ..steps import Steps
 from ..verify import Promise, Verdict
 from .conditions import with_metric_warning
 from .excess import LIKELY_CURVATURE, ExcessProof
 from .problem import Fit
-from .scaled import BoundedFit, Candidate, Iterate, weights
+from .scaled import BoundedFit, Iterate, PrimalDual, weights
 
 # Singular values below this many ε‖K‖ count as zero.
 _NEGLIGIBLE = 10
@@ -37,14 +37,14 @@ _BOX_MISSES = "No x within the bounds lies in the ball. Raise the radius, or mov
 
 
 @dataclass
-class BoxPoint(Point):
+class BoxCandidate(Candidate):
     """It keeps y itself, since a direction and a length would not land exactly on the bounds."""
 
-    candidate: Candidate = field(kw_only=True)
+    candidate: PrimalDual = field(kw_only=True)
 
 
-def proposal(candidate: Candidate) -> BoxPoint:
-    return BoxPoint(None, 0.0, candidate.multiplier, Status.BOUNDARY, candidate=candidate)
+def proposal(candidate: PrimalDual) -> BoxCandidate:
+    return BoxCandidate(None, 0.0, candidate.multiplier, Status.BOUNDARY, candidate=candidate)
 
 
 class BoundedPromise(Promise):
@@ -54,10 +54,10 @@ class BoundedPromise(Promise):
         #: The last iterate for which that has bounded the Lagrangian's fall, and the bound.
         self._proved: tuple[Iterate, float] | None = None
 
-    def judge(self, run: Run, point: Point, route: Route) -> Steps[Verdict]:
+    def judge(self, run: Run, point: Candidate, method: Method) -> Steps[Verdict]:
         """A success, ``INFEASIBLE``, or None. After None, the fit starts from the real products."""
         yield from ()
-        assert isinstance(point, BoxPoint)
+        assert isinstance(point, BoxCandidate)
         fit, (at, multiplier) = self.fit, point.candidate
         measured = fit.measure(at.y)
         if not math.isfinite(residual := self.residual(measured, multiplier)):
@@ -77,34 +77,34 @@ class BoundedPromise(Promise):
             return result
         return with_metric_warning(fit.problem, result, measured.length / radius)
 
-    def _rounding_note(self, checked: Candidate, residual: float) -> str:
+    def _rounding_note(self, checked: PrimalDual, residual: float) -> str:
         """Point 7, in the units of the run."""
         fit, (at, multiplier) = self.fit, checked
         if multiplier == math.inf or not (fit.g_norm or multiplier):
             return ""
         radii, unit = fit.unit / fit.run.radius, fit.multiplier_unit
-        point = Point(None, at.length * radii, multiplier * unit, Status.BOUNDARY)
+        point = Candidate(None, at.length * radii, multiplier * unit, Status.BOUNDARY)
         measured = Measurement(0.0, residual / weights(multiplier)[0] * unit * radii, 0.0)
         return diagnosis.rounding_note(fit.run, point, measured)
 
     def result(
-        self, checked: Candidate, status: Status, message: str, certificate: Certificate = "none"
+        self, checked: PrimalDual, status: Status, message: str, certificate: Certificate = "none"
     ) -> Result:
         """Only a point with a certificate is a success."""
         fit, (at, multiplier) = self.fit, checked
         misfit = at.misfit * fit.misfit_unit
         measured = Fit(misfit * misfit / 2, 0.0, 0.0, misfit)
-        point = Point(None, 0.0, multiplier * fit.multiplier_unit, status, measured)
+        point = Candidate(None, 0.0, multiplier * fit.multiplier_unit, status, measured)
         return replace(
             results.result(fit.run, point, certificate != "none", status, message, certificate),
             x=fit.problem.restore_x(fit.to_x(at.y)),
             residual=fit.relative(self.residual(at, multiplier), at, multiplier),
         )
 
-    def verdict(self, candidate: Candidate, measured: Iterate, steps: int = 0) -> Status | None:
+    def verdict(self, candidate: PrimalDual, measured: Iterate, steps: int = 0) -> Status | None:
         """The status of a success or ``INFEASIBLE``, or None if neither is proved.
 
-        The ``steps`` that the route has taken say how many a proof of point 4 may take.
+        The ``steps`` that the method has taken say how many a proof of point 4 may take.
         """
         fit, multiplier = self.fit, candidate.multiplier
         if not fit.is_feasible(measured):
@@ -129,7 +129,7 @@ class BoundedPromise(Promise):
         fit, (a, c) = self.fit, weights(multiplier)
         size = a * fit.K_norm**2 + (c * fit.M_norm if fit.metric else 0.0)
         rounding = _ROUNDINGS_OF_G * a * fit.K_norm * fit.b_norm
-        rounding += FLOOR * size * at.length
+        rounding += ROUNDING_TOLERANCE * size * at.length
         return 0.98 * fit.problem.rtol * a * fit.g_norm + fit.space.eps * rounding
 
     def negligible_residual(self, at: Iterate, multiplier: float) -> float:
@@ -150,13 +150,13 @@ class BoundedPromise(Promise):
             return at.misfit >= least - _ROUNDINGS_OF_MISFIT * fit.misfit_rounding(at)
         return at.norm + fit.norm_rounding(at) >= least
 
-    def _is_smallest(self, candidate: Candidate, measured: Iterate) -> bool:
+    def _is_smallest(self, candidate: PrimalDual, measured: Iterate) -> bool:
         """Whether nothing in the box has a smaller norm. A small My alone does not show that."""
         fit, sure = self.fit, self.fit.sure_norm(measured)
         share = 1 + math.sqrt(fit.problem.rtol)
         return not (fit.metric and sure) or sure <= share * self._least_norm(candidate, measured)
 
-    def _fits(self, candidate: Candidate, measured: Iterate, steps: int) -> bool:
+    def _fits(self, candidate: PrimalDual, measured: Iterate, steps: int) -> bool:
         """Point 4: misfit ≤ (1 + √rtol)·least + rtol·‖b‖ + rounding."""
         fit, (at, multiplier), rtol = self.fit, candidate, self.fit.problem.rtol
         allowance = rtol * fit.b_norm + _ROUNDINGS_OF_MISFIT * fit.misfit_rounding(measured)
@@ -177,7 +177,7 @@ class BoundedPromise(Promise):
             return True
         return self._proves(candidate, spare, steps)
 
-    def _is_all_rounding(self, candidate: Candidate, spare: float) -> bool:
+    def _is_all_rounding(self, candidate: PrimalDual, spare: float) -> bool:
         """The rounding of an M with no factor grows with μ‖y‖, until it would excuse anything."""
         at, multiplier = candidate
         size, a = self.residual(at, multiplier), weights(multiplier)[0]
@@ -220,7 +220,7 @@ class BoundedPromise(Promise):
         convexity = multiplier * lowest
         return min(gap, size * size / (2 * convexity)) if convexity else gap
 
-    def _proves(self, candidate: Candidate, spare: float, steps: int) -> bool:
+    def _proves(self, candidate: PrimalDual, spare: float, steps: int) -> bool:
         """Whether products with K and the metric show that gap to be at most ``spare``."""
         fit, proof, (at, multiplier) = self.fit, self._proof, candidate
         if self._proved is not None and self._proved[0] is at:
@@ -248,7 +248,7 @@ class BoundedPromise(Promise):
             return math.inf
         return fit.space.dot(xp.abs(residual), xp.where(is_open, fit.space.zeros(), room))
 
-    def _excludes(self, candidate: Candidate, measured: Iterate) -> bool:
+    def _excludes(self, candidate: PrimalDual, measured: Iterate) -> bool:
         """Whether the constraint exceeds its limit throughout the box."""
         fit, (at, multiplier) = self.fit, candidate
         if fit.has_noise:
@@ -256,7 +256,7 @@ class BoundedPromise(Promise):
         rounding = measured.norm - fit.sure_norm(measured) + 4 * fit.space.eps * measured.norm
         return self._least_norm(candidate, measured) > fit.limit + rounding
 
-    def _least_norm(self, candidate: Candidate, measured: Iterate) -> float:
+    def _least_norm(self, candidate: PrimalDual, measured: Iterate) -> float:
         """A lower bound on √(zᵀMz) in the box."""
         at = candidate.at if self.fit.factor else measured
         return self._least(at, math.inf, at.norm * (2 * self._reach(at, measured) - at.norm))

@@ -5,15 +5,15 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from ..._methods.method import Route
+from ..._methods.method import Method
 from ..._result import Result, Status
 from .. import results
-from ..candidate import Measurement, Point
+from ..candidate import Candidate, Measurement
 from ..region import Metric
 from ..run import Run
 from ..steps import Steps
 from ..verify import Promise, Verdict
-from .problem import BoundedPoint, Fit, FittingProblem, misfit_of
+from .problem import BoundedCandidate, Fit, FitProblem, misfit_of
 
 # The promise allows 100. Half is kept back for the check's own rounding.
 _ROUNDINGS_OF_MISFIT = 50
@@ -22,7 +22,7 @@ NULL_ROUNDINGS = 64
 
 
 class FittingPromise(Promise):
-    def __init__(self, problem: FittingProblem) -> None:
+    def __init__(self, problem: FitProblem) -> None:
         self.problem = problem
 
     def zero_fits(self, run: Run) -> Result | None:
@@ -30,13 +30,15 @@ class FittingPromise(Promise):
         b_norm, noise = self.problem.b_norm, self.problem.noise
         if noise is None or noise < b_norm:
             return None
-        zero = Point(None, 0.0, math.inf, Status.INTERIOR, Fit(b_norm * b_norm / 2, 0, 0, b_norm))
+        zero = Candidate(
+            None, 0.0, math.inf, Status.INTERIOR, Fit(b_norm * b_norm / 2, 0, 0, b_norm)
+        )
         message = "x = 0 fits to within the noise."
         return results.result(run, zero, True, zero.status, message, "bound")
 
-    def judge(self, run: Run, point: Point, route: Route) -> Steps[Verdict]:
+    def judge(self, run: Run, point: Candidate, method: Method) -> Steps[Verdict]:
         if point.multiplier < math.inf:
-            verdict = yield from super().judge(run, point, route)
+            verdict = yield from super().judge(run, point, method)
             if isinstance(verdict, Result):
                 return with_metric_warning(self.problem, verdict, point.length)
             return verdict
@@ -50,21 +52,21 @@ class FittingPromise(Promise):
         message = "An x in the null space of the metric fits to within the noise."
         return results.result(run, point, True, point.status, message, "bound")
 
-    def require_bounded(self, run: Run, point: Point, measured: Measurement) -> None:
+    def require_bounded(self, run: Run, point: Candidate, measured: Measurement) -> None:
         """No misfit is below zero, whatever the metric's null space."""
 
-    def is_worse_than_zero(self, run: Run, point: Point, measured: Measurement) -> bool:
+    def is_worse_than_zero(self, run: Run, point: Candidate, measured: Measurement) -> bool:
         """The misfit is measured only to ε(‖K‖‖x‖ + ‖b‖)."""
         b_norm, K_norm = self.problem.b_norm, math.sqrt(run.operator.norm_proved)
         rounding = 4 * run.space.eps * (K_norm * run.radius * point.length + b_norm)
         return not self.problem.settings.equality and misfit_of(point) > b_norm + rounding
 
-    def size_of_g(self, run: Run, point: Point) -> float:
+    def size_of_g(self, run: Run, point: Candidate) -> float:
         """‖K‖‖b‖."""
         size = math.sqrt(run.operator.norm_proved) * (self.problem.b_norm / run.radius)
         return max(size, run.gamma)
 
-    def is_accurate(self, run: Run, point: Point, measured: Measurement) -> bool:
+    def is_accurate(self, run: Run, point: Candidate, measured: Measurement) -> bool:
         if (metric := self.problem.metric) is not None:
             size = measured.region_norm if metric.factor else measured.region_norm**2
             rounding = region_rounding(metric, point.length)
@@ -73,7 +75,7 @@ class FittingPromise(Promise):
                 return False
         return super().is_accurate(run, point, measured) and self._fits(run, point, measured)
 
-    def _fits(self, run: Run, point: Point, measured: Measurement) -> bool:
+    def _fits(self, run: Run, point: Candidate, measured: Measurement) -> bool:
         """misfit ≤ (1 + √rtol)·least + rtol·‖b‖ + rounding."""
         problem, eps, misfit = self.problem, run.space.eps, misfit_of(point)
         if problem.settings.equality and point.multiplier <= 0:
@@ -83,7 +85,7 @@ class FittingPromise(Promise):
         rounding, noise = _ROUNDINGS_OF_MISFIT * eps * size, problem.noise
         if noise is not None and not noise * (1 - run.rtol) - rounding <= misfit <= noise:
             return False
-        if isinstance(point, BoundedPoint):
+        if isinstance(point, BoundedCandidate):
             least = point.least_misfit
         else:
             # With no bidiagonal to ask, the measured residual serves, plus what rounding may hide.
@@ -93,7 +95,7 @@ class FittingPromise(Promise):
         return misfit <= (1 + math.sqrt(run.rtol)) * least + run.rtol * problem.b_norm + rounding
 
 
-def with_metric_warning(problem: FittingProblem, result: Result, length: float) -> Result:
+def with_metric_warning(problem: FitProblem, result: Result, length: float) -> Result:
     """Point 7 for an M with no factor, whose rounding goes by all of x. ``length`` is in radii.
 
     Near M's null space that excuses a large residual, and hides the size of x.

@@ -16,7 +16,7 @@ from functools import cached_property
 from ..._backends.vectors.space import Array
 from ..._operators.metric import require_semidefinite
 from ..run import Run
-from .problem import FittingProblem
+from .problem import FitProblem
 
 #: A proof is first tried where it would succeed if KᵀK + μM had no eigenvalue below this share of
 #: its smaller term.
@@ -36,7 +36,7 @@ _POWER_STEPS, _MARGIN, _POWER_STREAM = 8, 1.1, 9200
 class ExcessProof:
     """Its numbers are for K/√unit and the solver's own M."""
 
-    def __init__(self, problem: FittingProblem) -> None:
+    def __init__(self, problem: FitProblem) -> None:
         assert problem.metric is not None
         self._K, self._metric, self._space = problem.operator, problem.metric, problem.space
         self._seed = problem.settings.seed

@@ -17,7 +17,7 @@ from ..._operators.stencil import Stencil
 from ..prepare import restorer
 from ..region import Region, bind_region, region_by_products
 from ..settings import Settings
-from .problem import FittingProblem
+from .problem import FitProblem
 
 
 def prepare_fit(
@@ -28,7 +28,7 @@ def prepare_fit(
     settings: Settings,
     ranks: Ranks,
     bounded: bool = False,
-) -> FittingProblem:
+) -> FitProblem:
     local_b, wrap = distributed.local_part(b)
     if distributed.is_pylops_operator(K):
         if local_b is b:
@@ -86,7 +86,7 @@ def _prepare_real(
     ranks: Ranks,
     wrap: Callable[[Array], Any],
     bounded: bool = False,
-) -> FittingProblem:
+) -> FitProblem:
     """``shape`` is that of x."""
     distributed.require_agreement(
         ranks, "the options and b's type", (settings.shared, str(b.dtype))
@@ -117,7 +117,7 @@ def _prepare_real(
             arrays.require_unflushed("b", range_.norm(vector), range_)
             vector = range_.combine((1.0, -1.0), (vector, pair.forward(centre)))
             operator.products += 1
-        return FittingProblem(
+        return FitProblem(
             operator,
             vector,
             noise,

@@ -10,7 +10,7 @@ from typing import Any
 from ..._backends.vectors.space import Array
 from ..._operators import arrays
 from ..._operators.rectangular import NormalOperator, Rectangular
-from ..candidate import Measurement, Point
+from ..candidate import Candidate, Measurement
 from ..problem import Problem
 from ..region import Region
 from ..settings import Settings
@@ -24,7 +24,7 @@ class Fit(Measurement):
 
 
 @dataclass
-class BoundedPoint(Point):
+class BoundedCandidate(Candidate):
     """A point with what its basis knows."""
 
     #: A lower bound on the misfit in the ball.
@@ -32,16 +32,16 @@ class BoundedPoint(Point):
     projection: Projection | None = None
 
 
-def misfit_of(point: Point) -> float:
+def misfit_of(point: Candidate) -> float:
     return point.measured.misfit if isinstance(point.measured, Fit) else math.nan
 
 
-class FittingProblem(Problem):
+class FitProblem(Problem):
     """A = KᵀK and g = −Kᵀb, with the objective ½‖Kx − b‖²."""
 
     operator: NormalOperator
     #: The same fit in x, if a change of variables has been tried as a metric too.
-    as_metric: FittingProblem | None = None
+    as_metric: FitProblem | None = None
     #: What the caller of a successful fit must be warned of.
     warning = ""
 
@@ -79,7 +79,7 @@ class FittingProblem(Problem):
         if self.first_entry and not 1e-300 < self.g_norm < 1e300:
             raise ValueError("Kᵀb is beyond the range of floats; rescale the problem")
 
-    def measure(self, point: Point, radius: float, unit: float) -> Fit:
+    def measure(self, point: Candidate, radius: float, unit: float) -> Fit:
         unit = unit if unit < math.inf else self.operator.norm_seen
         operator, range_, root = self.operator, self.operator.pair.range, math.sqrt(unit)
         direction, norm = point.direction, radius * point.length
@@ -103,6 +103,6 @@ class FittingProblem(Problem):
     def measure_zero(self, radius: float) -> Fit:
         return Fit(self.b_norm * self.b_norm / 2, self.g_norm / radius, 0.0, self.b_norm)
 
-    def result(self, point: Point, **fields: Any) -> LeastSquaresResult:
-        projection = point.projection if isinstance(point, BoundedPoint) else None
+    def result(self, point: Candidate, **fields: Any) -> LeastSquaresResult:
+        projection = point.projection if isinstance(point, BoundedCandidate) else None
         return LeastSquaresResult(**fields, misfit=misfit_of(point), _projection=projection)

@@ -15,7 +15,7 @@ from ..._backends.vectors.space import Array
 from ..._result import Halt, Status
 from ..box.box import Box
 from ..run import Run
-from .problem import FittingProblem
+from .problem import FitProblem
 
 # What rounding may add to ‖Ly‖ in ε‖L‖‖y‖, or without a factor L to yᵀMy in ε‖M‖‖y‖².
 _ROUNDINGS_OF_NORM = 16
@@ -36,7 +36,7 @@ class Iterate(NamedTuple):
     length: float
 
 
-class Candidate(NamedTuple):
+class PrimalDual(NamedTuple):
     """A point in the box, with real products Kᵀe and Lᵀw for what it gives as Ky − b and Ly."""
 
     at: Iterate
@@ -53,7 +53,7 @@ def _power_of_two(size: float) -> float:
 
 
 class BoundedFit:
-    def __init__(self, problem: FittingProblem, run: Run, bounds: Box) -> None:
+    def __init__(self, problem: FitProblem, run: Run, bounds: Box) -> None:
         self.problem, self.run, self.bounds = problem, run, bounds
         self.space, self.range = space, range_ = problem.space, problem.operator.pair.range
         self.has_noise, self.metric = problem.noise is not None, problem.metric
@@ -76,9 +76,9 @@ class BoundedFit:
         self.limit = problem.noise / self.misfit_unit if problem.noise else run.radius / self.unit
         #: The constraint is known not to fall below this in the box.
         self.least_constraint = 0.0
-        #: The best point so far, and the last. None until a route has begun.
-        self.best: Candidate | None = None
-        self.latest: Candidate | None = None
+        #: The best point so far, and the last. None until a method has begun.
+        self.best: PrimalDual | None = None
+        self.latest: PrimalDual | None = None
 
     # Variables
 
@@ -220,8 +220,8 @@ class BoundedFit:
 
     # Progress
 
-    def start(self) -> Candidate:
-        """Where the last route ended, or else the point of the box that is nearest to x0."""
+    def start(self) -> PrimalDual:
+        """Where the last method ended, or else the point of the box that is nearest to x0."""
         if self.latest is not None:
             return self.latest
         self.require_products(2)
@@ -231,13 +231,13 @@ class BoundedFit:
             self.least_constraint = at.norm
         return self.record(at, self.objective_alone if is_feasible else self.constraint_alone)
 
-    def record(self, at: Iterate, multiplier: float) -> Candidate:
+    def record(self, at: Iterate, multiplier: float) -> PrimalDual:
         """Hear of a point in the box."""
 
         def rank(point: Iterate) -> tuple[float, float]:
             return 0.0 if self.is_feasible(point) else self.constraint(point), self.objective(point)
 
-        self.latest = Candidate(at, multiplier)
+        self.latest = PrimalDual(at, multiplier)
         if self.best is None or rank(at) <= rank(self.best.at):
             self.best = self.latest
         return self.latest

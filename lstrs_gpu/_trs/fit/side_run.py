@@ -10,10 +10,10 @@ from ..._operators.rectangular import NormalOperator
 from ..problem import Problem
 from ..region import Region
 from ..run import Run
-from .problem import FittingProblem
+from .problem import FitProblem
 
 
-def in_region(problem: FittingProblem, region: Region) -> FittingProblem:
+def in_region(problem: FitProblem, region: Region) -> FitProblem:
     """The same fit in x's own variables and another norm. Its products count as the first's too."""
 
     def counted(product: Product) -> Product:
@@ -26,7 +26,7 @@ def in_region(problem: FittingProblem, region: Region) -> FittingProblem:
     pair, settings = problem.unscaled, problem.settings
     K = NormalOperator(replace(pair, forward=counted(pair.forward), adjoint=counted(pair.adjoint)))
     b = pair.range.combine((-problem.b_norm,), (problem.left,))
-    return FittingProblem(K, b, problem.noise, settings, lambda x: x, region, problem.shape)
+    return FitProblem(K, b, problem.noise, settings, lambda x: x, region, problem.shape)
 
 
 class SideRun(Run):

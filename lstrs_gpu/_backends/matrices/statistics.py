@@ -9,7 +9,7 @@ from ..multigrid.grid import Grid
 
 
 @dataclass(frozen=True)
-class Survey:
+class MatrixStatistics:
     """What one pass over the entries of a matrix shows."""
 
     #: A lower bound on the eigenvalues (Gershgorin).
@@ -37,7 +37,7 @@ class Entries:
     #: The nonzeros of the whole matrix, and how many numbers a product reads for them.
     count: int
     streamed: int
-    survey: Survey
+    statistics: MatrixStatistics
     #: The diagonal block, for ``scipy.sparse.csr_array``.
     block: Callable[[], Any]
     diagonal: Callable[[], Any]
