@@ -15,7 +15,7 @@ from .. import _extras
 from .._backends import elimination
 from . import costs
 from .factors import Layout, Solve
-from .ordering import fill_reducing
+from .ordering import dense_rows, fill_reducing
 
 # Supernodes store some zeros. The matrix is held here, in cvxopt, and twice in CHOLMOD.
 _BYTES_PER_FILL, _BYTES_PER_ENTRY, _BYTES_PER_ROW = 12, 48, 200
@@ -71,19 +71,24 @@ def _cholmod() -> Iterator[Any]:
 
 
 class _Triangle:
-    """One triangle of a symmetric CSR pattern, as a matrix of cvxopt."""
+    """The lower triangle of a symmetric CSR pattern, as a matrix of cvxopt."""
 
     def __init__(self, pattern: Any) -> None:
-        base, n, lengths = _module("base"), pattern.shape[0], np.diff(pattern.indptr)
-        rows = np.repeat(np.arange(n, dtype=pattern.indices.dtype), lengths)
+        base, n = _module("base"), pattern.shape[0]
         # By symmetry, the rows of a CSR triangle are the sorted columns of its mirror image.
-        # cvxopt takes a time that goes with the squares of the columns' lengths.
-        upper = np.flatnonzero(pattern.indices >= rows)
-        right = np.bincount(rows[upper], minlength=n).astype(float)
-        self.uplo = "L" if np.sum(right**2) <= np.sum((lengths + 1 - right) ** 2) else "U"
-        self._kept = upper if self.uplo == "L" else np.flatnonzero(pattern.indices <= rows)
-        places = (base.matrix(a[self._kept].astype(np.int64)) for a in (pattern.indices, rows))
-        self.matrix = base.spmatrix(1.0, *places, (n, n))
+        columns = np.repeat(np.arange(n, dtype=pattern.indices.dtype), np.diff(pattern.indptr))
+        self._kept = np.flatnonzero(pattern.indices >= columns)
+        rows, columns = pattern.indices[self._kept], columns[self._kept]
+
+        def ones_at(*places: np.ndarray) -> Any:
+            return base.spmatrix(1.0, *(base.matrix(a.astype(np.int64)) for a in places), (n, n))
+
+        # cvxopt takes a time that goes with the squares of the columns' lengths, so the long
+        # ones are entered as rows.
+        is_long = dense_rows(pattern)[columns]
+        self.matrix = ones_at(rows[~is_long], columns[~is_long])
+        if is_long.any():
+            self.matrix += ones_at(columns[is_long], rows[is_long]).T
 
     def fill_with(self, matrix: Any) -> None:
         self.matrix.V = _module("base").matrix(matrix.data[self._kept])
@@ -104,7 +109,7 @@ class Supernodal(Layout):
     def _minimum_degree(self, graph: Any) -> np.ndarray:
         triangle = _Triangle(graph)
         self._triangle = triangle if graph is self._pattern else None
-        return np.array(_module("amd").order(triangle.matrix, uplo=triangle.uplo)).ravel()
+        return np.array(_module("amd").order(triangle.matrix)).ravel()
 
     def factor(self, matrix: Any) -> Solve | None:
         self._triangle = triangle = self._triangle or _Triangle(self._pattern)
@@ -113,7 +118,7 @@ class Supernodal(Layout):
             # The analysis serves every shift.
             if self._factor is None:
                 order = _module("base").matrix(self._order.astype(np.int64))
-                self._factor = cholmod.symbolic(triangle.matrix, p=order, uplo=triangle.uplo)
+                self._factor = cholmod.symbolic(triangle.matrix, p=order)
             try:
                 cholmod.numeric(triangle.matrix, self._factor)
             except ArithmeticError:

@@ -14,7 +14,7 @@ from scipy.linalg import lapack
 from .._backends import elimination
 from .._backends.matrices import csr
 from . import costs
-from .ordering import fill_reducing
+from .ordering import band_orders, fill_reducing
 from .pencil import TooLarge
 from .probing import with_short_indices
 
@@ -56,31 +56,51 @@ class Dense(Layout):
 
 
 class Band(Layout):
-    """In the given order or in reverse Cuthill-McKee's, whichever is the narrower."""
+    """A band B with a border C, D of dense rows, in the cheapest of ``band_orders``.
+
+    The factor of [B C; Cᵀ D] is [L 0; Wᵀ Rᵀ], with LLᵀ = B, W = L⁻¹C and RᵀR = D − WᵀW.
+    """
 
     def __init__(self, pattern: Any) -> None:
-        from scipy.sparse.csgraph import reverse_cuthill_mckee
-
         n, lengths = pattern.shape[0], np.diff(pattern.indptr)
-        self._width = n
-        for order in (np.arange(n), reverse_cuthill_mckee(pattern, symmetric_mode=True)):
+        self.setup_cost = math.inf
+        for order, border in band_orders(pattern):
             places = np.empty(n, pattern.indices.dtype)
             places[order] = np.arange(n)
-            distances = np.repeat(places, lengths) - places.take(pattern.indices)
-            if (width := int(np.abs(distances).max(initial=0))) <= self._width:
-                self._width, self._order, self._places = width, order, places
-        self.size = 8.0 * n * (self._width + 1) + _BYTES_PER_ENTRY * pattern.nnz
-        self.setup_cost = costs.band_factor(n, self._width, pattern.nnz)
-        self.solve_cost = costs.band_solve(n, self._width)
+            rows = np.repeat(places, lengths)
+            depths = rows - places.take(pattern.indices)
+            width = int((depths[rows < n - border] if border else depths).max(initial=0))
+            if (cost := costs.band_factor(n, width + 2 * border, pattern.nnz)) <= self.setup_cost:
+                self.setup_cost, self._width, self._border = cost, width, border
+                self._order, self._places = order, places
+        self.size = 8.0 * n * (self._width + 1 + self._border) + _BYTES_PER_ENTRY * pattern.nnz
+        self.solve_cost = costs.band_solve(n, self._width + self._border)
 
     def factor(self, matrix: Any) -> Solve | None:
-        order, places = self._order, self._places
-        columns = places.take(matrix.indices)
-        depths = np.repeat(places, np.diff(matrix.indptr)) - columns
-        lower, band = depths >= 0, np.zeros((self._width + 1, order.size), order="F")
+        order, places, inner = self._order, self._places, self._order.size - self._border
+        rows, columns = np.repeat(places, np.diff(matrix.indptr)), places.take(matrix.indices)
+        depths, band = rows - columns, np.zeros((self._width + 1, inner), order="F")
+        lower = (depths >= 0) & (rows < inner)
         band[depths[lower], columns[lower]] = matrix.data[lower]
-        factor, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
-        return None if failed else lambda v: lapack.dpbtrs(factor, v[order], lower=1)[0][places]
+        L, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
+        if failed:
+            return None
+        if not self._border:
+            return lambda v: lapack.dpbtrs(L, v[order], lower=1)[0][places]
+        dense = matrix[order[inner:]]
+        W = lapack.dtbtrs(L, dense[:, order[:inner]].toarray().T, uplo="L", overwrite_b=1)[0]
+        with np.errstate(over="ignore", invalid="ignore"):
+            R, failed = lapack.dpotrf(dense[:, order[inner:]].toarray() - W.T @ W)
+
+        def solve(v: np.ndarray) -> np.ndarray:
+            v = v[order]
+            y = lapack.dtbtrs(L, v[:inner], uplo="L")[0]
+            v[inner:] = lapack.dpotrs(R, v[inner:] - y @ W)[0]
+            v[:inner] = lapack.dtbtrs(L, y - W @ v[inner:], uplo="L", trans="T")[0]
+            return v[places]
+
+        # A W that has overflowed leaves NaN, which LAPACK may not count as a failure.
+        return None if failed or not np.isfinite(R).all() else solve
 
 
 class SuperLU(Layout):
@@ -134,17 +154,10 @@ def _minimum_degree(matrix: Any) -> np.ndarray:
     """SuperLU's ordering, from an incomplete factorisation that keeps nothing."""
     from scipy.sparse.linalg import spilu
 
-    n, degrees = matrix.shape[0], np.diff(matrix.indptr)
-    # Very long rows would make the ordering take n² steps, and belong at the end anyway.
-    full = degrees > min(10 * math.sqrt(n), max(10 * degrees.mean(), 100))
-    rest, pattern = np.flatnonzero(~full), csr.with_values(matrix, np.ones(matrix.nnz))
-    if full.any():
-        pattern = pattern[rest][:, rest]
-    if rest.size:
-        dominant = with_short_indices(pattern + n * scipy.sparse.eye_array(rest.size, format="csr"))
-        limits = {"drop_tol": 1e300, "fill_factor": 1, "permc_spec": "MMD_AT_PLUS_A"}
-        try:
-            rest = rest[np.argsort(spilu(dominant.T, **limits, **_superlu_options(n)).perm_c)]
-        except (RuntimeError, SystemError) as error:
-            raise MemoryError from error
-    return np.concatenate([rest, np.flatnonzero(full)])
+    n, pattern = matrix.shape[0], csr.with_values(matrix, np.ones(matrix.nnz))
+    dominant = with_short_indices(pattern + n * scipy.sparse.eye_array(n, format="csr"))
+    limits = {"drop_tol": 1e300, "fill_factor": 1, "permc_spec": "MMD_AT_PLUS_A"}
+    try:
+        return np.argsort(spilu(dominant.T, **limits, **_superlu_options(n)).perm_c)
+    except (RuntimeError, SystemError) as error:
+        raise MemoryError from error

@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.sparse.csgraph
 from scipy.sparse.linalg import eigsh
 
 from bench.stiff_problems import diffusion
 from lstrs_gpu import Stencil, solve
 from lstrs_gpu._backends.placement import backend_of
 from lstrs_gpu._operators.adapters import bind
-from lstrs_gpu._preconditioners import candidates, cholesky, cholmod, factors
+from lstrs_gpu._preconditioners import candidates, cholesky, cholmod, factors, ordering
 from lstrs_gpu._preconditioners.pencil import Pencil
 from tests.support.judge import assert_promise
 
@@ -37,6 +38,51 @@ def test_a_layout_factors_just_the_definite_matrices(layout, seed):
     chosen = LAYOUTS[layout](above.tocsr())
     assert chosen.factor(below.tocsr()) is None
     np.testing.assert_allclose(above @ chosen.factor(above.tocsr())(v), v, atol=1e-9)
+
+
+def with_dense_rows(rng, n, hubs):
+    """A shuffled band, in which these rows and columns are full."""
+    border = scipy.sparse.lil_array((n, n))
+    border[hubs] = rng.normal(size=(len(hubs), n)) / n**0.5
+    return (shuffled_band(rng, n, 2) + border + border.T).tocsr()
+
+
+@pytest.mark.parametrize("layout", ["band", "superlu", "cholmod"])
+@pytest.mark.parametrize("hubs", [[0], [399], [0, 150, 399]], ids=str)
+def test_dense_rows_go_last_and_still_decide_definiteness(layout, hubs):
+    rng, n = np.random.default_rng(len(hubs)), 400
+    matrix = with_dense_rows(rng, n, hubs)
+    # The lowest eigenvector then lies on the dense rows, so only their pivots can fail.
+    matrix = matrix - scipy.sparse.diags_array(20.0 * np.isin(np.arange(n), hubs))
+    lowest, v = np.linalg.eigvalsh(matrix.toarray())[0], rng.normal(size=n)
+    above, below = (matrix + (gap - lowest) * scipy.sparse.eye_array(n) for gap in (1e-6, -1e-6))
+    chosen = LAYOUTS[layout](above.tocsr())
+    assert sorted(chosen._order[-len(hubs) :]) == hubs
+    assert chosen.factor(below.tocsr()) is None
+    np.testing.assert_allclose(above @ chosen.factor(above.tocsr())(v), v, atol=1e-7)
+
+
+def test_no_library_is_asked_to_order_a_dense_row(monkeypatch):
+    seen, order = [], scipy.sparse.csgraph.reverse_cuthill_mckee
+
+    def watched(graph, **_):
+        seen.append(np.diff(graph.indptr).max())
+        return order(graph, symmetric_mode=True)
+
+    monkeypatch.setattr(scipy.sparse.csgraph, "reverse_cuthill_mckee", watched)
+    matrix = with_dense_rows(np.random.default_rng(0), 3000, [1500])
+    assert factors.Band(matrix).size < factors.Dense(3000).size / 100
+    ordering.fill_reducing(matrix, watched)
+    assert max(seen) <= 4
+
+
+def test_a_scaling_whose_square_is_dense_is_refused_before_it_is_formed():
+    n = 3000
+    C = scipy.sparse.eye_array(n, format="lil")
+    C[0] = 1.0
+    A = Stencil.laplacian(n).tocsr()
+    with pytest.raises(ValueError, match="scaling and its transpose"):
+        solve(A, np.ones(n), 1.0, scaling=C.tocsr(), preconditioner="cholesky", memory=2e7)
 
 
 def test_a_shuffled_band_is_found_again():
@@ -93,7 +139,7 @@ def test_a_factor_that_cannot_be_made_is_too_large(monkeypatch, error):
     assert len(calls) <= 7
     calls.clear()
     # So that "auto" tries it too.
-    monkeypatch.setattr(candidates.CholeskyCandidate, "price", lambda *_: 0.0)
+    monkeypatch.setattr(candidates.CholeskyProspect, "price", lambda *_: 0.0)
     result = solve(A, g, 1e4)
     assert (result.success, bool(calls)) == (True, True)
     assert np.linalg.norm(A @ result.x + result.multiplier * result.x + g) < 1e-6 * 60
