@@ -66,7 +66,7 @@ def test_a_subproblem_survives_an_interrupted_change(monkeypatch, interruption):
     risk = problem._solver.problem.risk
     monkeypatch.setattr(solver, "prepare", interrupted)
     if interruption is MemoryError:
-        with pytest.warns(RuntimeWarning, match="Raise memory"):
+        with pytest.warns(RuntimeWarning, match="host's memory is too full"):
             assert problem.solve(1e6).x.dtype == np.float32
     else:
         with pytest.raises(interruption):
