@@ -1,4 +1,4 @@
-"""The CUDA backend beside CG on CuPy, the CPU and the copy bandwidth, with a report to send."""
+"""The CUDA backend beside CG on CuPy, the CPU and the device's own limits."""
 
 import importlib
 import platform
@@ -11,6 +11,7 @@ import scipy.sparse
 
 import lstrs_gpu
 from lstrs_gpu import solve
+from lstrs_gpu._backends.cuda.rates import rates_of
 from lstrs_gpu._backends.placement import make_backend
 from lstrs_gpu._operators.adapters import bind
 
@@ -22,6 +23,9 @@ TARGET_SPEED, TARGET_SHARE = 1.5, 0.7
 STEPS = 64
 #: The words that a step moves for each unknown, by bench/run traffic.
 WORDS = {"Stencil, 2-D": 4, "Stencil, 3-D": 4, "Banded CSR": 9}
+#: Its float64 instructions for each unknown. A stencil's step multiplies twice, so the two further
+#: taps of 3-D add four.
+INSTRUCTIONS = {"Stencil, 2-D": 18, "Stencil, 3-D": 22, "Banded CSR": 18}
 
 
 def on_device(matrix):
@@ -61,6 +65,15 @@ def cg(matrix, b):
     return x
 
 
+def least_step_time(name, n, copy_rate):
+    """The seconds that a step must take, and what sets them. Consumer cards are slow in float64."""
+    limits = {
+        "bandwidth": 8 * WORDS[name] * n / copy_rate,
+        "float64": INSTRUCTIONS[name] * n / rates_of(cupy.cuda.Device().id).float64,
+    }
+    return max(limits.values()), max(limits, key=limits.get)
+
+
 def plain(name, case, rounds):
     g, radius, matrix = cupy.asarray(case.g), case.radius, on_device(case.matrix)
     A = matrix if scipy.sparse.issparse(case.A) else case.A
@@ -78,9 +91,10 @@ def plain(name, case, rounds):
     }
     times = seconds(functions, rounds)
     copy_rate = 2 * g.nbytes * STEPS / times.pop("copies")
-    share = WORDS[name] * g.nbytes * STEPS / times.pop("steps") / copy_rate
+    least, limit = least_step_time(name, g.size, copy_rate)
+    shares = {"Limit": limit, "Share": least * STEPS / times.pop("steps")}
     speed = times["CG told μ"] / times["Fused"]
-    return {**times, "Speed / CG's": speed, "Copy, GB/s": copy_rate / 1e9, "Share": share}
+    return {**times, "Speed / CG's": speed, "Copy, GB/s": copy_rate / 1e9, **shares}
 
 
 def preconditioned(case, rounds):
@@ -109,10 +123,12 @@ def main(side=4096, rounds=3):
             device, *versions
         )
     )
+    bandwidth, _, float64 = (rate / 1e9 for rate in rates_of(cupy.cuda.Device().id))
+    print(f"Prices assume peaks of {bandwidth:.0f} GB/s and {float64:.0f} float64 instructions/ns.")
     print_table(rows)
     print_table(others)
     met = all(row["Speed / CG's"] >= TARGET_SPEED and row["Share"] >= TARGET_SHARE for row in rows)
-    print(f"\n{TARGET_SPEED} times CG's speed and {TARGET_SHARE:.0%} of the bandwidth: met = {met}")
+    print(f"\n{TARGET_SPEED} times CG's speed and {TARGET_SHARE:.0%} of the limit: met = {met}")
     return 0 if met else 1
 
 

@@ -24,7 +24,7 @@ install() {
   stamp=".venv/installed-$({ echo "$PWD $*"; cat pyproject.toml; } | cksum | tr ' ' -)"
   if [ ! -e "$stamp" ]; then
     echo "Installing $* ..." >&2
-    python -m pip install --quiet --disable-pip-version-check "$@"
+    python -m pip install --quiet --disable-pip-version-check "$@" || return
     touch "$stamp"
   fi
 }

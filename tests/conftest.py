@@ -59,6 +59,25 @@ def library(request):
     if name == "cupy":
         return Library(name, request.getfixturevalue("cupy").asarray)
     xp = pytest.importorskip(name)
+    if name == "numpy":
+        return Library(name, np.array)
     if name == "array_api_strict":
         return Library(name, partial(xp.asarray, device=xp.Device("device1")))
-    return Library(name, lambda array: xp.asarray(np.array(array)))
+    return tensor_library(request, name)
+
+
+def tensor_library(request, name):
+    """PyTorch or JAX: on the GPU with --gpu, and otherwise on the CPU."""
+    module, on_gpu = pytest.importorskip(name), request.config.getoption("--gpu")
+    if name == "torch":
+        place = "cuda" if on_gpu else "cpu"
+        return Library(name, lambda array: module.asarray(np.array(array), device=place))
+    request.addfinalizer(partial(module.config.update, "jax_enable_x64", module.config.x64_enabled))
+    module.config.update("jax_enable_x64", True)
+    device = module.devices("gpu" if on_gpu else "cpu")[0]
+    return Library(name, lambda array: module.device_put(np.array(array), device))
+
+
+@pytest.fixture(params=["torch", "jax"])
+def tensors(request):
+    return tensor_library(request, request.param)
