@@ -26,9 +26,10 @@ _DENSE_BLOCK = 1 << 16
 
 
 class Backend(Space):
-    #: Nominal nanoseconds for the calls of a Lanczos step, for a number that its product reads,
-    #: and for a word in a sweep. The choice of a preconditioner counts with them.
-    step_cost, entry_cost, word_cost = 1e5, 2.0, 2.0
+    #: Nominal nanoseconds for the calls of a Lanczos step, for each unknown in its sweeps, for a
+    #: number that its product reads, and for a word in any other sweep. The choice of a
+    #: preconditioner counts with them.
+    step_cost, unknown_cost, entry_cost, word_cost = 1e5, 3.0, 2.0, 2.0
 
     def holds(self, matrix: Any) -> bool:
         """Whether a sparse matrix is of the device's own kind, and so need not visit the host."""

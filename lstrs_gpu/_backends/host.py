@@ -26,7 +26,7 @@ _LARGEST_AT_ONCE, _ROTATED_AT_ONCE = 256, 4096
 
 class HostBackend(Backend):
     on_host = True
-    step_cost, entry_cost, word_cost = 1.5e4, 1.0, 0.5
+    step_cost, unknown_cost, entry_cost, word_cost = 1.5e4, 1.5, 1.0, 0.5
 
     def __init__(self, precision: type[np.floating], n: int, ranks: Ranks = ALONE) -> None:
         super().__init__(np, "cpu", precision, n, ranks)

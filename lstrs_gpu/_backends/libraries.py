@@ -153,6 +153,15 @@ def kind_of(array: Any) -> str:
     return str(dtype).rpartition(".")[2]
 
 
-def memory_errors() -> tuple[type[BaseException], ...]:
-    """What running out of memory raises. PyTorch's is no ``MemoryError``."""
-    return MemoryError, getattr(sys.modules.get("torch"), "OutOfMemoryError", MemoryError)
+def memory_errors(error: BaseException | None = None) -> tuple[type[BaseException], ...]:
+    """What running out of memory raises. Call it in the ``except`` clause itself.
+
+    PyTorch's error is no ``MemoryError``. JAX has one type for all failures at run time, which is
+    included only if ``error``, by default the one being handled, says that memory is exhausted.
+    """
+    kinds = MemoryError, getattr(sys.modules.get("torch"), "OutOfMemoryError", MemoryError)
+    error = sys.exception() if error is None else error
+    # Older versions of JAX raise XlaRuntimeError, and some calls raise ValueError.
+    if "jax" in sys.modules and error is not None and "RESOURCE_EXHAUSTED" in str(error):
+        return *kinds, type(error)
+    return kinds

@@ -10,9 +10,6 @@ from .._preconditioners.inverse import Builder, Inverse
 from .._trs.problem import Problem
 from .._trs.settings import Settings
 
-# In float64 vectors: what is enough for any matrix or stencil.
-_VECTORS_NEEDED = 10
-
 
 def can_widen(problem: Problem) -> bool:
     """Whether the device has float64, and the work space has room for it."""
@@ -22,11 +19,7 @@ def can_widen(problem: Problem) -> bool:
         space.xp.asarray(space.zeros(1), dtype=space.xp.float64)
     except (AttributeError, TypeError, ValueError):
         return False
-    needed = 8.0 * _VECTORS_NEEDED * space.ranks.largest(space.n)
-    if problem.settings.memory is None:
-        # By default the limit is a share of what is free, and A's copy must come out of it too.
-        needed += 8.0 * entries.streamed / space.ranks.count
-    return needed <= problem.workspace.limit
+    return problem.workspace.holds_float64(8.0 * entries.streamed / space.ranks.count)
 
 
 def wide_settings(given: Settings, rtol: float) -> Settings:

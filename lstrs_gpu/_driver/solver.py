@@ -82,7 +82,6 @@ class Solver:
         is_own = isinstance(settings.preconditioner, Preconditioner)
         own = self._plans[0].first_builder if is_own else None
         settings = widening.wide_settings(settings, self.problem.rtol)
-        too_large: tuple[type[BaseException], ...] = (TooLarge, *libraries.memory_errors())
         run.leave_problem()
         _close(self._plans)
         try:
@@ -96,7 +95,7 @@ class Solver:
                     wide.space.adopt(best.direction), best.length, best.multiplier, best.status
                 )
             return self._plans[0].solve_from(run, best)
-        except too_large as error:
+        except (TooLarge, *libraries.memory_errors()) as error:  # type: ignore[misc]
             if self._ranks.count > 1 and not isinstance(error, TooLarge):
                 raise
         # Outside the handler, so that the traceback no longer holds the vectors.

@@ -16,8 +16,10 @@ class Pacer:
     def __init__(self, operator: Operator, cheap_products: bool = False) -> None:
         """With ``cheap_products``, a few steps too many cost less than frequent checks."""
         space = operator.space
-        # A wait for a device costs many steps. A product of the user's may cost anything.
-        if not space.on_host:
+        # A wait for a device costs many steps, but a product of the user's may cost anything. Nor
+        # can a watch end a batch on a device, so there such products are never taken to be cheap.
+        cheap_products &= space.on_host
+        if not (space.on_host or operator.runs_user_code):
             self._least, self._first, self._growth = 8, 16, 1 / 2
         elif operator.statistics is None and not cheap_products:
             self._least, self._first, self._growth = 1, 1, 1 / 10

@@ -129,6 +129,7 @@ def scaled_operator(operator: Operator, scaling: Scaling) -> Operator:
     scaled = Operator(space, multiply)
     scaled.held_bytes = operator.held_bytes + 2 * space.vector_bytes
     scaled.symmetric = operator.symmetric
+    scaled.runs_user_code = operator.runs_user_code
     _describe_scaled(scaled, operator, scaling)
     return scaled
 

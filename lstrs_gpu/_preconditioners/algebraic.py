@@ -37,7 +37,7 @@ class Algebraic(Builder):
         size = (_HOST_BYTES if space.on_host else _DEVICE_BYTES) * (count + n)
         pencil.require_room("'multigrid'", size)
         self.vectors = pencil.in_vectors(size)
-        self.setup_cost = costs.algebraic_set_up(n, count)
+        self.setup_cost = costs.algebraic_set_up(space, count)
         self.apply_cost = costs.algebraic_cycle(space, count)
         self._nodes = find_nodes(pencil.pattern)
         self.setup_products = _LEARNING_STEPS * int(space.ranks.largest(_rotations(self._nodes)))

@@ -91,8 +91,9 @@ class MultigridProspect(Prospect):
         is_short = self.pencil.metric is None and geometric > plain
         if stencil is not None and (is_short or stencil.is_like_diffusion):
             return geometric
-        self.examination = self.pencil.download_cost
-        set_up = costs.algebraic_set_up(space.size / space.ranks.count, self._count)
+        nodes = costs.node_search(space.size / space.ranks.count, self._count)
+        self.examination = self.pencil.download_cost + nodes
+        set_up = costs.algebraic_set_up(space, self._count)
         cycle = costs.algebraic_cycle(space, self._count)
         return self.examination + set_up + costs.MULTIGRID_ITERATIONS * (self._iteration + cycle)
 

@@ -47,6 +47,8 @@ AFTERWARDS = 0.75
 _CSR_ENTRY = 1.5
 # The entries that an algebraic cycle reads on all its levels, for each of A's.
 _CYCLE_READS = 6.5
+# For a byte that crosses the bus between a device and the host's ordinary memory.
+_BUS_BYTE = 0.19
 
 
 def product(space: Backend, entries: Entries | None) -> float:
@@ -64,7 +66,9 @@ def normal_product(space: Backend, rows: int) -> float:
 
 
 def lanczos_step(space: Backend, product: float) -> float:
-    return space.step_cost + 1.5 * space.entry_cost * space.size / space.ranks.count + product
+    """A device works while the host queues the next steps, so the slower of the two counts."""
+    work = space.unknown_cost * space.size / space.ranks.count + product
+    return space.step_cost + work if space.on_host else max(space.step_cost, work)
 
 
 def search_iteration(space: Backend, product: float) -> float:
@@ -84,12 +88,14 @@ def diagonal(space: Backend, entries: Entries) -> float:
 def download(space: Backend, entries: Entries) -> float:
     """Making the host's copy of the matrix. A stencil has to be assembled."""
     each = 8.0 if entries.stencil is None else 50.0
-    return (2e5 if space.on_host else 3e7) + each * entries.count / space.ranks.count
+    each += 0.0 if space.on_host else 12 * _BUS_BYTE
+    work = each * entries.count
+    return (2e5 if space.on_host else 3e7) + work / space.ranks.count
 
 
 def round_trip(space: Backend) -> float:
     """Taking a vector to the host and back."""
-    return 0.0 if space.on_host else 5e4 + 3.0 * space.size / space.ranks.count
+    return 0.0 if space.on_host else 5e4 + 16 * _BUS_BYTE * space.size / space.ranks.count
 
 
 def geometric_set_up(space: Backend, lattices: int) -> float:
@@ -100,9 +106,20 @@ def geometric_cycle(space: Backend, dimensions: int, lattices: int) -> float:
     return lattices * 5e5 + sweeps(space, 30 * lattices, 15 + 6 * dimensions)
 
 
-def algebraic_set_up(n: float, entries: float) -> float:
-    """One hierarchy, on the host."""
-    return 1e7 + 600.0 * n + 130.0 * entries
+def node_search(n: float, entries: float) -> float:
+    """Finding, on the host, which unknowns belong together."""
+    return 5e6 + 140.0 * n + 5.0 * entries
+
+
+def algebraic_set_up(space: Backend, entries: float) -> float:
+    """One hierarchy, made on the host and then sent to the device."""
+    upload = 0.0 if space.on_host else 45 * _BUS_BYTE * entries
+    return 1e7 + 600.0 * space.size / space.ranks.count + 130.0 * entries + upload
+
+
+def sparse_square(terms: float) -> float:
+    """Forming CᵀC on the host, from so many products of two entries."""
+    return 10.0 * terms
 
 
 def algebraic_cycle(space: Backend, entries: float) -> float:

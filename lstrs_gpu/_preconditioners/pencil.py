@@ -150,7 +150,17 @@ class Pencil:
     @property
     def download_cost(self) -> float:
         """The counted work before ``pattern`` and ``at`` can be used."""
-        return 0.0 if "_aligned" in vars(self) else costs.download(self.space, self.entries)
+        if "_aligned" in vars(self):
+            return 0.0
+        return costs.download(self.space, self.entries) + costs.sparse_square(self._metric_entries)
+
+    @cached_property
+    def _metric_entries(self) -> float:
+        """At most the entries of CᵀC for a matrix C. One dense row of C fills it."""
+        if self.scaling is None or self.scaling.diagonal is not None:
+            return 0.0
+        lengths = np.diff(self.scaling.matrix().indptr).astype(float)
+        return float(min(np.sum(lengths**2), self.space.n**2))
 
     @property
     def pattern(self) -> Any:
@@ -198,6 +208,8 @@ class Pencil:
     def _metric_matrix(self, matrix: Any) -> Any:
         if self.metric is None:
             assert self.scaling is not None
+            size = _BYTES_PER_ENTRY * self._metric_entries
+            self.require_room("the product of scaling and its transpose", size, on_host=True)
             C = self.scaling.matrix()
             return scipy.sparse.csr_array(C.T @ C) * self.scale
         if self.metric.entries is not None:

@@ -44,9 +44,9 @@ def explained(run: Run, halt: Halt) -> Halt:
             halt.message += f" The products are accurate only to about {precision:.0e}."
         if _FINEST_TF32 < precision <= COARSEST:
             halt.message += (
-                " On a GPU, PyTorch and JAX may use TF32: "
-                "set torch.backends.cudnn.allow_tf32 = False and "
-                "torch.backends.cuda.matmul.allow_tf32 = False, or JAX's "
+                " On a GPU, PyTorch and JAX may use TF32. Under torch.backends, set fp32_precision "
+                "to 'ieee' in cuda.matmul, cudnn.conv and cudnn.rnn (before PyTorch 2.9, set "
+                "allow_tf32 to False in cuda.matmul and cudnn). In JAX, set "
                 "jax_default_matmul_precision to 'highest'."
             )
     return halt
@@ -66,7 +66,12 @@ def rounding_note(run: Run, point: Candidate, measured: Measurement) -> str:
     if run.space.itemsize == 8:
         remedy = "Improve the conditioning with a smaller radius or better units."
     elif run.problem.is_promotable:
-        remedy = "Raise memory, so that the solve can go on in float64."
+        workspace = run.problem.workspace
+        if workspace.is_explicit and not workspace.holds_float64():
+            remedy = "Raise memory, so that the solve can go on in float64."
+        else:
+            place = "host" if run.space.on_host else "device"
+            remedy = f"The {place}'s memory is too full to go on in float64; free some of it."
     else:
         remedy = "For a smaller one, compute in float64."
     note = (

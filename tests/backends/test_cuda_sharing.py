@@ -74,6 +74,7 @@ def test_running_out_of_memory_names_the_remedies(standin):
 def test_ranks_share_a_device_only_if_it_is_the_same_one(standin):
     """A launcher may show each rank one device, and call each of them number 0."""
     ranks = SimpleNamespace(count=2, on_this_machine=2, place_on_machine=0, total=lambda n: (n,))
+    ranks.largest = float
     for other, sharers in ((0, 2), (1, 1)):
         theirs = MAKERS["cupy"](None, np.float64, 1, ALONE, False)
         theirs.device = standin.cuda.Device(other)

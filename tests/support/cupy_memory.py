@@ -8,6 +8,7 @@ import numpy as np
 
 counts = collections.Counter()
 USUAL = {
+    "attributes": {},
     "backwards": False,
     "free": 8 << 30,
     "pool_limit": 0,

@@ -280,6 +280,7 @@ def modules():
     runtime = module(
         "cupy.cuda.runtime",
         getDeviceCount=lambda: 2,
+        deviceGetAttribute=lambda number, device: settings.attributes.get(number, 0),
         memGetInfo=lambda: (settings.free - held_bytes(), 16 << 30),
         getDeviceProperties=lambda index: {
             "name": b"stand-in",

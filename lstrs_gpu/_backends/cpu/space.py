@@ -24,7 +24,7 @@ def addresses(vectors: Sequence[np.ndarray]) -> np.ndarray:
 
 
 class CpuSpace(HostBackend):
-    step_cost, entry_cost, word_cost = 4e3, 0.5, 0.4
+    step_cost, unknown_cost, entry_cost, word_cost = 4e3, 0.75, 0.5, 0.4
 
     def __init__(self, precision: type[np.floating], n: int, ranks: Ranks = ALONE) -> None:
         super().__init__(precision, n, ranks)

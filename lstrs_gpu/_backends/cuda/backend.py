@@ -56,7 +56,8 @@ class CudaBackend(CudaSpace):
         if (form := bands_of(self, matrix, room) if mirrored else None) is None:
             return CudaOperator(RowSweeper(self, matrix), statistics, room)
         operator = self.stencil_operator(form, statistics, room)
-        operator.held_bytes = (1 + len(form.couplings)) * self.vector_bytes
+        operator.streamed = (1 + len(form.couplings)) * self.n
+        operator.held_bytes = operator.streamed * self.itemsize
         return operator
 
     def stencil_operator(

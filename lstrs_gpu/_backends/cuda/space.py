@@ -18,9 +18,12 @@ from ..system.ranks import ALONE, Ranks
 from ..vectors.space import Array, Scalar
 from . import sharing
 from .launch import Kernels, addresses, by_value, pointers, properties
+from .rates import rates_of
 from .scalars import ScalarPages
 from .sources import MOST_DOTS, MOST_ROTATED, MOST_TERMS, TILE_BYTES, VECTORS
 
+# The words that a Lanczos step moves for each unknown, beside the matrix.
+_STEP_WORDS = 6
 _NO_DOTS = np.int32(-1)
 _NO_REDUCTION = (_NO_DOTS, pointers((), MOST_DOTS), None, None)
 _OUT_OF_MEMORY = (
@@ -30,7 +33,7 @@ _OUT_OF_MEMORY = (
 
 
 class CudaSpace(Backend):
-    step_cost, entry_cost, word_cost = 3e4, 0.02, 0.01
+    step_cost = 3e4
 
     def __init__(
         self, device: Any, precision: type[np.floating], n: int, ranks: Ranks = ALONE
@@ -41,6 +44,9 @@ class CudaSpace(Backend):
             device = cupy.cuda.Device(ranks.place_on_machine % devices if ranks.count > 1 else None)
         super().__init__(cupy, device, precision, n, ranks)
         self._scalars = ScalarPages()
+        # All ranks must make the same choices, and they go at the pace of the slowest device.
+        word = ranks.largest(1e9 * rates_of(device.id).seconds_per_word(self.itemsize))
+        self.unknown_cost, self.entry_cost, self.word_cost = _STEP_WORDS * word, word, word
 
     @property
     def flushed_length(self) -> float:

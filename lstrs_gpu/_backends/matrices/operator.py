@@ -43,6 +43,8 @@ class Operator:
         """``multiply`` returns a new vector, unless it only ``lends`` one until its next call."""
         self.space, self.statistics, self.lends = space, statistics, lends
         self.products = 0
+        #: Whether a product calls the user's code, which may cost anything.
+        self.runs_user_code = lends
         #: Whether the entries have shown it. If not, the products are watched for asymmetry.
         self.symmetric = statistics is not None
         self._norm_proved = self._norm_seen = statistics.largest_entry if statistics else 0.0

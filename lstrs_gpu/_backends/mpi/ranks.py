@@ -181,4 +181,4 @@ def _described(error: BaseException, rank: int) -> tuple[type[BaseException], st
     kinds = (ValueError, TypeError, KeyboardInterrupt)
     kind = next((kind for kind in kinds if isinstance(error, kind)), RuntimeError)
     lines = [f"on rank {rank}, {type(error).__name__}: {error}", *getattr(error, "__notes__", ())]
-    return MemoryError if isinstance(error, memory_errors()) else kind, "\n".join(lines)
+    return MemoryError if isinstance(error, memory_errors(error)) else kind, "\n".join(lines)

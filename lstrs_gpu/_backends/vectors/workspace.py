@@ -16,7 +16,10 @@ from .space import Space
 ESSENTIAL_VECTORS = 8
 #: Left free as well, for the temporaries of unfused steps and for host arrays.
 _SCRATCH_VECTORS = 4
-_DEFAULT_SHARE = 0.5
+# In float64 vectors: what is enough to go on in float64 with any matrix or stencil.
+_FLOAT64_VECTORS = 10
+# Of the free memory: the default limit, and what a float64 copy of A may bring that to.
+_DEFAULT_SHARE, _SHARE_WITH_COPY = 0.5, 0.9
 # Asking the system takes longer than a small solve does, so this much is assumed to be free.
 _ASSUMED_BYTES = 32 << 20
 
@@ -71,6 +74,15 @@ class Workspace:
         if self._limit is None:
             self._limit = self._space.ranks.smallest(_DEFAULT_SHARE * self._space.free_memory())
         return self._limit
+
+    def holds_float64(self, copy_bytes: float = 0.0) -> bool:
+        """Whether a float32 problem has room to go on in float64, with a copy of A of this size.
+
+        The copy does not count against ``memory``, but by default it must fit in what is free.
+        """
+        vectors = _FLOAT64_VECTORS * self._vector_bytes * 8 / self._space.itemsize
+        free = math.inf if self.is_explicit else self.limit / _DEFAULT_SHARE
+        return vectors <= self.limit and vectors + copy_bytes <= _SHARE_WITH_COPY * free
 
     def available(self, wanted: int) -> int:
         """How many of the wanted vectors there is room for."""
