@@ -2,12 +2,12 @@
 
 import argparse
 import io
-import json
+import pickle
 import subprocess
 import sys
 import tarfile
 import tempfile
-from collections import Counter
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -17,29 +17,26 @@ from tests.support import tables
 
 from .common import print_table, save
 
-RELEASES = ("92a90f3", "607c501")
+RELEASES = ("92a90f3", "607c501", "4fe28e1")
 FAULTS = ("lost", "misread silently")
 _READ_ALL = """
-import json, sys, numpy, lstrs_gpu
+import pickle, sys, lstrs_gpu
 assert lstrs_gpu.__file__.startswith(sys.argv[1])
-def read(path):
-    try:
-        return numpy.squeeze(lstrs_gpu.load(path)).tolist()
-    except ValueError:
-        return None
-json.dump([read(path) for path in json.load(sys.stdin)], sys.stdout)
+sys.path.append(sys.argv[2])
+from tests.support.tables import outcome
+paths = pickle.load(sys.stdin.buffer)
+pickle.dump([outcome(lstrs_gpu.load, path) for path in paths], sys.stdout.buffer)
 """
 
 
 def read_by_release(release, paths, folder):
-    """The numbers of each file, or None where the release refuses it."""
+    """The numbers of each file, or None where the release refuses it, and what it said."""
     top = Path(__file__).parents[1]
     packed = subprocess.check_output(["git", "archive", release, "lstrs_gpu"], cwd=top)
     with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
         archive.extractall(folder, filter="data")
-    command = [sys.executable, "-c", _READ_ALL, str(folder)]
-    names = json.dumps(list(map(str, paths)))
-    return json.loads(subprocess.check_output(command, input=names, cwd=folder, text=True))
+    command = [sys.executable, "-c", _READ_ALL, str(folder), str(top)]
+    return pickle.loads(subprocess.check_output(command, input=pickle.dumps(paths), cwd=folder))
 
 
 def verdict(meant, today, said, earlier):
@@ -62,27 +59,37 @@ def main():
     parser.add_argument("--first-seed", type=int, default=0)
     arguments = parser.parse_args()
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.count)
-    cases = [tables.table(seed) for seed in seeds]
+    cases = [("small", *tables.table(seed)[1:]) for seed in seeds]
+    cases += [("everyday", *tables.everyday_table(seed)[1:]) for seed in seeds]
+    cases += [
+        ("dialects", text, np.squeeze(values).tolist())
+        for seed in range(40)
+        for text, values, *_ in tables.dialects(seed)
+    ]
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name).resolve()
-        paths = [folder / f"{seed}.txt" for seed in seeds]
+        paths = [folder / f"{place}.txt" for place in range(len(cases))]
         for path, (_, text, _) in zip(paths, cases, strict=True):
-            path.write_text(text)
+            path.write_bytes(text.encode())
         earlier = [read_by_release(release, paths, folder / release) for release in RELEASES]
         today = [tables.outcome(load, path) for path in paths]
-    counts = {kind: Counter() for kind in [*sorted({case[0] for case in cases}), "all"]}
-    for seed, (kind, text, meant), found, *old in zip(seeds, cases, today, *earlier, strict=True):
-        judged = verdict(meant, *found, old)
-        right = [f"right in {r}" for r, read in zip(RELEASES, old, strict=True) if read == meant]
-        for name in (kind, "all"):
-            counts[name].update(["tables", judged, *right])
+    counts = defaultdict(Counter)
+    for (kind, text, meant), found, *old in zip(cases, today, *earlier, strict=True):
+        numbers = [read for read, _ in old]
+        counts[kind, RELEASES[-1]][verdict(meant, *old[-1], numbers[:-1])] += 1
+        counts[kind, "today"][judged := verdict(meant, *found, numbers)] += 1
         if judged in FAULTS:
-            print(f"seed {seed}, {judged}: {text!r} {found[1].partition('.txt: ')[2]}")
-    columns = [*sorted(set(counts["all"]) - set(FAULTS), reverse=True), *FAULTS]
-    rows = [{"kind": kind, **{c: count[c] for c in columns}} for kind, count in counts.items()]
+            print(f"{judged}: {text[:100]!r} {found[1].partition('.txt: ')[2]}")
+    columns = [*sorted(set().union(*counts.values()) - set(FAULTS), reverse=True), *FAULTS]
+    rows = [
+        {"tables": kind, "reader": reader, **{column: count[column] for column in columns}}
+        for (kind, reader), count in counts.items()
+    ]
     print_table(rows)
     save("tables", rows=rows)
-    sys.exit(any(counts["all"][fault] for fault in FAULTS))
+    # Some everyday tables hold no sign of their index, so only a loss is a fault there.
+    faults = [row["lost"] for row in rows if row["reader"] == "today"]
+    sys.exit(any(faults) or bool(counts["small", "today"]["misread silently"]))
 
 
 if __name__ == "__main__":

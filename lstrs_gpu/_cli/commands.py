@@ -40,8 +40,7 @@ def run_solve(arguments: Namespace) -> int:
             "minimum within them; least-squares takes --lower and --upper"
         )
     _check_outputs(arguments)
-    matrix, g = inputs.quadratic(arguments)
-    region = inputs.region(arguments, matrix.shape[1])
+    matrix, g, region = inputs.quadratic(arguments)
     with reporting.Watcher() as watcher:
         options = {**_options(arguments), **region, "eigensolver": arguments.eigensolver}
         result = _solved(arguments, partial(solve, **options), matrix, g.ravel(), watcher)
@@ -54,8 +53,7 @@ def run_solve(arguments: Namespace) -> int:
 
 def run_fit(arguments: Namespace) -> int:
     _check_outputs(arguments)
-    matrix, b = inputs.fit(arguments)
-    region = inputs.region(arguments, matrix.shape[1])
+    matrix, b, region = inputs.fit(arguments)
     with reporting.Watcher() as watcher:
         options = {**_options(arguments), **region, "noise": arguments.noise}
         result = _solved(arguments, partial(least_squares, **options), matrix, b, watcher)

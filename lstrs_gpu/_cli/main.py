@@ -7,6 +7,7 @@ import signal
 import sys
 import threading
 from collections.abc import Sequence
+from pathlib import Path
 
 from . import messages
 from .codes import BAD_INPUT, INTERRUPTED
@@ -28,17 +29,20 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
+    outputs: dict[Path, object] = {}
     try:
         if handles:
             signal.signal(signal.SIGINT, former)
         arguments = parse(argv)
+        named = (getattr(arguments, name, None) for name in ("out", "plot"))
+        outputs = {path: _identity(path) for path in named if path}
         with messages.plain_warnings():
             code = int(arguments.run(arguments))
         if sys.stdout:
             sys.stdout.flush()
         return code
     except KeyboardInterrupt:
-        print(_INTERRUPTED, file=sys.stderr)
+        print(_interruption(outputs), file=sys.stderr)
         return INTERRUPTED
     except (
         ValueError,
@@ -57,6 +61,21 @@ def main(argv: Sequence[str] | None = None) -> int:
         messages.say("error", cause)
         _abandon_unwritable_output()
         return BAD_INPUT
+
+
+def _identity(path: Path) -> object:
+    """An output is put in place whole, as a new file, so this changes just when it is written."""
+    try:
+        return (status := path.stat()).st_ino, status.st_mtime_ns
+    except OSError:
+        return None
+
+
+def _interruption(outputs: dict[Path, object]) -> str:
+    if written := [str(path) for path, before in outputs.items() if _identity(path) != before]:
+        return f"lstrs-gpu: interrupted after writing {' and '.join(written)}"
+    # Some of x may have gone to standard output.
+    return "lstrs-gpu: interrupted" if Path("-") in outputs else _INTERRUPTED
 
 
 def _abandon_unwritable_output() -> None:

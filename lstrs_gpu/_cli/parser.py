@@ -7,13 +7,13 @@ import math
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from .. import __version__
 from .._backends.selection import NAMES as BACKENDS
 from .._krylov.eigensolvers import NAMES as EIGENSOLVERS
 from .._preconditioners.choice import NAMES as PRECONDITIONERS
-from . import commands, demo, info
+from . import commands, demo, info, inputs
 
 _BOUNDS = ("--lower", "--upper")
 
@@ -59,15 +59,26 @@ def _add_solver_options(parser: argparse.ArgumentParser, plot: str) -> None:
     add("--max-matvecs", type=int, metavar="N", help="limit on products")
     add("--memory", type=float, metavar="BYTES", help="limit on work space")
     add("--seed", type=int, default=0, help="for the probe and for a random vector")
-    for prefix, which in (("--", "matrix"), ("--vector-", "vector")):
-        add = parser.add_argument_group(f"reading the {which}").add_argument
-        either = argparse.BooleanOptionalAction
-        add(f"{prefix}variable", metavar="NAME", help="which array, in a file of several")
-        add(f"{prefix}header", action=either, help="whether its first line names the columns")
-        add(f"{prefix}labels", action=either, help="whether its first column names the rows")
-        add(f"{prefix}decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
-        add(f"{prefix}skip-empty", action="store_true", help="leave out rows of empty cells")
-        add(f"{prefix}triplets", type=int, choices=(0, 1), help="lines 'i j value', from 0 or 1")
+    _add_reading_options(parser.add_argument_group("reading the matrix"), "--")
+    flags = ", ".join(f"--{name}-header" for name in ("vector", *inputs.FILE_FLAGS))
+    others = parser.add_argument_group(
+        "reading the other files", f"Each has those six options under its own name: {flags}, ..."
+    )
+    for name in ("vector", *inputs.FILE_FLAGS):
+        _add_reading_options(others, f"--{name}-", hidden=True)
+
+
+def _add_reading_options(group: Any, prefix: str, hidden: bool = False) -> None:
+    def add(name: str, about: str, **how: Any) -> None:
+        group.add_argument(prefix + name, help=argparse.SUPPRESS if hidden else about, **how)
+
+    either = argparse.BooleanOptionalAction
+    add("variable", "which array, in a file of several", metavar="NAME")
+    add("header", "whether its first line names the columns", action=either)
+    add("labels", "whether its first column names the rows", action=either)
+    add("decimal", "'.' or ','", choices=(".", ","), metavar="MARK")
+    add("skip-empty", "leave out rows of empty cells", action="store_true")
+    add("triplets", "lines 'i j value', from 0 or 1", type=int, choices=(0, 1))
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -30,7 +30,7 @@ def member(stream: BinaryIO, options: Options) -> tuple[str, BinaryIO]:
             files = {stem[len(main) + 1 :] or "A": info for stem, info in files.items()}
         wanted = options.variable or ("b" if options.vector and "b" in files else "A")
         if wanted not in files:
-            listing = f"it holds {', '.join(files)}; name one with variable= or --variable"
+            listing = f"it holds {', '.join(files)}; say variable= or {options.flags}variable"
             raise MissingVariable(f"it has no variable {wanted!r}: {listing}")
         limits.require_memory(files[wanted].size, "the unpacked content", 0.25)
         content = archive.extractfile(files[wanted])

@@ -1,4 +1,4 @@
-"""One line of a table: its cells, and what kind of thing each holds."""
+"""The lines of a table: their cells, and what kind of thing each holds."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import csv
 import re
 from typing import NamedTuple
 
-from .rows import NUMBER, fields_of
+from .rows import NUMBER, fields_of, without_comments
 
 WHOLE = re.compile(r"-?\d+")
 DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d|\d\d?/\d\d?/\d\d|\d\d?\.\d\d?\.\d{4}\b|\d\d?:\d\d")
@@ -29,6 +29,32 @@ class Line(NamedTuple):
     text: str
 
 
+class Table(NamedTuple):
+    """How a table's first lines are written."""
+
+    #: The lines above the numbers, and the last of them with its cells. It may be a title.
+    heading: list[Line]
+    header: str
+    names: list[str]
+    #: A sample of the rows, as lines and as cells. Labels of text are cut off the cells.
+    lines: list[Line]
+    rows: list[list[str]]
+    labelled: bool
+    delimiter: str | None
+
+    def in_style_of_pandas(self, skip: int = 0) -> bool:
+        """pandas pads no cell, gives a point to every float, and writes it in the fewest digits."""
+        columns = zip(*self.rows[skip:], strict=False)
+        mixed = any(len({not WHOLE.fullmatch(cell) for cell in column}) > 1 for column in columns)
+        floats = re.findall(r"\d+\.\d{15,}", text := "\n".join(line.text for line in self.lines))
+        long = any(cell == f"{float(cell):.17g}" != repr(float(cell)) for cell in floats)
+        return not (mixed or long or re.search(r"(?m)^ |  |[,;] ", text))
+
+    def writes_whole_floats(self) -> bool:
+        """Whether a 2.0 shows that the file's writer would not have written a float as 2."""
+        return any(re.fullmatch(r"-?\d+[.,]0", cell) for row in self.rows for cell in row)
+
+
 def delimiter_of(line: str) -> str | None:
     """None stands for blanks."""
     if quoted := re.match(r'"[^"]*"([,;\t ])', line):
@@ -48,6 +74,13 @@ def split(line: str, delimiter: str | None) -> list[str]:
 
 def is_numbers(line: str) -> bool:
     return bool(fields := fields_of(line)) and all(map(NUMBER.fullmatch, fields))
+
+
+def without_remark(line: str) -> str:
+    """A comment fills its line or follows a row. In a name, as in "RH (%)", # and % are letters."""
+    if (bare := without_comments(line)) == line or re.match(r'[ "]*[#%]|\s*[#%][^\t]*$', line):
+        return bare
+    return bare if (is_numbers(bare) or first_cell(bare)) and not first_cell(line) else line
 
 
 def has_letters(text: str) -> bool:
@@ -97,6 +130,5 @@ def has_label(line: str) -> bool:
     if text and cell != text and line.count('"') == 2:
         # Spreadsheets quote a number that has a decimal comma.
         return "," not in text or not NUMBER.fullmatch(text)
-    if DATE.match(text) or _ROW_NUMBER.fullmatch(text):
-        return True
-    return bool(text) and not (is_gap(text) or is_value(text))
+    worded = text and not (is_gap(text) or is_value(text))
+    return bool(worded or DATE.match(text) or _ROW_NUMBER.fullmatch(text))

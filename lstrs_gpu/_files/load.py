@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import io
 import os
 import re
 import warnings
@@ -13,7 +14,7 @@ import numpy as np
 import scipy.sparse
 
 from . import harwell_boeing, limits, matrix_market, octave, source, table
-from .options import Options
+from .options import Options, Verdict
 from .variables import MissingVariable
 
 _HEAD_BYTES = 1 << 14
@@ -36,20 +37,43 @@ def load(
 ) -> Any:
     """Read a matrix or a vector, as a SciPy sparse array or a NumPy array.
 
-    It reads Matrix Market, Harwell-Boeing, Rutherford-Boeing, MATLAB, Octave, ``.npy``, ``.npz``,
-    SuiteSparse archives, text and CSV, also compressed. ``variable`` names one array among several.
-    A single row or column comes back as a flat vector. A faulty file raises ``ValueError``.
+    Parameters
+    ----------
+    path : str or path-like
+        A Matrix Market, Harwell-Boeing, Rutherford-Boeing, MATLAB, Octave, ``.npy``, ``.npz``,
+        text or CSV file, or a SuiteSparse archive. It may be compressed. ``-`` is standard input.
+    variable : str, optional
+        Which array to take from a file of several, such as ``"Problem.b"``.
+    header, labels : bool, optional
+        Whether a table's first line names the columns, and whether its first column names the rows.
+    decimal : {".", ","}, optional
+        The decimal mark. Like `header` and `labels`, it is by default told from the file.
+    skip_empty : bool, default False
+        Leave out rows of empty cells, even where they seem to stand for missing values.
+    triplets : {0, 1}, optional
+        The lines are ``i j value``, with indices that count from this number.
 
-    The other arguments are for text. They say whether it has a ``header`` line or a first column
-    of ``labels``, which ``decimal`` mark it uses, and whether to ``skip_empty`` rows. With
-    ``triplets`` = 0 or 1, its lines are ``i j value`` with indices from that number. Where a table
-    could mean two things, every number is kept, and a ``UserWarning`` names the argument to give.
+    Returns
+    -------
+    numpy.ndarray or scipy.sparse.sparray
+        In float64, unless the file holds float32 or complex numbers. One row or column is flat.
 
+    Raises
+    ------
+    ValueError
+        If the file is faulty. The message names the cause, and the line if there is one.
+
+    Warns
+    -----
+    UserWarning
+        If a table could mean two things. The message names the argument that settles it.
+
+    Examples
+    --------
     >>> import pathlib, tempfile
     >>> from lstrs_gpu import load
     >>> with tempfile.TemporaryDirectory() as folder:
-    ...     path = pathlib.Path(folder, "g.csv")
-    ...     _ = path.write_text("gradient\\n1,5;-2;1D+01\\n")
+    ...     _ = (path := pathlib.Path(folder, "g.csv")).write_text("gradient\\n1,5;-2;1D+01\\n")
     ...     load(path)
     array([ 1.5, -2. , 10. ])
     """
@@ -57,6 +81,8 @@ def load(
     with source.open_binary(Path(path)) as stream:
         array = read_stream(stream, Path(path), options)
     for doubt in options.doubts:
+        if doubt.verdict is Verdict.UNDECIDED:
+            raise ValueError(f"{os.fspath(path)}: {doubt.message}")
         warnings.warn(f"{os.fspath(path)}: {doubt.message}", stacklevel=2)
     return array
 
@@ -65,13 +91,18 @@ def read_stream(stream: BinaryIO, path: Path, options: Options) -> Any:
     """The array in the open file ``path``. Doubts are added to those of ``options``."""
     with source.errors_naming(path):
         stream.seek(0)
-        return _tidied(_parse(stream, path, options))
+        array = _tidied(_parse(stream, path, options))
+    if not options.infinite:
+        return array
+    array = array.toarray() if scipy.sparse.issparse(array) else array
+    return np.where(
+        abs(array) == np.float64(_LARGEST_FLOAT), np.copysign(np.inf, array.real), array
+    )
 
 
 def _parse(stream: BinaryIO, path: Path, options: Options) -> Any:
     from . import archive, matlab, numpy_files
 
-    variable = options.variable
     head, suffixes = stream.read(_HEAD_BYTES), {suffix.lower() for suffix in path.suffixes[-2:]}
     stream.seek(0)
     if not head:
@@ -84,10 +115,10 @@ def _parse(stream: BinaryIO, path: Path, options: Options) -> Any:
     if head.startswith(b"Octave-1-"):
         raise ValueError("it is in Octave's binary format; save it as text, or with -v7")
     if octave.START.search(head.replace(b"\0", b"").replace(b"\r", b"").decode("latin-1")):
-        return octave.read(source.read_text(stream), options)
+        return octave.read(_text(stream, options), options)
     if b"\0" in head[:132] and (head.startswith(b"MATLAB") or ".mat" in suffixes):
         return matlab.read(stream, options)
-    if variable is not None:
+    if (variable := options.variable) is not None:
         raise MissingVariable(f"it has no variable {variable!r}: its format names none")
     if head.startswith(b"\x93NUMPY"):
         return numpy_files.read_npy(stream)
@@ -95,24 +126,24 @@ def _parse(stream: BinaryIO, path: Path, options: Options) -> Any:
         raise ValueError("it holds pickled Python objects, which are never loaded")
     start = source.decode(head, "replace")
     if matrix_market.BANNER.search(start) or ".mtx" in suffixes:
+        stream = io.BytesIO(_text(stream, options).encode()) if options.infinite else stream
         return matrix_market.read(stream, options)
     if harwell_boeing.TYPE_LINE.search(start) or suffixes & _HARWELL_BOEING_SUFFIXES:
         return harwell_boeing.read(source.read_text(stream))
-    read = _read_with_infinities if options.infinite else table.read_table
-    numbers = read(source.read_text(stream), options)
+    numbers = table.read_table(_text(stream, options), options)
     return numbers if options.triplets is None else _from_triplets(numbers, options.triplets)
 
 
-def _read_with_infinities(text: str, options: Options) -> np.ndarray:
-    """The table reader takes finite numbers only, so the largest float stands in for infinity."""
-    numbers = table.read_table(_INFINITY.sub(_LARGEST_FLOAT, text), options)
-    return np.where(abs(numbers) == float(_LARGEST_FLOAT), np.copysign(np.inf, numbers), numbers)
+def _text(stream: BinaryIO, options: Options) -> str:
+    """The text readers take finite numbers only, so the largest float stands in for infinity."""
+    text = source.read_text(stream)
+    return _INFINITY.sub(_LARGEST_FLOAT, text) if options.infinite else text
 
 
 def _from_triplets(numbers: np.ndarray, first: int) -> Any:
     if numbers.shape[1] != 3:
         raise ValueError(f"triplets need three columns, not {numbers.shape[1]}")
-    rows, columns = numbers[:, 0] - first, numbers[:, 1] - first
+    rows, columns = numbers[:, 0].real - first, numbers[:, 1].real - first
     if min(rows.min(), columns.min()) < 0:
         raise ValueError(f"it has an index below {first}; do they count from 0?")
     shape = (int(rows.max()) + 1, int(columns.max()) + 1)

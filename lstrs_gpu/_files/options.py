@@ -2,8 +2,25 @@
 
 from __future__ import annotations
 
+import enum
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
+
+_CHOICES = dict.fromkeys(("header", "labels"), (None, True, False)) | {
+    "decimal": (None, ".", ","),
+    "skip_empty": (True, False),
+    "triplets": (None, 0, 1),
+}
+
+
+class Verdict(enum.Enum):
+    """What the file shows of some numbers, such as those of its first row or column."""
+
+    #: These four are read as data, and the next two are left out.
+    DATA, MAYBE_NAMES, MADE_UP_NAMES, LIKELY_NAMES = range(4)
+    MAYBE_DATA, NAMES = range(4, 6)
+    #: Neither reading is the usual one, and the two have no number in common.
+    UNDECIDED = 6
 
 
 class Doubt(NamedTuple):
@@ -13,6 +30,7 @@ class Doubt(NamedTuple):
     name: str
     #: The option's value that gives the second reading, or None if that would be a refusal.
     other: Any
+    verdict: Verdict
 
 
 @dataclass(frozen=True)
@@ -25,44 +43,40 @@ class Options:
     decimal: str | None = None
     skip_empty: bool = False
     triplets: int | None = None
+    #: Whether the first row of numbers names the columns, though a title stands above it.
+    skip_first_row: bool = False
     #: Whether a vector is expected, which settles some ambiguities.
     vector: bool = False
     #: Whether a table may hold ``inf``, as one of bounds does.
     infinite: bool = False
     #: Without ``variable``, the names to take from a file of several arrays, if not A or g.
     usual_names: tuple[str, ...] = ()
-    #: How the command line's flags for this file begin, or None if it has none.
-    flags: str | None = "--"
+    #: How the command line's flags for this file begin.
+    flags: str = "--"
     #: What these options leave open, as the reader finds it.
     doubts: list[Doubt] = field(default_factory=list, compare=False)
 
     def __post_init__(self) -> None:
-        allowed = {
-            "header": (None, True, False),
-            "labels": (None, True, False),
-            "decimal": (None, ".", ","),
-            "skip_empty": (True, False),
-            "triplets": (None, 0, 1),
-        }
-        for name, choices in allowed.items():
-            if (value := getattr(self, name)) not in choices or (
-                name == "triplets" and value is True
-            ):
+        for name, choices in _CHOICES.items():
+            value = getattr(self, name)
+            if value not in choices or (name == "triplets" and value is True):
                 raise ValueError(f"{name} must be one of {choices}, not {value!r}")
 
     def hint(self, name: str) -> str:
-        if self.flags is None:
-            return "save the file with plain numbers only, or as .npy"
-        flag = self.flags + name.replace("_", "-")
+        flag = self.flags + name.replace("skip_first_row", "header").replace("_", "-")
+        if name == "skip_first_row":
+            return f"if it does, put # before it, and if not, say header=False (--no-{flag[2:]})"
         if name == "decimal":
             return f"say decimal=',' or '.' ({flag})"
         if name == "skip_empty":
             return f"to leave it out, say skip_empty=True ({flag})"
         return f"say {name}=True or False ({flag}, --no-{flag[2:]})"
 
-    def doubt(self, cause: str, name: str, other: Any = None) -> None:
-        self.doubts.append(Doubt(f"{cause}; {self.hint(name)}", name, other))
+    def doubt(
+        self, line: int, cause: str, name: str, other: Any = None, verdict: Verdict = Verdict.DATA
+    ) -> None:
+        self.doubts.append(Doubt(f"line {line}: {cause}; {self.hint(name)}", name, other, verdict))
 
-
-class AmbiguousComma(ValueError):
-    """Commas may be decimal marks or separators. The two readings have no number in common."""
+    @property
+    def has_made_up_names(self) -> bool:
+        return any(doubt.verdict is Verdict.MADE_UP_NAMES for doubt in self.doubts)

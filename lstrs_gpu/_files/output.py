@@ -9,21 +9,44 @@ import lzma
 import os
 import secrets
 import shutil
+import signal
 import sys
+import threading
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
 STANDARD_OUTPUT = Path("-")
-_COLUMNS = (".txt", ".csv", ".tsv")
+_SEPARATORS = {".txt": " ", ".csv": ",", ".tsv": "\t"}
+_ENDING = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 _PACKERS: dict[str, Any] = {".gz": gzip.compress, ".bz2": bz2.compress, ".xz": lzma.compress}
 
 
-def _beside(path: Path) -> Path:
-    return path.with_name(f".{path.name[:64]}.{secrets.token_hex(4)}.tmp")
+@contextmanager
+def _temporary_beside(path: Path) -> Iterator[Path]:
+    """A name for a file that is removed at the end, or when a signal ends the process."""
+    temporary = path.with_name(f".{path.name[:64]}.{secrets.token_hex(4)}.tmp")
+
+    def remove_and_end(number: int, _: object) -> None:
+        temporary.unlink(missing_ok=True)
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+
+    # A program's own handlers stay as they are, and only the main thread may set one.
+    in_main = threading.current_thread() is threading.main_thread()
+    fatal = [number for number in _ENDING if in_main and signal.getsignal(number) == signal.SIG_DFL]
+    try:
+        for number in fatal:
+            signal.signal(number, remove_and_end)
+        yield temporary
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+        for number in fatal:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def require_writable(option: str, path: Path, others: Iterable[Path]) -> None:
@@ -36,10 +59,9 @@ def require_writable(option: str, path: Path, others: Iterable[Path]) -> None:
             raise ValueError(f"{option} {path} would replace {other}, an input or another output")
     if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
         raise ValueError(f"{option} {path} exists, and is not a file that can be written")
-    trial = _beside(target)
     try:
-        trial.touch(exist_ok=False)
-        trial.unlink()
+        with _temporary_beside(target) as trial:
+            trial.touch(exist_ok=False)
     except OSError as error:
         raise ValueError(f"{option} {path} cannot be written: {error.strerror}") from None
 
@@ -48,19 +70,17 @@ def require_writable(option: str, path: Path, others: Iterable[Path]) -> None:
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """A file that takes the place of ``path`` only once it is whole."""
     target = path.resolve()
-    partial = _beside(target)
     try:
-        with open(partial, "xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, partial)
-        os.replace(partial, target)
+        with _temporary_beside(target) as partial:
+            with open(partial, "xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                shutil.copymode(target, partial)
+            os.replace(partial, target)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from None
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def _suffixes(path: Path) -> tuple[str, str]:
@@ -70,14 +90,14 @@ def _suffixes(path: Path) -> tuple[str, str]:
 
 
 def require_format(path: Path, is_complex: bool) -> None:
-    if is_complex and (path == STANDARD_OUTPUT or _suffixes(path)[0] in _COLUMNS):
+    if is_complex and (path == STANDARD_OUTPUT or _suffixes(path)[0] in _SEPARATORS):
         raise ValueError(f"--out {path} cannot hold a complex x; name a .npy, .npz, .mat or .mtx")
 
 
 def save(path: Path, x: np.ndarray) -> None:
     """In the format that the name says, and otherwise as ``.npy``."""
     if path == STANDARD_OUTPUT:
-        sys.stdout.writelines(_lines(x))
+        sys.stdout.writelines(_lines(x.ravel()))
         return
     suffix, packing = _suffixes(path)
     with replacing(path) as file:
@@ -90,9 +110,11 @@ def save(path: Path, x: np.ndarray) -> None:
 def _write(file: BinaryIO, suffix: str, x: np.ndarray) -> None:
     if suffix == ".mtx":
         field = "complex" if x.dtype.kind == "c" else "real"
-        file.write(f"%%MatrixMarket matrix array {field} general\n{x.size} 1\n".encode())
-    if suffix in (*_COLUMNS, ".mtx"):
-        file.writelines(line.encode() for line in _lines(x))
+        rows, columns = (table := x if x.ndim == 2 else x.reshape(-1, 1)).shape
+        file.write(f"%%MatrixMarket matrix array {field} general\n{rows} {columns}\n".encode())
+        file.writelines(line.encode() for line in _lines(table.ravel(order="F")))
+    elif suffix in _SEPARATORS:
+        file.writelines(line.encode() for line in _lines(x, _SEPARATORS[suffix]))
     elif suffix == ".mat":
         import scipy.io
 
@@ -103,8 +125,11 @@ def _write(file: BinaryIO, suffix: str, x: np.ndarray) -> None:
         np.save(file, x)
 
 
-def _lines(x: np.ndarray) -> Iterator[str]:
+def _lines(x: np.ndarray, separator: str = " ") -> Iterator[str]:
     """Every number has a point or an exponent, so that no reader takes the first for a name."""
     if x.dtype.kind == "c":
         return (f"{float(z.real)!r} {float(z.imag)!r}\n" for z in x.flat)
-    return (f"{float(value)!r}\n" for value in x.flat)
+    if x.ndim != 2:
+        # Text has no third dimension, so a grid that has one is written flat.
+        return (f"{float(value)!r}\n" for value in x.flat)
+    return (separator.join(map(repr, row.tolist())) + "\n" for row in x)

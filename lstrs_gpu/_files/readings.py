@@ -1,79 +1,54 @@
-"""The ways in which an ambiguous file can be read, and the choice of one by its shape."""
+"""The few ways in which a doubtful file can be read, from which the command line takes one.
+
+A table's first column may name the rows, its first row may name the columns, and its commas may be
+decimal marks. Each of these is an option, so a reading is a set of options.
+"""
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from . import source
 from .load import read_stream
-from .options import AmbiguousComma, Options
+from .options import Doubt, Options
 
 Shape = tuple[int, ...]
-
-
-class _Reading(NamedTuple):
-    array: Any
-    options: Options
 
 
 class Readings:
     """A file, read as ``load`` reads it, and again with the other answer to each doubt."""
 
     def __init__(self, path: Path, options: Options) -> None:
-        self._path = path
-        self._found: list[_Reading] = []
-        self._tried: set[Options] = set()
-        self._refusal: AmbiguousComma | None = None
         with source.open_binary(path) as stream:
-            read = partial(read_stream, stream, path)
-            try:
-                self._explore(read, options)
-            except AmbiguousComma as refusal:
-                self._refusal = refusal
-                for mark in ".,":
-                    with suppress(ValueError):
-                        self._explore(read, dataclasses.replace(options, decimal=mark))
+            # The usual reading comes first, and then those that depart from it least.
+            self._arrays, waiting = {options: read_stream(stream, path, options)}, [options]
+            for told in waiting:
+                for doubt in (doubt for doubt in told.doubts if doubt.other is not None):
+                    other = replace(told, **{doubt.name: doubt.other}, doubts=[])
+                    if other not in self._arrays:
+                        with suppress(ValueError):
+                            self._arrays[other] = read_stream(stream, path, other)
+                            waiting.append(other)
+        self.path, self.has_made_up_names = path, options.has_made_up_names
+        self.shapes: list[Shape] = [array.shape for array in self._arrays.values()]
 
-    def _explore(self, read: Callable[[Options], Any], options: Options) -> None:
-        if options in self._tried:
-            return
-        self._tried.add(options := dataclasses.replace(options, doubts=[]))
-        self._found.append(_Reading(read(options), options))
-        for doubt in options.doubts:
-            if doubt.other is not None:
-                with suppress(ValueError):
-                    self._explore(read, dataclasses.replace(options, **{doubt.name: doubt.other}))
+    def choose(self, fits: Callable[[Shape], bool], headed: bool) -> tuple[Any, list[Doubt]]:
+        """The first reading that fits, or else the usual one, and the doubts that are left open.
 
-    @property
-    def shapes(self) -> list[Shape]:
-        return [reading.array.shape for reading in self._found]
-
-    def choose(self, fits: Callable[[Shape], bool], warn: Callable[[str], None]) -> Any:
-        """The reading that fits and keeps the most numbers, with a warning for each doubt left.
-
-        If none fits, the caller gets the usual reading, and is the one to refuse it.
+        With ``headed``, the names that pandas makes up are a header, if that fits too.
         """
-        fitting = [reading for reading in self._found if fits(reading.array.shape)]
-        if self._refusal and len({reading.options.decimal for reading in fitting}) != 1:
-            raise self._refusal
-        if not fitting:
-            # A doubt with no second reading to try may be the cause.
-            for doubt in self._found[0].options.doubts:
-                if doubt.other is None:
-                    warn(f"{self._path}: {doubt.message}")
-            return self._found[0].array
-        array, options = max(fitting, key=lambda reading: reading.array.size)
-        for doubt in options.doubts:
+        fitting = [told for told, array in self._arrays.items() if fits(array.shape)]
+        fitting = [told for told in fitting if not (headed and told.has_made_up_names)] or fitting
+        array = self._arrays[chosen := next(iter(fitting or self._arrays))]
+
+        def is_open(doubt: Doubt) -> bool:
             if doubt.other is None:
                 # The doubt is whether a row was left out.
-                is_open = fits((array.shape[0] + 1, *array.shape[1:]))
-            else:
-                is_open = any(getattr(r.options, doubt.name) == doubt.other for r in fitting)
-            if is_open:
-                warn(f"{self._path}: {doubt.message}")
-        return array
+                return fits((array.shape[0] + 1, *array.shape[1:]))
+            return any(getattr(told, doubt.name) == doubt.other for told in fitting)
+
+        return array, [doubt for doubt in chosen.doubts if not fitting or is_open(doubt)]

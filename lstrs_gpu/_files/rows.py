@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import cmath
 import io
-import math
+import itertools
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
 from . import screen
-from .options import AmbiguousComma, Options
+from .options import Options, Verdict
 
 _COMMENT = re.compile(r"#.*|(?<!\d)%.*")
 # From this length on, a text is worth trying on SciPy's parser.
@@ -19,12 +21,16 @@ _PERCENTAGE = re.compile(r"\d%")
 _BLANK = re.compile(r'^[ \t,;"]+$', re.MULTILINE)
 _FORTRAN = re.compile(r"(?<=[\d.])[dD](?=[+-]?\d)")
 # Fortran drops the letter before an exponent of three digits.
-_BARE_EXPONENT = re.compile(r"(\.\d+)([+-]\d{3})\b")
+_BARE_EXPONENT = re.compile(r"(\.\d+)([+-]\d{3})(?![\w.])")
 # Old Fortran writes a blank for the plus of an exponent.
 _BLANK_SIGN = re.compile(r"(\.\d*[DdEe]) (?=\d{2,3}(?![\d.]))")
-NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+|[+-]\d{3})?", re.ASCII)
+_REAL = r"(?:\d+[.,]?\d*|[.,]\d+)(?:[eEdD][+-]?\d+|[+-]\d{3})?"
+_PART = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?"
+NUMBER = re.compile(rf"[+-]?{_REAL}(?:[+-]{_PART}j)?", re.ASCII)
+_COMPLEX = re.compile(rf"\(?(?<![\w.])(-?{_PART}(?:[+-]| [+-] ))?(-?{_PART})[ij]\b\)?")
 _SPACED_THOUSANDS = re.compile(r"\d[\u00a0\u202f\u2009]\d{3}(?!\d)")
 _ODD_SPACE = re.compile(r"[\u00a0\u202f\u2009\u3000\f\v]")
+TWO_WAYS = "is ambiguous: one column with a decimal comma, or two"
 _GROUPED = re.compile(r"(?<![\d.,])[1-9]\d{0,2},\d{3}(?![\deE])")
 
 
@@ -35,19 +41,23 @@ def signed_exponents(text: str) -> str:
 
 
 def plain_exponents(text: str) -> str:
-    if "d" in text or "D" in text:
-        text = _FORTRAN.sub("e", text)
+    text = _FORTRAN.sub("e", text) if "d" in text or "D" in text else text
     return _BARE_EXPONENT.sub(r"\1e\2", text)
+
+
+def plain_complex(text: str) -> str:
+    """With 1+2j for NumPy's (1+2j) and MATLAB's 1 + 2i. Only beside those is 2j a number too."""
+    if not re.search(rf"\d ?[+-] ?-?{_PART}[ij]\b", text[:_LONG]):
+        return text
+    return _COMPLEX.sub(
+        lambda z: f"{z[1] or '0+'}{z[2]}j".replace(" ", "").replace("+-", "-"), text
+    )
 
 
 def numbered_lines(text: str, first: int = 1) -> Iterator[tuple[int, int, str]]:
     """The number, the offset and the text of each line."""
-    start = 0
-    while start < len(text):
-        end = text.find("\n", start)
-        end = len(text) if end < 0 else end
-        yield first, start, text[start:end]
-        first, start = first + 1, end + 1
+    for number, line in enumerate(re.finditer(r"(?m)^.*", text), first):
+        yield number, line.start(), line[0]
 
 
 def fields_of(line: str) -> list[str]:
@@ -87,7 +97,7 @@ def _plain_rows(text: str, options: Options) -> np.ndarray | None:
     return None if values is None else values.reshape(count, width)
 
 
-def parse_rows(text: str, first: int, options: Options) -> np.ndarray:
+def parse_rows(text: str, first: int, options: Options, kind: type = float) -> np.ndarray:
     """Rows of equal length, of which the first is line ``first``."""
     if len(text) >= _LONG and (table := _plain_rows(text, options)) is not None:
         return table
@@ -105,14 +115,12 @@ def parse_rows(text: str, first: int, options: Options) -> np.ndarray:
     if delimiter:
         # Spreadsheets pad rows with empty cells.
         text = re.sub(f"(?<![ {delimiter}])[ {delimiter}]+$", "", text, flags=re.MULTILINE)
-    try:
+    with suppress(ValueError):
         stream = io.BytesIO(text.encode("ascii"))
-        table = np.loadtxt(stream, delimiter=delimiter, comments=None, ndmin=2)
+        table = np.loadtxt(stream, kind, delimiter=delimiter, comments=None, ndmin=2)
         if np.isfinite(table).all():
             return table
-    except ValueError:
-        pass
-    raise _first_fault(padded, first, delimiter)
+    raise _first_fault(padded, first, delimiter, kind)
 
 
 def _settle_commas(text: str, first: int, options: Options) -> tuple[str, str | None]:
@@ -135,22 +143,15 @@ def _settle_commas(text: str, first: int, options: Options) -> tuple[str, str | 
     rows = sum(1 for _ in re.finditer(r"\S+", text))
     if rows > 1 and (text.count(",") < rows or re.search(r",0\d|-0,|,\d+[eE]", text)):
         return _with_points(text, first, hint), None
-    match = re.search(r"\S+", text)
-    assert match is not None
-    line = first + text.count("\n", 0, match.start())
-    where = f"line {line}: {match[0]!r}"
+    line, cell = line_of_row(text, first, 0), text.split(maxsplit=1)[0]
+    # pandas writes a vector of whole numbers beside its index in just this way.
     if rows > 1 and options.vector:
-        # pandas writes a vector of whole numbers beside its index in just this way.
-        cause = f"{where} is read with a decimal comma, but may be two columns"
-        options.doubt(cause, "decimal", other=".")
+        options.doubt(line, f"{cell!r} {TWO_WAYS}; one is the default here", "decimal", ".")
         return _with_points(text, first, hint), None
-    if rows <= 2:
-        cause = f"{where} is read as two columns, but may have a decimal comma"
-        options.doubt(cause, "decimal", other=",")
-        return text, ","
-    raise AmbiguousComma(
-        f"{where} is ambiguous: the comma may be a decimal comma, or separate two columns; {hint}"
-    )
+    verdict = Verdict.UNDECIDED if rows > 2 else Verdict.DATA
+    cause = TWO_WAYS + "; two is the default here" * (rows <= 2)
+    options.doubt(line, f"{cell!r} {cause}", "decimal", ",", verdict)
+    return text, ","
 
 
 def _with_points(text: str, first: int, hint: str | None) -> str:
@@ -165,7 +166,7 @@ def _with_points(text: str, first: int, hint: str | None) -> str:
     return text.replace(",", ".")
 
 
-def _first_fault(text: str, first: int, delimiter: str | None) -> ValueError:
+def _first_fault(text: str, first: int, delimiter: str | None, kind: type) -> ValueError:
     width, first_row, first_cells = 0, first, 0
     for number, start, line in numbered_lines(text, first):
         fields = [field.strip() for field in line.split(delimiter)] if line.strip() else []
@@ -173,7 +174,10 @@ def _first_fault(text: str, first: int, delimiter: str | None) -> ValueError:
         while fields and not fields[-1]:
             fields.pop()
         for field in fields:
-            if not (NUMBER.fullmatch(field) and "," not in field and math.isfinite(float(field))):
+            plain = NUMBER.fullmatch(field) and not re.search(
+                "[,j]" if kind is float else ",", field
+            )
+            if not (plain and cmath.isfinite(complex(field))):
                 what = f"{field[:40]!r} is not a finite number" if field else "a cell is empty"
                 return ValueError(f"line {number}: {what}")
         if not width:
@@ -195,8 +199,5 @@ def line_of_row(text: str, first: int, row: int) -> int:
 
 def offset_of_row(text: str, row: int) -> int:
     """Where this row of ``parse_rows`` begins, or the text's length if there are fewer."""
-    for _, start, line in numbered_lines(text):
-        row -= bool(fields_of(without_comments(line)))
-        if row < 0:
-            return start
-    return len(text)
+    starts = (start for _, start, line in numbered_lines(text) if fields_of(without_comments(line)))
+    return next(itertools.islice(starts, row, None), len(text))

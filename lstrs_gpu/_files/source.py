@@ -15,7 +15,6 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from .limits import require_memory
-from .options import AmbiguousComma
 from .variables import MissingVariable
 
 _PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
@@ -43,8 +42,8 @@ def errors_naming(path: Path) -> Iterator[None]:
         yield
     except (FileNotFoundError, IsADirectoryError, PermissionError, ImportError):
         raise
-    except (MissingVariable, AmbiguousComma) as error:
-        raise type(error)(f"{path}: {error}") from None
+    except MissingVariable as error:
+        raise MissingVariable(f"{path}: {error}") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     except MemoryError:

@@ -30,4 +30,4 @@ def choose(shapes: Mapping[str, tuple[int, ...]], options: Options) -> str:
             return names[0]
         if names:
             break
-    raise ValueError(f"it holds {listing}; name one with variable= or --variable")
+    raise ValueError(f"it holds {listing}; name one with variable= or {options.flags}variable")

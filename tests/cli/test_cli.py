@@ -303,6 +303,28 @@ sys.addaudithook(hook)"""
     assert (done.returncode, done.stderr.count("\n")) == (130, 1)
 
 
+def test_ctrl_c_during_the_plot_names_what_was_written(run, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("lstrs_gpu._plots.plot_solution", interrupt)
+    line = "solve a.mtx ones --radius 1 --plot p.png"
+    for _ in ("a new x.npy", "a replaced one"):
+        code, _, errors = run(f"{line} --out x.npy")
+        assert (code, errors) == (130, "lstrs-gpu: interrupted after writing x.npy\n")
+    assert "nothing was written" in run(line)[2]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="only POSIX lets a process answer SIGTERM")
+def test_sigterm_during_the_write_leaves_no_temporary_file():
+    Path("x.npy").write_text("an earlier result")
+    before = sorted(os.listdir())
+    setup = "import os, signal; os.fsync = lambda _: signal.raise_signal(signal.SIGTERM)"
+    done = run_after(setup, "solve a.mtx ones --radius 1 --out x.npy")
+    assert (done.returncode, sorted(os.listdir())) == (-signal.SIGTERM, before)
+    assert Path("x.npy").read_text() == "an earlier result"
+
+
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="this system has no /dev/full")
 def test_an_output_that_cannot_be_written():
     with open("/dev/full", "w") as full:

@@ -7,10 +7,12 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse
 
+from lstrs_gpu import load
 from lstrs_gpu._cli import commands, inputs
 from lstrs_gpu._cli.main import main
 from lstrs_gpu._cli.parser import parse
@@ -73,11 +75,79 @@ def test_b_settles_the_rows_of_k_but_not_its_columns(run):
     assert errors.startswith("lstrs-gpu: warning: k.txt: line 2") and "--no-labels" in errors
 
 
-def test_a_doubt_that_may_explain_a_wrong_shape_is_told(run):
+def test_the_shape_settles_a_header_below_a_title_or_its_doubt_is_told(run):
     Path("k.csv").write_text("Sales by year\n2019,2020\n1.5,2.5\n3.5,1.5\n2.5,7.5\n")
-    Path("b.txt").write_text("3\n5\n3\n")
+    Path("b.txt").write_text("4\n5\n10\n")
+    assert run("least-squares k.csv b.txt --radius 9 --out x.npy")[::2] == (0, "")
+    assert np.allclose(np.load("x.npy"), 1)
+    Path("b.txt").write_text("3\n5\n")
     code, _, errors = run("least-squares k.csv b.txt --radius 9")
     assert code == 2 and "may name the columns" in errors
+
+
+K = np.random.default_rng(0).standard_normal((9, 4)).round(4)
+B = np.random.default_rng(1).standard_normal(9)
+
+
+@pytest.mark.parametrize("width", [1, 2, 4])
+@pytest.mark.parametrize("title", ["", "Field data, spring\n"])
+@pytest.mark.parametrize("style", [{}, {"sep": "\t"}, {"sep": ";", "decimal": ","}])
+def test_made_up_names_in_both_k_and_b_are_headers(run, width, title, style):
+    Path("k.csv").write_text(title + pd.DataFrame(K[:, :width]).to_csv(index=False, **style))
+    Path("b.csv").write_text(title + pd.Series(B).to_csv(index=False, **style))
+    assert run("least-squares k.csv b.csv --radius 99 --out x.npy")[::2] == (0, "")
+    assert np.allclose(np.load("x.npy"), np.linalg.lstsq(K[:, :width], B)[0])
+
+
+def test_whole_numbers_that_begin_like_made_up_names_stay_data(run):
+    Path("k.csv").write_text("0,1\n1,1\n2,1\n4,1\n".replace(",", "\t"))
+    Path("b.csv").write_text("0\n1.5\n2.5\n5.5\n")
+    code, _, errors = run("least-squares k.csv b.csv --radius 99 --out x.npy")
+    assert (code, "--no-header" in errors) == (0, True)
+    assert np.allclose(np.load("x.npy"), np.polyfit([0, 1, 2, 4], [0, 1.5, 2.5, 5.5], 1))
+
+
+def test_a_doubtful_scaling_stops_the_command_and_its_own_flag_settles_it(run):
+    np.savez("fit.npz", K=K, b=B)
+    pd.DataFrame(K[:5]).to_csv("l.csv", index=False)
+    line = "least-squares fit.npz --radius 0.1 --scaling l.csv --out x.npy"
+    code, _, errors = run(line)
+    assert (code, "l.csv" in errors, "--scaling-header" in errors) == (2, True, True)
+    for flag, L in (("--scaling-header", K[:5]), ("--no-scaling-header", [range(4), *K[:5]])):
+        assert run(f"{line} {flag}")[::2] == (0, "")
+        assert np.linalg.norm(np.array(L) @ np.load("x.npy")) == pytest.approx(0.1)
+
+
+@pytest.mark.parametrize("settled", ["--labels", "--lower low.npy", "--scaling eye4.npy"])
+def test_a_named_index_stops_the_command_unless_a_flag_or_a_shape_settles_it(run, settled):
+    pd.DataFrame(K, pd.RangeIndex(1, 10, name="sample"), list("abcd")).to_csv("k.csv")
+    np.save("b.npy", B)
+    np.save("low.npy", np.full(4, -9.0))
+    np.save("eye4.npy", np.eye(4))
+    line = "least-squares k.csv b.npy --radius 99 --out x.npy"
+    code, _, errors = run(line)
+    assert (code, "--labels" in errors, Path("x.npy").exists()) == (2, True, False)
+    assert run(f"{line} {settled}")[::2] == (0, "")
+    assert np.allclose(np.load("x.npy"), np.linalg.lstsq(K, B)[0])
+
+
+def test_a_bound_may_be_infinite_in_any_format():
+    low = np.array([[0.0], [-np.inf], [-1.0]])
+    scipy.io.mmwrite("dense.mtx", low)
+    scipy.io.mmwrite("sparse.mtx", scipy.sparse.coo_array(low))
+    Path("octave.txt").write_text(
+        "# name: lb\n# type: matrix\n# rows: 3\n# columns: 1\n 0\n -Inf\n -1\n"
+    )
+    for name in ("dense.mtx", "sparse.mtx", "octave.txt"):
+        assert region(f"--lower {name}")["bounds"][0].tolist() == [0, -np.inf, -1]
+
+
+@pytest.mark.parametrize("out", ["x.csv", "x.tsv", "x.txt.gz", "x.mtx", "x.npy"])
+def test_x_is_written_in_the_shape_of_a_grid(run, out):
+    np.save("big.npy", np.eye(K.size))
+    np.savetxt("g.csv", K, delimiter=",")
+    assert run(f"solve big.npy g.csv --radius 99 --out {out}")[0] == 0
+    assert load(out).shape == K.shape and np.allclose(load(out), -K)
 
 
 def test_two_readings_of_the_right_length_give_a_warning(run, monkeypatch):
@@ -118,7 +188,7 @@ def test_scaling(run, C):
 
 
 def region(flags):
-    return inputs.region(parse(f"least-squares a.npy ones --radius 1 {flags}".split()), 3)
+    return inputs.fit(parse(f"least-squares a.npy ones --radius 1 {flags}".split())).region
 
 
 def test_bounds_are_numbers_or_files():

@@ -33,44 +33,11 @@ def assert_read(path, expected, may_doubt=False, **told):
     assert tables.outcome(load, path, **told) == (expected, ""), path.read_text()[:200]
 
 
-def random_table(rng):
-    shape = (rng.integers(2, 7), rng.integers(1, 5))
-    whole = rng.integers(-2, 12, shape)
-    return [whole, np.abs(whole), whole / 8, rng.standard_normal(shape).round(9)][rng.integers(4)]
-
-
-def from_r(values, separator, point, header, labels, quoted):
-    """As write.table does; with header = "corner", as write.csv does."""
-    name = '"{}"'.format if quoted else str
-    lines = [[f"{value:.15g}".replace(".", point) for value in row] for row in values]
-    if labels:
-        lines = [[name(i + 1), *row] for i, row in enumerate(lines)]
-    if header:
-        corner = [name("")] * (labels and header == "corner")
-        lines.insert(0, corner + [name(f"V{j + 1}") for j in range(values.shape[1])])
-    return "".join(separator.join(line) + "\n" for line in lines)
-
-
 @pytest.mark.parametrize("seed", range(20))
 def test_no_table_is_silently_misread(seed, tmp_path):
-    rng, path = np.random.default_rng(seed), tmp_path / "table.txt"
-    values = random_table(rng)
-    names = [
-        [f"{letter}{i}" for i in range(m)] for letter, m in zip("rc", values.shape, strict=True)
-    ]
-    marks = [(",", "."), ("\t", "."), (" ", "."), (";", "."), (";", ","), ("|", ".")]
-    for (mark, point), header, labels in itertools.product(marks, (True, False), (True, False)):
-        told = {"header": header, "labels": labels, "decimal": point}
-        for index, columns in itertools.product((None, names[0]), (None, names[1])):
-            frame = pd.DataFrame(values, index, columns)
-            frame.to_csv(path, sep=mark, decimal=point, header=header, index=labels)
-            assert_read(path, values, not (header and labels), **told)
-        for style, quoted in itertools.product((header, header and "corner"), (True, False)):
-            # Bare row numbers from 1 with no header are a column of data to any reader.
-            if quoted or header or not labels:
-                path.write_text(from_r(values, mark, point, style, labels, quoted))
-                plain = header and labels and (quoted or style == "corner")
-                assert_read(path, values, not plain, **told)
+    for text, values, may_doubt, told in tables.dialects(seed):
+        (tmp_path / "table.txt").write_text(text)
+        assert_read(tmp_path / "table.txt", values, may_doubt, **told)
 
 
 @pytest.mark.parametrize("missing", ["", "NA", "nan", "?", "********", "-", "1.5000-2.2500", "x"])
@@ -310,9 +277,9 @@ def test_the_fast_and_the_careful_path_agree(seed, tmp_path, monkeypatch):
 CAREFUL = rows.parse_rows
 
 
-def fast_first(text, first, options):
+def fast_first(text, first, options, kind=float):
     table = rows._plain_rows(text, options) if text else None
-    return CAREFUL(text, first, options) if table is None else table
+    return CAREFUL(text, first, options, kind) if table is None else table
 
 
 def test_large_files_take_the_fast_path_whatever_their_name(tmp_path, monkeypatch):

@@ -49,6 +49,16 @@ def read(tmp_path):
         ("0,1,2\n4.5,2.0,0.25\n1.5,0.5,3.0\n", [[4.5, 2, 0.25], [1.5, 0.5, 3]]),
         ("0 1 2\n1 0 1\n2 1 0\n", [[0, 1, 2], [1, 0, 1], [2, 1, 0]]),
         ("******\nLoads\n******\n1.5\n2\n", [1.5, 2]),
+        (",temp,RH (%)\n0,1.5,2\n4,2.5,3\n", [[1.5, 2], [2.5, 3]]),
+        ("\t% clay\t# runs\n0\t1.5\t2\n4\t2.5\t3 # odd\n", [[1.5, 2], [2.5, 3]]),
+        ("name,a\nplot #1,1.5\n# moved, later\nplot #2,2\n", [1.5, 2]),
+        ("Unnamed: 0,a,b\n0,1.5,2\n4,2.5,3\n", [[1.5, 2], [2.5, 3]]),
+        (",Unnamed: 0,a\n0,3,1.5\n1,7,2\n", [1.5, 2]),
+        (",0.5,1.0\n3,1,2\n7,3,4\n8,5,6\n9,7,8\n", [[1, 2], [3, 4], [5, 6], [7, 8]]),
+        ("Loads;;;\n;;;\n;;a;b\n;;1,5;2\n;;3;4\n", [[1.5, 2], [3, 4]]),
+        ("1+2i,3.5-200.25i\n0-1i,4+0i\n", [[1 + 2j, 3.5 - 200.25j], [-1j, 4]]),
+        ("  1.0 + 2.0i  -3.0 - 1e-2i\n", [1 + 2j, -3 - 0.01j]),
+        (",z\n0,(1+-2j)\n1,3j\n2,4\n", [1 - 2j, 3j, 4]),
         ("g\n１．５\n－2\n", [1.5, -2]),
         ('"1,5",2\n"2,5",3\n', [[1.5, 2], [2.5, 3]]),
         (" 0.15E 01 0.25D-01\n 0.10E 03 0.10D 00\n", [[1.5, 0.025], [100, 0.1]]),
@@ -95,6 +105,42 @@ def test_a_doubt_keeps_the_numbers_and_names_the_option(read, text, kept, option
     found, said = read(text)
     assert (found, f"{option}=" in said) == (kept, True)
     assert read(text, **{option: answer}) == (kept, "")
+
+
+def test_unquoted_names_from_r_leave_out_the_row_numbers_with_a_warning(read):
+    rows = COUNTING + "4 1 3\n"
+    found, said = read("temp flow\n" + rows)
+    assert (found, "labels=" in said) == ([*LATER_COLUMNS, [1, 3]], True)
+    assert read("temp flow\n" + rows, labels=False) == ([*WHOLE_TABLE, [4, 1, 3]], "")
+    for title in ("design matrix", "Hourly loads", "run 3"):
+        assert read(f"{title}\n{rows}")[0] == [*WHOLE_TABLE, [4, 1, 3]]
+
+
+@pytest.mark.parametrize("index", [(1, 2, 3, 4), (2001, 2004, 2005, 2009), (7, 2, 9, 4)])
+@pytest.mark.parametrize("name", ["sample", "station"])
+def test_a_named_index_is_not_data_in_silence(read, name, index):
+    text = f"{name},a\n" + "".join(f"{i},{i}.5\n" for i in index)
+    assert "labels=" in read(text)[1]
+    assert read(text, labels=True) == ([i + 0.5 for i in index], "")
+
+
+@pytest.mark.parametrize(
+    "text", ["a,b\n,1.5\n,2.5\n", ",3.5,2\n7,1,2\n2,3,4\n8,5,6\n9,7,8\n", "g\n,5\n,25\n"]
+)
+def test_an_empty_first_cell_is_not_always_a_margin_or_a_corner(read, text):
+    found, said = read(text)
+    assert (found, "a cell is empty" in said) == (None, True)
+
+
+def test_no_everyday_table_loses_a_number(read):
+    right = 0
+    for seed in range(300):
+        _, text, meant = tables.everyday_table(seed)
+        found, said = read(text)
+        right += found == meant
+        assert found == meant or "=" in said, text
+        assert found is None or np.size(found) >= np.size(meant), text
+    assert right > 255
 
 
 def test_a_warning_points_at_the_caller(tmp_path):

@@ -3,6 +3,8 @@
 They are rich in what looks like names: small whole numbers, titles, and counting rows and columns.
 """
 
+import io
+import itertools
 import warnings
 
 import numpy as np
@@ -127,6 +129,111 @@ def table(seed):
     kind = _pick(rng, KINDS)
     text, values = kind(rng)
     return kind.__name__, text, np.squeeze(values).tolist()
+
+
+EVERYDAY_NAMES = [
+    ["temp", "pressure", "flow", "depth", "rain"],
+    ["Ozone", "Solar.R", "Wind", "Temp", "Month"],
+    ["temp", "RH (%)", "flow", "# of runs", "% clay"],
+    ["% sand", "Air temp", "x1", "pH", "Yield %"],
+    [0.5, 1.0, 1.5, 2.0, 2.5],
+    [400, 450, 500, 550, 600],
+    range(5),
+]
+
+
+def _measurements(rng):
+    shape = rng.integers(4, 30), rng.integers(1, 6)
+    normal = rng.standard_normal(shape)
+    return _pick(rng, [normal, normal.round(4), (20 * normal).round(1), rng.integers(0, 99, shape)])
+
+
+def frame(rng):
+    """Saved by pandas, perhaps after filtering, with an index that may have a name."""
+    values = _measurements(rng)
+    height, width = values.shape
+    rising = np.sort(rng.permutation(3 * height)[:height])
+    indices = [range(height), range(height), range(1, height + 1), rising, rng.permutation(rising)]
+    labels = [f"plot #{i}" for i in range(height)]
+    name = _pick(rng, [None, None, None, None, "sample", "Unnamed: 0", "station"])
+    index = pd.Index(_pick(rng, [*indices, labels]), name=name)
+    names = _pick(rng, EVERYDAY_NAMES)[:width]
+    # Numbers as names, with no index beside them, are data to any reader.
+    indexed = rng.random() < 0.7 or names[0] in (0.5, 400)
+    mark, point = _pick(rng, [(",", "."), (",", "."), ("\t", "."), (";", ",")])
+    return pd.DataFrame(values, index, names).to_csv(sep=mark, decimal=point, index=indexed), values
+
+
+def unquoted_from_r(rng):
+    values, mark = _measurements(rng), _pick(rng, [" ", " ", "\t", ","])
+    rows = [[str(i), *(f"{v!r}" for v in row)] for i, row in enumerate(values.tolist(), 1)]
+    names = _pick(rng, EVERYDAY_NAMES[:2] + NAMES)[: values.shape[1]]
+    return "".join(mark.join(row) + "\n" for row in [names, *rows]), values
+
+
+def indented_sheet(rng):
+    """A table that does not begin in cell A1."""
+    values, mark = _measurements(rng), _pick(rng, ",;\t")
+    names = [_pick(rng, EVERYDAY_NAMES[:3])[: values.shape[1]]] * (rng.random() < 0.7)
+    rows = [[""] * values.shape[1]] * rng.integers(1, 3) + names + values.tolist()
+    margin, end = mark * rng.integers(1, 3), mark * rng.integers(2)
+    return "".join(margin + mark.join(map(str, row)) + end + "\n" for row in rows), values
+
+
+def from_numpy(rng):
+    values = _measurements(rng)
+    if rng.random() < 0.3:
+        values = values + 1j * values[::-1]
+    header = _pick(rng, ["", "", "a b c", "Design matrix"])
+    np.savetxt(text := io.StringIO(), values, delimiter=_pick(rng, " ,;\t"), header=header)
+    return text.getvalue(), values
+
+
+def everyday_table(seed):
+    """As ``table``, of a size and with names that measurements have, and saved in several ways."""
+    rng = np.random.default_rng(seed)
+    kind = _pick(rng, [frame, frame, frame, unquoted_from_r, indented_sheet, from_numpy])
+    text, values = kind(rng)
+    title = _pick(rng, ["", "", "", "\n", "Field data, spring\n", "Results\n\n", "# saved\n"])
+    text = (title + text + _pick(rng, ["", "", "\n\n"])).replace("\n", _pick(rng, ["\n", "\r\n"]))
+    return kind.__name__, text, np.squeeze(values).tolist()
+
+
+def as_r_writes(values, separator, point, header, labels, quoted):
+    """As write.table does; with header = "corner", as write.csv does."""
+    name = '"{}"'.format if quoted else str
+    lines = [[f"{value:.15g}".replace(".", point) for value in row] for row in values]
+    if labels:
+        lines = [[name(i + 1), *row] for i, row in enumerate(lines)]
+    if header:
+        corner = [name("")] * (labels and header == "corner")
+        lines.insert(0, corner + [name(f"V{j + 1}") for j in range(values.shape[1])])
+    return "".join(separator.join(line) + "\n" for line in lines)
+
+
+def dialects(seed):
+    """One table in each way that pandas and R write it.
+
+    With each text come its numbers, whether it may be doubted, and the options that describe it.
+    """
+    rng = np.random.default_rng(seed)
+    shape = (rng.integers(2, 7), rng.integers(1, 5))
+    whole = rng.integers(-2, 12, shape)
+    values = _pick(rng, [whole, np.abs(whole), whole / 8, rng.standard_normal(shape).round(9)])
+    names = [[f"{letter}{i}" for i in range(m)] for letter, m in zip("rc", shape, strict=True)]
+    marks = [(",", "."), ("\t", "."), (" ", "."), (";", "."), (";", ","), ("|", ".")]
+    for (mark, point), header, labels in itertools.product(marks, (True, False), (True, False)):
+        told = {"header": header, "labels": labels, "decimal": point}
+        for index, columns in itertools.product((None, names[0]), (None, names[1])):
+            saved = pd.DataFrame(values, index, columns)
+            text = saved.to_csv(sep=mark, decimal=point, header=header, index=labels)
+            yield text, values, not (header and labels), told
+        for style, quoted in itertools.product((header, header and "corner"), (True, False)):
+            # Bare row numbers from 1 with no header are a column of data to any reader.
+            if quoted or header or not labels:
+                shown = header and labels and (quoted or style == "corner")
+                text = as_r_writes(values, mark, point, style, labels, quoted)
+                yield text, values, not shown, told
 
 
 def outcome(load, path, **options):
