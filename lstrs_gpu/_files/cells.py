@@ -78,7 +78,7 @@ def is_numbers(line: str) -> bool:
 
 def without_remark(line: str) -> str:
     """A comment fills its line or follows a row. In a name, as in "RH (%)", # and % are letters."""
-    if (bare := without_comments(line)) == line or re.match(r'[ "]*[#%]|\s*[#%][^\t]*$', line):
+    if (bare := without_comments(line)) == line or re.match(r'[\s"]*[#%]', line):
         return bare
     return bare if (is_numbers(bare) or first_cell(bare)) and not first_cell(line) else line
 

@@ -57,11 +57,12 @@ def _check_above_labels(table: Table, width: int, options: Options) -> None:
     """Find a line that is a label and ``width`` values, of which some are missing or marked."""
     heading, rows_have_begun = table.heading, False
     for line in heading[1:] if options.header else heading:
-        row = cells.split(line.text, table.delimiter)
+        row = cells.split(re.split(r"\s[#%]\s", line.text)[0], table.delimiter)
         label, values = "".join(row[:-width]), [cell for cell in row[-width:] if cell]
         # The first line may be a title that a spreadsheet has padded, or a header "name,error".
         title = line is heading[0] and not (DATE.match(label) or any(map(NUMBER.fullmatch, values)))
-        if title or not label or not all(cells.is_gap(v) or cells.is_value(v) for v in values):
+        like_row = all(cells.is_gap(cell) or cells.is_value(cell) for cell in values)
+        if title or not label or not (like_row or re.search(r"\b\d+\.\d", " ".join(values))):
             continue
         faults = [cell for cell in row[-width:] if not NUMBER.fullmatch(cell)]
         if faults and (rows_have_begun or any(map(MISSING.fullmatch, faults))):

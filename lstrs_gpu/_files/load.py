@@ -92,12 +92,10 @@ def read_stream(stream: BinaryIO, path: Path, options: Options) -> Any:
     with source.errors_naming(path):
         stream.seek(0)
         array = _tidied(_parse(stream, path, options))
-    if not options.infinite:
-        return array
-    array = array.toarray() if scipy.sparse.issparse(array) else array
-    return np.where(
-        abs(array) == np.float64(_LARGEST_FLOAT), np.copysign(np.inf, array.real), array
-    )
+    if options.infinite:
+        array = array.toarray() if scipy.sparse.issparse(array) else array.copy()
+        array[abs(array) == np.float64(_LARGEST_FLOAT)] *= np.inf
+    return array
 
 
 def _parse(stream: BinaryIO, path: Path, options: Options) -> Any:
@@ -143,7 +141,7 @@ def _text(stream: BinaryIO, options: Options) -> str:
 def _from_triplets(numbers: np.ndarray, first: int) -> Any:
     if numbers.shape[1] != 3:
         raise ValueError(f"triplets need three columns, not {numbers.shape[1]}")
-    rows, columns = numbers[:, 0].real - first, numbers[:, 1].real - first
+    rows, columns = numbers[:, :2].real.T - first
     if min(rows.min(), columns.min()) < 0:
         raise ValueError(f"it has an index below {first}; do they count from 0?")
     shape = (int(rows.max()) + 1, int(columns.max()) + 1)

@@ -12,7 +12,7 @@ from .options import Verdict
 
 # Fewer rows or columns than these count up too often by chance.
 _FEWEST_ROWS, _FEWEST_COLUMNS = 4, 3
-_INDEX_NAME = re.compile(r"(?i)(.*[ _.])?id|index|idx|row|sample|obs|case|subject|no\.?|Unnamed: 0")
+_INDEX_NAME = re.compile(r"(?i).*[ _.]id|index|idx|row|sample|obs|case|subject|no\.?|Unnamed: 0")
 _SYMBOL = re.compile(r"\w|[^\W\d]+[._]?\d+")
 _SENTENCE = re.compile(r"\s*[A-Z][a-z]+,? [a-z]{2}")
 _TITLE_WORD = re.compile(r"(?i)data|matrix|vector|gradient|table|results?|values|of|for|the|my")
@@ -48,17 +48,17 @@ def first_column(table: Table, column: np.ndarray, width: int) -> Verdict:
     if unnamed and _has_title(table):
         return Verdict.DATA if _SENTENCE.match(header) and not rising else Verdict.MAYBE_NAMES
     plain = (table.delimiter and several) or all(map(_SYMBOL.fullmatch, names))
-    if unnamed and counted and plain:
-        return Verdict.NAMES
-    if unnamed:
-        return Verdict.MAYBE_DATA if counted or (tall and indented) else Verdict.MAYBE_NAMES
+    if unnamed and (counted or indented):
+        return Verdict.NAMES if counted and plain else Verdict.MAYBE_DATA
     # Where numbers name the columns, a word in the corner names an index.
     if name and width > 2 and tall and cells.has_label(header):
         return Verdict.NAMES if rising else Verdict.MAYBE_DATA
     if name and _INDEX_NAME.fullmatch(name):
         return Verdict.NAMES if name == "Unnamed: 0" else Verdict.LIKELY_NAMES
     unlike = tall and (counted or not any(whole[1:]) or (name is not None and rising))
-    doubtful = unlike or name in ("", "X") or (start == 0 and table.in_style_of_pandas())
+    # R calls an index X, but X and ID are quantities too.
+    doubtful = unnamed or unlike or name in ("", "X", "id", "Id", "ID")
+    doubtful = doubtful or (start == 0 and table.in_style_of_pandas())
     return Verdict.MAYBE_NAMES if doubtful else Verdict.DATA
 
 

@@ -49,6 +49,7 @@ class Readings:
             if doubt.other is None:
                 # The doubt is whether a row was left out.
                 return fits((array.shape[0] + 1, *array.shape[1:]))
-            return any(getattr(told, doubt.name) == doubt.other for told in fitting)
+            return len({getattr(told, doubt.name) for told in fitting}) > 1
 
-        return array, [doubt for doubt in chosen.doubts if not fitting or is_open(doubt)]
+        doubts = dict.fromkeys(next(iter(self._arrays)).doubts + chosen.doubts)
+        return array, [doubt for doubt in doubts if not fitting or is_open(doubt)]

@@ -35,9 +35,8 @@ _GROUPED = re.compile(r"(?<![\d.,])[1-9]\d{0,2},\d{3}(?![\deE])")
 
 
 def signed_exponents(text: str) -> str:
-    if any(letter in text and f"{letter} " in text for letter in "DdEe"):
-        return _BLANK_SIGN.sub(r"\1+", text)
-    return text
+    may_have = any(letter in text and f"{letter} " in text for letter in "DdEe")
+    return _BLANK_SIGN.sub(r"\1+", text) if may_have else text
 
 
 def plain_exponents(text: str) -> str:

@@ -46,8 +46,9 @@ def read_table(text: str, options: Options) -> np.ndarray:
     if (width := numbers.shape[1]) == 1 and delimiter == "," and not labelled:
         # The commas have proved to be decimal ones.
         table = table._replace(delimiter=None, rows=[[line.strip()] for line in lines])
-    words = enumerate(cells.split(header, table.delimiter))
-    table = table._replace(names=[word for at, word in words if word or at < width + labelled])
+    # Empty columns at the right are left out, and so are their names.
+    words, padded = cells.split(header, table.delimiter), len(table.rows[0]) + labelled
+    table = table._replace(names=[*words[: width + labelled], *filter(None, words[padded:])])
     _check_empty_rows(table, body, first, width, options)
 
     labels, names_row = _first_column_and_row(table, numbers.real, options)
@@ -88,10 +89,10 @@ def _without_margin(text: str) -> str:
     lines, mark = text.split("\n"), last[0]
     filled = (line for line in lines if re.match(rf"{mark}+[^{mark}\s]", line))
     margin = mark * min((len(line) - len(line.lstrip(mark)) for line in filled), default=0)
-    for line in (line for line in lines if not line.startswith(margin)):
-        if cells.is_numbers(line) or re.search(rf"{mark}[^{mark}\s]", rows.without_comments(line)):
-            return text
-    return "\n".join(line.removeprefix(margin) for line in lines)
+    others = [rows.without_comments(line) for line in lines if not line.startswith(margin)]
+    titles = not any(cells.is_numbers(o) or re.search(rf"{mark}[^{mark}\s]", o) for o in others)
+    is_margin = titles and len(lines) - len(others) > 1
+    return "\n".join(line.removeprefix(margin) for line in lines) if is_margin else text
 
 
 def _heading_and_rows(text: str, options: Options) -> tuple[list[Line], list[Line]]:
@@ -106,6 +107,11 @@ def _heading_and_rows(text: str, options: Options) -> tuple[list[Line], list[Lin
         above.append(head.pop(0))
         head += itertools.islice(filled, 1)
     if head:
+        # After an empty corner and a tab, a first name such as "% clay" looks like a comment.
+        indexed = len(head) > 1 and all(re.match(r"\d+\t", line.text) for line in head)
+        found = re.search(r"(?m)^\t[#%].*(?=\n\Z)", text[: head[0].start])
+        if found and indexed and found[0].count("\t") == head[0].text.count("\t"):
+            above.append(Line(head[0].number - 1, found.start(), found[0]))
         return above, head
     # A fault in the last of some labelled rows makes them all pass for a heading.
     row = next((line.text for line in above if cells.has_label(line.text)), "")
@@ -133,10 +139,9 @@ def _is_numeric_header(line: str, below: list[str]) -> bool:
     whole = all(map(WHOLE.fullmatch, words))
     if below and whole and line.count('"') == 2 * len(words) > 2 and '"' not in "".join(below):
         return True
-    if not (below and re.match(r'("")?[,;\t ]', line)):
-        return False
     table, texts = [cells.split(row, delimiter) for row in below], cells.split(line, delimiter)
-    if any(len(row) != len(texts) + (line[0] == " ") for row in table):
+    cornered = below and re.match(r'("")?[,;\t ]', line)
+    if not cornered or any(len(row) != len(texts) + (line[0] == " ") for row in table):
         return False
     firsts = [row[0] for row in table]
     # Times or wavelengths rise from column to column, over an index that may have been filtered.

@@ -131,6 +131,13 @@ def test_a_named_index_stops_the_command_unless_a_flag_or_a_shape_settles_it(run
     assert np.allclose(np.load("x.npy"), np.linalg.lstsq(K, B)[0])
 
 
+def test_two_other_readings_that_fit_give_a_warning(run):
+    Path("b.csv").write_text("station,load\n2,55\n4,61\n7,27\n8,60\n")
+    np.save("k.npy", np.eye(4))
+    code, _, errors = run("least-squares k.npy b.csv --radius 99")
+    assert (code, "--vector-labels" in errors) == (0, True)
+
+
 def test_a_bound_may_be_infinite_in_any_format():
     low = np.array([[0.0], [-np.inf], [-1.0]])
     scipy.io.mmwrite("dense.mtx", low)
