@@ -28,8 +28,8 @@ def first_column(table: Table, column: np.ndarray, width: int) -> Verdict:
     name, counted = names[0] if len(names) == width else None, tall and start in (0, 1)
     if name == "" and all(names[1:]):
         # The corner above an index is empty, but a tab may also indent a title.
-        title = width == 2 and header[0] == "\t" and (not distinct or (" " in header and column[0]))
-        return Verdict.MAYBE_NAMES if title else Verdict.NAMES
+        prose = _SENTENCE.match(header) or not distinct or (" " in header and column[0] != 0)
+        return Verdict.MAYBE_NAMES if prose and (header[0], width) == ("\t", 2) else Verdict.NAMES
     # R names every column but that of its row names. A title may have as many words.
     unnamed, several = len(names) == width - 1, len(names) > 1
     # With blanks between its cells, pandas begins the header with just one.

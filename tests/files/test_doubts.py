@@ -77,6 +77,7 @@ def test_what_the_file_shows_needs_no_warning(read, text, meant):
         ("Design matrix\n" + COUNTING, WHOLE_TABLE, "labels", False),
         ('"Design matrix"\n1 5\n2 7\n', [[1, 5], [2, 7]], "labels", False),
         ("\tDesign matrix\n0\t1\n0\t2\n", [[0, 1], [0, 2]], "labels", False),
+        ("\tDesign matrix\n0\t5\n1\t7\n", [[0, 5], [1, 7]], "labels", False),
         ("t,u\n0,1.5\n1,2.5\n", [[0, 1.5], [1, 2.5]], "labels", False),
         ("1 5\n2 7\n3 1\n4 1\n", [[1, 5], [2, 7], [3, 1], [4, 1]], "labels", False),
         ("A B\n" + COUNTING, WHOLE_TABLE, "labels", False),
