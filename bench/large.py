@@ -95,7 +95,7 @@ def best_of(case, limit, repeat_for, **options):
 
 def pencil_of(case):
     problem = prepare(case.A, case.g, Settings.from_options({}), ALONE)
-    return Preconditioning(problem, False).pencil()
+    return Preconditioning(problem).pencil()
 
 
 def is_hopeless(case, name, seconds):

@@ -7,7 +7,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-Certificate = Literal["bound", "probe", "exact", "none"]
+Certificate = Literal["bound", "probe", "exact", "assumed", "none"]
 
 
 class Status(enum.Enum):

@@ -19,6 +19,7 @@ from .._trs.certificate.certifier import Certifier
 from .._trs.prepare import prepare
 from .._trs.run import Run
 from .._trs.settings import Settings
+from .._trs.targets import Radius
 from .._types import ArrayLike, EigensolverLike, OperatorLike
 
 _HOT_START_STEPS = 10
@@ -97,7 +98,7 @@ def solve_classic(
         raise ValueError("g is zero, which the published method leaves out; use solve")
     problem.workspace.keep_no_basis()
     with problem.space.activated():
-        run = Run(problem, radius)
+        run = Run(problem, Radius(radius))
         return _iterate(run, solver, rules, delta_upper, alpha0, hot_start)
 
 
@@ -131,7 +132,7 @@ def _iterate(
     except Halt as halt:
         return results.failure(run, iteration.salvage() if iteration else None, halt)
     message = f"{SUCCESS_MESSAGES[outcome.rule]} solve_classic claims no certificate."
-    return results.result(run, point, True, outcome.rule, message, "none")
+    return results.result(run, point, outcome.rule, message, "none", success=True)
 
 
 def _hot_alpha(run: Run) -> float:

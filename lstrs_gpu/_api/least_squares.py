@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-import warnings
-from typing import Unpack, cast
+from dataclasses import replace
+from functools import partial
+from typing import Unpack
 
-from .._driver.attempts import FittingPlan
-from .._driver.old_box import BoundedPlan
+from .._driver.l_curve import traced_curve
+from .._driver.solver import Solver
 from .._krylov.eigensolvers import choose_eigensolver
 from .._operators import arrays, distributed
-from .._trs.box.bounds import LowerAndUpper, checked_box, restricts, sides_of
+from .._trs.box.bounds import LowerAndUpper, sides_of
 from .._trs.fit.prepare import prepare_fit
+from .._trs.fit.problem import FitProblem
 from .._trs.fit.result import LCurve, LeastSquaresResult
-from .._trs.run import Run, reporting
 from .._trs.settings import Options, Settings
+from .._trs.targets import Discrepancy, Target
 from .._types import ArrayLike, MatrixLike, Real
+from .solve import radius_target
 
 __all__ = ["LCurve", "LeastSquaresResult", "least_squares"]
 
@@ -50,31 +53,22 @@ def least_squares(
     ranks = distributed.ranks_of(options.get("comm"), b)
     with ranks.together():
         settings = Settings.from_options(options)
-        eigensolver = choose_eigensolver(settings.eigensolver)
         if (radius is None) == (noise is None):
             raise ValueError("give either radius or noise")
-        if noise is None:
-            radius = arrays.positive_number("radius", radius)
+        given = (radius is None, x0 is None, bounds is None)
+        distributed.require_agreement(ranks, "whether there are a radius, x0 and bounds", given)
+        if radius is not None:
+            target: Target = radius_target(radius, settings, ranks)
         else:
-            noise = arrays.positive_number("noise", noise)
-            if settings.equality or eigensolver is not None:
+            target = Discrepancy(arrays.positive_number("noise", noise))
+            distributed.require_agreement(ranks, "noise", target.noise)
+            if settings.equality or choose_eigensolver(settings.eigensolver) is not None:
                 raise ValueError("noise goes with neither equality nor another eigensolver")
-        distributed.require_agreement(ranks, "radius, noise and x0", (radius, noise, x0 is None))
-        distributed.require_agreement(ranks, "whether there are bounds", bounds is None)
-        sides = None if bounds is None else sides_of(bounds)
-        if is_bounded := sides is not None and restricts(*sides, ranks):
-            if settings.equality:
-                raise ValueError("bounds do not go with equality: the problem would not be convex")
-            if eigensolver is not None:
-                raise ValueError("bounds go only with eigensolver 'auto' or 'lanczos'")
-        problem = prepare_fit(K, b, x0, noise, settings, ranks, is_bounded)
-        # With noise the radius follows x, and starts from the size that K and b suggest.
-        first = radius or problem.b_norm / (problem.first_entry or 1.0) or 1.0
-        with problem.space.activated(), reporting(settings, ranks) as display:
-            run = Run(problem, float(first), display, spent=problem.operator.products)
-            box = sides and checked_box(problem.space, *sides, problem.shape)
-            plan = BoundedPlan(problem, run, box) if box and is_bounded else FittingPlan(problem)
-            result = cast(LeastSquaresResult, plan.solve(run))
-    if problem.warning:
-        warnings.warn(problem.warning, RuntimeWarning, stacklevel=2)
-    return result
+        pose = partial(prepare_fit, K, b, x0, None if bounds is None else sides_of(bounds))
+        solver = Solver(pose, settings, ranks, reused=False)
+        result, problem = solver.solve(target), solver.problem
+    assert isinstance(result, LeastSquaresResult) and isinstance(problem, FitProblem)
+    if result._projection is not None or problem.bounds is not None or not problem.first_entry:  # noqa: SLF001
+        return result
+    trace = partial(traced_curve, problem, solver.driver.first_builder, result.multiplier)
+    return replace(result, _trace=trace)

@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Unpack
 
+from .._backends.system.ranks import Ranks
 from .._driver.solver import Solver
+from .._operators import arrays, distributed
 from .._result import Progress, Result
-from .._trs.settings import Options
+from .._trs.prepare import prepare, snapshot
+from .._trs.settings import Options, Settings
+from .._trs.targets import Radius, Sphere
 from .._types import (
     ArrayLike,
     Communicator,
@@ -34,12 +39,26 @@ class Subproblem:
     (True, 1)
     """
 
-    def __init__(self, A: OperatorLike, g: ArrayLike, **options: Unpack[Options]) -> None:
-        self._solver = Solver(A, g, options, reused=True)
+    def __init__(
+        self, A: OperatorLike, g: ArrayLike, *, bounds: None = None, **options: Unpack[Options]
+    ) -> None:
+        self._ranks = distributed.ranks_of(options.get("comm"), g)
+        with self._ranks.together():
+            self._settings = Settings.from_options({**options, "bounds": bounds})
+            self._solver = Solver(partial(prepare, A, g), self._settings, self._ranks, reused=True)
+            if self._solver.pose is not None:
+                self._solver.pose = partial(prepare, A, snapshot(g))
 
     def solve(self, radius: Real) -> Result:
-        """Solve for one radius, with the same promise as ``solve``."""
-        return self._solver.solve(radius)
+        """Solve for one radius, with the same guarantee as ``solve``."""
+        with self._ranks.together():
+            return self._solver.solve(radius_target(radius, self._settings, self._ranks))
+
+
+def radius_target(radius: Real, settings: Settings, ranks: Ranks) -> Radius:
+    checked = arrays.positive_number("radius", radius)
+    distributed.require_agreement(ranks, "radius", checked)
+    return Sphere(checked) if settings.equality else Radius(checked)
 
 
 def solve(
@@ -131,5 +150,8 @@ def solve(
         metric=metric,
         progress=progress,
     )
-    refused: dict[str, object] = {} if bounds is None else {"bounds": bounds}
-    return Solver(A, g, {**options, **refused}, reused=False).solve(radius)
+    ranks = distributed.ranks_of(comm, g)
+    with ranks.together():
+        settings = Settings.from_options({**options, "bounds": bounds})
+        solver = Solver(partial(prepare, A, g), settings, ranks, reused=False)
+        return solver.solve(radius_target(radius, settings, ranks))

@@ -1,121 +1,132 @@
-"""The methods that least squares takes, in the order of the general plan."""
+"""The list of attempts for a problem: every ordering of the methods stands here."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
-from .._methods.davidson.fit import GeneralFormMethod
-from .._methods.davidson.quadratic import SearchMethod, Start
-from .._methods.golub_kahan import DiscrepancyMethod, FittingMethod
-from .._methods.method import Method
+from .._krylov.eigensolvers import is_ours
+from .._methods import dense
+from .._methods.bordered import BorderedMethod
+from .._methods.bounded import active_set
+from .._methods.bounded.search import ProjectedMethod
+from .._methods.davidson.fit import FitSubspace
+from .._methods.davidson.loop import Davidson
+from .._methods.davidson.quadratic import OuterSphereSubspace, QuadraticSubspace
+from .._methods.davidson.scaled_rows import ScaledRowsDavidson
+from .._methods.golub_kahan import GolubKahanMethod
+from .._methods.lanczos import LanczosMethod
+from .._methods.method import Method, Origin, Start
 from .._methods.unconstrained import UnconstrainedMethod
-from .._operators.precision import is_coarse, product_precision
 from .._preconditioners.inverse import Builder
-from .._result import Result
-from .._trs.fit.conditions import FittingPromise
-from .._trs.fit.problem import FitProblem
-from .._trs.fit.result import LCurve, LeastSquaresResult
-from .._trs.fit.side_run import SideRun
+from .._trs.candidate import Candidate
+from .._trs.fit.bounded_optimality import BoundedOptimality
+from .._trs.fit.optimality import FitOptimality
+from .._trs.optimality import Optimality
 from .._trs.run import Run
-from . import old_two_forms as two_forms
-from .driver import Plan
-from .l_curve import traced_curve
-from .old_search import FittingSearch, OuterSphereSearch
+
+# Up to this many unknowns on the host, the active-set method is the faster one for bounds.
+_LARGEST_DIRECT = 40
+
+Preconditioned = Callable[[Builder | None, Start], Method]
 
 
-class FittingPlan(Plan):
-    problem: FitProblem
-    promise: FittingPromise
-    _run: Run
+@dataclass(eq=False)
+class Attempt:
+    """A method that has yet to be made, or that is kept so that it can resume."""
 
-    def __init__(self, problem: FitProblem) -> None:
-        super().__init__(problem, reused=False)
-        self.promise = FittingPromise(problem)
-
-    def solve(self, run: Run) -> Result:
-        self._run = run
-        return self.promise.zero_fits(run) or self._with_curve(super().solve(run))
-
-    def order(self) -> Iterator[Callable[[], Method]]:
-        for make in self._all_methods():
-            yield make
-            # No other method does better with products that are coarser than their type.
-            if self._has_coarse_products():
-                return
-
-    def _all_methods(self) -> Iterator[Callable[[], Method]]:
-        problem = self.problem
-        if problem.metric:
-            yield from self._methods_with_metric()
-            return
-        if self.first_builder is None and two_forms.suits(problem):
-            yield lambda: two_forms.TwoFormsMethod(problem, self.lanczos())
-        yield from super().order()
-
-    def _methods_with_metric(self) -> Iterator[Callable[[], Method]]:
-        problem, builder = self.problem, self.first_builder
-        if builder is not None:
-            yield partial(GeneralFormMethod, problem, builder, Start([]))
-        yield partial(GeneralFormMethod, problem, None, Start([]), is_patient=False)
-        if problem.settings.equality:
-            # On the sphere μ may be negative, and then the problem is not convex.
-            if builder is not None:
-                yield partial(self._on_sphere, builder)
-            yield partial(self._on_sphere, None)
-            return
-        yield self._unconstrained
-        yield self._from_last_point
-
-    def _on_sphere(self, builder: Builder | None) -> Method:
-        is_outer = self._left is None or self._left.multiplier <= 0
-        search = OuterSphereSearch if is_outer else SearchMethod
-        return search(self.problem, builder, self._start_from_last_point())
-
-    def _unconstrained(self) -> Method:
-        is_free = self._left is not None and not self._left.multiplier
-        if is_free and self.problem.operator.repeatable and self._run.spare_products > 0:
-            return UnconstrainedMethod(self.problem, self._run)
-        return self._from_last_point()
-
-    def _from_last_point(self) -> Method:
-        return GeneralFormMethod(self.problem, None, self._start_from_last_point())
-
-    def _has_coarse_products(self) -> bool:
-        operator, space = self.problem.operator, self.problem.space
-        affordable = self._run.spare_products >= 8 * operator.check_cost
-        # Solves with C would add rounding of their own to the measurement.
-        if operator.lends and affordable and not self.problem.scaling:
-            product_precision(operator, self.problem.settings.seed)
-        return is_coarse(operator.relative_precision or 0.0, space) and not space.saw_float32
-
-    def lanczos(self) -> Method:
-        if self.problem.noise is None:
-            return FittingMethod(self.problem, reused=False)
-        return DiscrepancyMethod(self.problem)
-
-    def search(self, builder: Builder | None, start: Start) -> SearchMethod:
-        return FittingSearch(self.problem, builder, start)
-
-    def _with_curve(self, result: Result) -> Result:
-        """A fit that has left no basis traces its L-curve when it is asked for one."""
-        assert isinstance(result, LeastSquaresResult)
-        problem = self.problem if self.problem.metric else self.problem.as_metric
-        if problem is None and result.preconditioner and self.preconditioning.is_automatic:
-            fit, radius = self.problem, self._run.radius
-            return replace(result, _trace=lambda n: _curve_from_a_basis(fit, radius, n))
-        if problem is None or not problem.first_entry:
-            return result
-        builder, multiplier = self.first_builder, result.multiplier
-        return replace(result, _trace=lambda n: traced_curve(problem, builder, multiplier, n))
+    #: Makes the method, from the point that the attempt before has left.
+    start: Callable[[Start], Method]
+    #: Whether it is worth making, given that point.
+    applies: Callable[[Candidate | None], bool] = lambda left: True
+    #: The same job with a preconditioner, if ``"auto"`` may interrupt this attempt for one.
+    preconditioned: Preconditioned | None = None
+    method: Method | None = None
 
 
-def _curve_from_a_basis(problem: FitProblem, radius: float, points: int) -> LCurve:
-    """Solve again, by Golub-Kahan."""
-    with problem.space.ranks.together(), problem.space.activated():
-        plan = FittingPlan(problem)
-        plan.preconditioning.is_automatic = False
-        result = plan.solve(SideRun(problem, radius))
-    assert isinstance(result, LeastSquaresResult)
-    return result.l_curve(points)
+def attempts_for(
+    run: Run, optimality: Optimality, builder: Builder | None, reused: bool, scaled_rows: bool
+) -> list[Attempt]:
+    """Each attempt is made once those before it have stalled. ``builder`` is a named one."""
+    if isinstance(optimality, BoundedOptimality):
+        return _within_bounds(optimality, builder)
+    if isinstance(optimality, FitOptimality):
+        return _for_fit(run, optimality, builder)
+    if scaled_rows:
+        scaled = partial(ScaledRowsDavidson, optimality)
+        return [*_named(scaled, builder), Attempt(partial(scaled, None), preconditioned=scaled)]
+    problem = optimality.problem
+    davidson = partial(Davidson, optimality, partial(QuadraticSubspace, optimality))
+    # Lanczos would need the inverse of a metric.
+    if problem.metric:
+        plain = Attempt(lambda _: davidson(None, Start([])), preconditioned=davidson)
+        return [*_named(davidson, builder), plain, Attempt(partial(davidson, None))]
+    krylov = _krylov(optimality, lambda: LanczosMethod(optimality, reused), davidson)
+    if dense.suits(problem) and builder is None:
+        return [Attempt(lambda _: dense.DenseMethod(optimality)), *krylov]
+    return _named(davidson, builder) + krylov
+
+
+def _named(preconditioned: Preconditioned, builder: Builder | None) -> list[Attempt]:
+    return [] if builder is None else [Attempt(partial(preconditioned, builder))]
+
+
+def _krylov(
+    optimality: Optimality, make: Callable[[], Method], davidson: Preconditioned
+) -> list[Attempt]:
+    """In the Euclidean norm. Davidson comes last, since it needs no product to repeat."""
+    problem, attempts = optimality.problem, []
+    # With g = 0 there is no bordered matrix: the probe alone finds the lowest eigenvector.
+    if (eigensolver := problem.eigensolver) is not None and problem.g_norm:
+        attempts.append(Attempt(lambda _: BorderedMethod(optimality, eigensolver)))
+        if not is_ours(eigensolver):
+            return attempts  # A user's eigensolver that fails is theirs to hear about.
+    attempts.append(Attempt(lambda _: make(), lambda _: problem.operator.repeatable, davidson))
+    return [*attempts, Attempt(partial(davidson, None))]
+
+
+def _for_fit(run: Run, optimality: FitOptimality, builder: Builder | None) -> list[Attempt]:
+    problem, target = optimality.problem, run.target
+    if target.noise is not None and target.noise >= problem.b_norm:
+        return [Attempt(lambda _: Origin(optimality))]
+    davidson = partial(Davidson, optimality, partial(FitSubspace, optimality))
+    # On a sphere μ may be negative, and then the problem is not convex.
+    outer = partial(Davidson, optimality, partial(OuterSphereSubspace, optimality))
+    on_sphere = [*_named(outer, builder), Attempt(partial(outer, None))] * target.on_sphere
+    if problem.metric is None:
+        krylov = _krylov(optimality, lambda: GolubKahanMethod(optimality, False), davidson)
+        if not problem.first_entry:
+            return krylov[:1] + on_sphere  # With Kᵀb = 0, Davidson has no direction to start from.
+        return _named(davidson, builder) + on_sphere[:-1] + krylov + on_sphere[-1:]
+    if not problem.first_entry:
+        return on_sphere or [Attempt(lambda _: UnconstrainedMethod(optimality, run))]
+    impatient = partial(FitSubspace, optimality, is_patient=False)
+    plain = Attempt(
+        lambda _: Davidson(optimality, impatient, None, Start([])), preconditioned=davidson
+    )
+    unconstrained = Attempt(
+        lambda _: UnconstrainedMethod(optimality, run),
+        lambda left: left is not None and not left.multiplier and problem.operator.repeatable,
+    )
+    last = on_sphere or [unconstrained, Attempt(partial(davidson, None))]
+    return [*_named(davidson, builder), plain, *last]
+
+
+def _within_bounds(optimality: BoundedOptimality, builder: Builder | None) -> list[Attempt]:
+    """The projected method, until it has cost about as much as the active-set method would."""
+    space, has_direct = optimality.problem.space, active_set.is_affordable(optimality.fit)
+    most_steps = 200 + 4 * space.size if has_direct else math.inf
+
+    def projected(builder: Builder | None, start: Start) -> Method:
+        return ProjectedMethod(optimality, builder, most_steps)
+
+    def direct() -> list[Attempt]:
+        return [Attempt(lambda _: active_set.ActiveSet(optimality))] if has_direct else []
+
+    is_small = space.on_host and space.size <= _LARGEST_DIRECT and builder is None
+    iterative = _named(projected, builder) or [
+        Attempt(partial(projected, None), preconditioned=projected)
+    ]
+    return (direct() if is_small else []) + iterative + direct()

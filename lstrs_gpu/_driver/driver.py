@@ -1,45 +1,56 @@
-"""The order in which the methods are tried, and the loop that tries them."""
+"""The driver: one loop over a list of attempts, for every kind of problem.
+
+It asks the first attempt's method for candidates at tighter and tighter tolerances, and gives each
+to ``verify``. A method that stalls makes way for the next. The driver also holds every method to
+``max_matvecs``, and starts again with less work space if memory runs out.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
 from .._backends.libraries import memory_errors
-from .._krylov.eigensolvers import choose_eigensolver, is_ours
-from .._methods import dense
-from .._methods.bordered import BorderedMethod
-from .._methods.davidson.quadratic import SearchMethod, Start
-from .._methods.davidson.scaled_rows import RowScaledSearch
-from .._methods.lanczos import LanczosMethod
-from .._methods.method import Method, SetUp
+from .._methods.method import Method, SetUp, Start
 from .._preconditioners.inverse import Builder
 from .._preconditioners.pencil import TooLarge
 from .._result import Halt, Result, Status
-from .._trs import diagnosis, results
+from .._trs import diagnosis
 from .._trs.candidate import Candidate
+from .._trs.certificate.proof import Claim, float32_suffices
 from .._trs.certificate.rows import fitted_to_zero_rows
+from .._trs.fit.bounded_optimality import BoundedOptimality
+from .._trs.fit.optimality import FitOptimality
+from .._trs.fit.problem import FitProblem
+from .._trs.optimality import Optimality, Remedy
 from .._trs.problem import Problem
 from .._trs.run import Run
-from .._trs.steps import Steps, Task
-from .._trs.verify import Promise, Refusal
-from .auto import AutomaticMethod
+from .._trs.steps import Convergence, Steps
+from .._trs.verify import verify
+from .attempts import Attempt, attempts_for
+from .auto import Auto, Switch
 from .preconditioning import Preconditioning
 
 T = TypeVar("T")
 
-_ATTEMPTS = 5
-# Each attempt aims this much lower than the last.
-_TIGHTENING = 8.0
+#: What a method's aim is multiplied by, for its first candidate and after each that is turned down.
+TOLERANCE_FACTORS = tuple(8.0**-k for k in range(5))
 _DEAD_ENDS = (Status.STALLED, Status.MAX_ITERATIONS)
 # After these the work so far is sound, and worth keeping for the next radius.
 _INTERRUPTIONS = (Status.MAX_MATVECS, Status.STOPPED)
 
 
-class Plan:
-    promise = Promise()
+def optimality_of(run: Run) -> Optimality:
+    problem = run.problem
+    if not isinstance(problem, FitProblem):
+        return Optimality(problem)
+    return FitOptimality(problem) if problem.bounds is None else BoundedOptimality(problem, run)
 
+
+class Driver:
     def __init__(
         self,
         problem: Problem,
@@ -47,221 +58,229 @@ class Plan:
         inherited: SetUp | None = None,
         builder: Builder | None = None,
     ) -> None:
-        """A plan that is ``reused`` serves many radii.
+        """A driver that is ``reused`` serves many radii, and keeps its attempts between them.
 
         ``inherited`` served a nearby matrix, and ``builder`` replaces the one that is named.
         """
         self.problem, self.reused = problem, reused
-        self.eigensolver = choose_eigensolver(problem.settings.eigensolver)
-        if problem.metric and self.eigensolver is not None:
-            raise ValueError(
-                "a metric, or a scaling that is used by its products, goes only with eigensolver "
-                "'auto' or 'lanczos'"
-            )
-        self.preconditioning = Preconditioning(problem, self.eigensolver is not None)
-        self._first_builder = builder or self.preconditioning.first(inherited)
-        #: The method to go on with, and those that would follow it.
-        self._method: Method | None = None
-        self._successors: Iterator[Callable[[], Method]] = iter(())
-        #: The last point that was turned down, and the best that an earlier method left.
+        preconditioning = Preconditioning(problem)
+        self.first_builder = builder or preconditioning.first(inherited)
+        is_automatic = preconditioning.is_automatic
+        self._new_auto = partial(Auto, problem, preconditioning.pencil) if is_automatic else None
+        self._auto: Auto | None = None
+        self._optimality: Optimality | None = None
+        self._attempts: list[Attempt] = []
+        self._has_scaled_rows = False
+        #: The last candidate that was turned down, and the best that an earlier method has left.
         self._refused: Candidate | None = None
         self._left: Candidate | None = None
-        self._left_preconditioned = False
-        #: Whether a row has proved a solution wrong, and that solution.
-        self._is_row_scaled = False
-        self._row_start: Candidate | None = None
-
-    def order(self) -> Iterator[Callable[[], Method]]:
-        """Each method takes over once the one before it has stalled."""
-        problem, preconditioning = self.problem, self.preconditioning
-        if self._first_builder is not None:
-            yield partial(self.search, self._first_builder, Start([]))
-        elif dense.suits(problem):
-            yield partial(dense.DenseMethod, problem)
-        # With g = 0 there is no bordered matrix: the probe alone finds the lowest eigenvector.
-        elif self.eigensolver is not None and problem.g_norm:
-            yield partial(BorderedMethod, problem, self.eigensolver)
-            if not is_ours(self.eigensolver):
-                return  # A user's eigensolver that fails is theirs to hear about.
-        if preconditioning.is_automatic:
-            yield partial(AutomaticMethod, problem, self.plain, self.search, preconditioning.pencil)
-        tried_plain = preconditioning.is_automatic and not self._left_preconditioned
-        if problem.operator.repeatable and not tried_plain:
-            yield self.plain
-        # The search computes nothing twice, so it needs neither exact arithmetic nor repeatability.
-        yield lambda: self.search(None, self._start_from_last_point())
-
-    def _row_scaled_order(self) -> Iterator[Callable[[], Method]]:
-        """What replaces ``order`` once a row has shown that norms do not suffice."""
-        problem, preconditioning = self.problem, self.preconditioning
-        search = partial(RowScaledSearch, problem)
-
-        def from_first_point(builder: Builder | None) -> Method:
-            point = self._row_start
-            if point is None or point.direction is None:
-                return search(builder, Start([]))
-            return search(builder, Start([problem.space.copy(point.direction)], point.multiplier))
-
-        plain = partial(from_first_point, None)
-        if self._first_builder is not None:
-            yield partial(from_first_point, self._first_builder)
-        elif preconditioning.is_automatic:
-            yield partial(AutomaticMethod, problem, plain, search, preconditioning.pencil)
-        yield plain
-
-    def plain(self) -> Method:
-        """The method without a preconditioner. Lanczos would need the inverse of a metric."""
-        return self.search(None, Start([])) if self.problem.metric else self.lanczos()
-
-    def lanczos(self) -> Method:
-        return LanczosMethod(self.problem, self.reused)
-
-    def search(self, builder: Builder | None, start: Start) -> SearchMethod:
-        return SearchMethod(self.problem, builder, start)
 
     @property
-    def first_builder(self) -> Builder | None:
-        return self._first_builder
+    def optimality(self) -> Optimality:
+        assert self._optimality is not None
+        return self._optimality
 
     @property
     def preconditioner(self) -> SetUp | None:
-        return self._method.preconditioner if self._method else None
+        method = self._attempts[0].method if self._attempts else None
+        return method.preconditioner if method else None
 
-    def solve(self, run: Run) -> Result:
-        return self.solve_from(run, None)
-
-    def solve_from(self, run: Run, best: Candidate | None) -> Result:
-        """``best`` is a feasible point to fall back on."""
-        result = self.solve_or_give_up(run, lambda: False, best)
-        assert isinstance(result, Result)
-        return result
-
-    def solve_or_give_up(
-        self, run: Run, can_widen: Callable[[], bool], best: Candidate | None = None
+    def solve(
+        self, run: Run, can_promote: Callable[[], bool] = bool, best: Candidate | None = None
     ) -> Result | Candidate | None:
-        """A result; or, where float64 is needed and can be had, only the best point so far."""
+        """A result; or, where float64 is needed and can be had, only the best point so far.
+
+        ``best`` is a feasible point to fall back on.
+        """
+        job = partial(self._refine, run, can_promote)
         try:
-            attempts = partial(self._attempts, run, can_widen)
-            outcome = self.follow(run, attempts)
-            stalled = isinstance(outcome, Halt) and outcome.status in _DEAD_ENDS
-            if (stalled or isinstance(outcome, Refusal)) and can_widen():
+            outcome = self.follow(run, job)
+            has_stalled = isinstance(outcome, Halt) and outcome.status in _DEAD_ENDS
+            if (has_stalled or isinstance(outcome, Remedy)) and can_promote():
                 return self._refused
-            if not self._is_row_scaled and (
-                outcome is Refusal.UNEVEN_ROWS or (stalled and diagnosis.has_uneven_rows(run))
+            if outcome is Remedy.SCALED_ROWS or (
+                has_stalled and not self._has_scaled_rows and diagnosis.has_uneven_rows(run)
             ):
                 best = self._refused or best
                 self.close()
-                self._is_row_scaled, self._row_start = True, best
-                outcome = self.follow(run, attempts)
-            if isinstance(outcome, Result):
-                return outcome
-            assert isinstance(outcome, Halt)
-            self._left = self._left or best
-            return self.failure(run, diagnosis.explained(run, outcome))
+                self._has_scaled_rows = True
+                outcome = self.follow(run, job, best)
+            if isinstance(outcome, Halt):
+                self._left = self._left or best
+                return self.failure(run, diagnosis.explained(run, outcome))
+            assert isinstance(outcome, Result)
+            return outcome
         finally:
-            self._row_start = None
             if not self.reused:
                 self.close()
 
-    def _attempts(
-        self, run: Run, can_widen: Callable[[], bool], method: Method
-    ) -> Steps[Result | Refusal]:
-        needs_float64 = partial(self.promise.needs_float64, run)
-        for attempt in range(_ATTEMPTS):
+    def _refine(
+        self, run: Run, can_promote: Callable[[], bool], method: Method
+    ) -> Steps[Result | Remedy]:
+        """Ask one method for better and better candidates, until ``verify`` accepts one."""
+        is_promotable = run.problem.is_promotable
+
+        def is_beyond_float32(point: Convergence | Candidate) -> bool:
+            return not float32_suffices(run, Claim(point.multiplier, point.length))
+
+        for attempt, tolerance_factor in enumerate(TOLERANCE_FACTORS):
             self._refused = None  # Its vector is work space.
-            task = Task(run, method.propose(run, attempt, _TIGHTENING**-attempt))
-            while report := task.advance():
-                # ‖x‖ only grows as an iteration goes on, so its first steps can show the need.
-                telling = run.gamma and report.phase != "probe"
-                if telling and needs_float64(report.multiplier, report.length) and can_widen():
-                    return Refusal.NEEDS_FLOAT64
-                yield report
-            self._refused = point = task.value
-            del task
-            is_beyond_float32 = needs_float64(point.multiplier, point.length)
-            if is_beyond_float32 and can_widen():
-                return Refusal.NEEDS_FLOAT64
-            verdict = yield from self.promise.judge(run, point, method)
-            if verdict is Refusal.UNEVEN_ROWS and (fitted := fitted_to_zero_rows(run, point)):
-                second = yield from self.promise.judge(run, fitted, method)
-                verdict = second if isinstance(second, Result) else verdict
-                del fitted
+            steps = method.propose(run, attempt, tolerance_factor)
+            try:
+                while True:
+                    # ‖x‖ only grows as a method goes on, so its first steps can show the need.
+                    report = next(steps)
+                    is_telling = is_promotable and run.gamma and report.phase != "probe"
+                    if is_telling and is_beyond_float32(report) and can_promote():
+                        return Remedy.FLOAT64
+                    yield report
+            except StopIteration as end:
+                self._refused = candidate = end.value
+            needs_float64 = is_promotable and is_beyond_float32(candidate)
+            if needs_float64 and can_promote():
+                return Remedy.FLOAT64
+            if self._auto is not None:
+                yield from self._auto.require_shortest(run, self._attempts[0], candidate)
+            verdict = yield from self._verify(run, candidate, method)
             if isinstance(verdict, Result):
                 self._refused = None
                 return verdict
-            # Where float32 must serve, its floor may have ended the attempt before the rows held.
-            tries_again = self._is_row_scaled or (is_beyond_float32 and attempt < 2)
-            if verdict is not None and not tries_again:
+            # Where float32 must serve, its rounding may have ended the steps before the rows held.
+            if verdict and not (self._has_scaled_rows or (needs_float64 and attempt < 2)):
                 return verdict
-            method.reconsider(run, point, attempt == _ATTEMPTS - 1)
-            del point
+            method.reconsider(run, candidate, tolerance_factor == TOLERANCE_FACTORS[-1])
+            del candidate
         raise Halt(Status.STALLED if run.spare_products > 0 else Status.MAX_MATVECS)
 
-    def follow(self, run: Run, job: Callable[[Method], Steps[T]]) -> T | Halt:
-        """Do a job on the present method, and on its successors while it reaches dead ends."""
+    def _verify(
+        self, run: Run, candidate: Candidate, method: Method
+    ) -> Steps[Result | Remedy | None]:
+        """A row of zeros fixes μ by itself, so an x that fails by rows is tried with that μ too."""
+        verdict = yield from verify(run, candidate, self.optimality, method.help_to_prove)
+        if verdict is Remedy.SCALED_ROWS and (fitted := fitted_to_zero_rows(run, candidate)):
+            second = yield from verify(run, fitted, self.optimality, method.help_to_prove)
+            return second if isinstance(second, Result) else verdict
+        return verdict
+
+    def follow(
+        self, run: Run, job: Callable[[Method], Steps[T]], start: Candidate | None = None
+    ) -> T | Halt:
+        """Do a job with the first attempt's method, and with the next ones while they stall."""
+        operator = self.problem.operator
+        operator.most_products = operator.products + run.limit - run.matvecs
         try:
-            return self._follow(run, job)
-        except memory_errors():
-            if not self.problem.workspace.can_shrink:
-                raise
-        # Outside the handler, so that the traceback no longer holds the vectors.
-        self.close()
-        self.problem.workspace.shrink()
-        return self._follow(run, job)
+            try:
+                return self._follow(run, job, start)
+            except memory_errors():
+                if not self.problem.workspace.can_shrink:
+                    raise
+            # Outside the handler, so that the traceback no longer holds the vectors.
+            self.close()
+            self.problem.workspace.shrink()
+            return self._follow(run, job, start)
+        except BaseException:
+            self.close()  # A method that an exception has cut short is never used again.
+            raise
+        finally:
+            operator.most_products = math.inf
 
-    def _follow(self, run: Run, job: Callable[[Method], Steps[T]]) -> T | Halt:
-        # A method that an exception has cut short is never used again.
-        method, self._method, self._refused, self._left = self._method, None, None, None
-        if method is None:
+    def _follow(
+        self, run: Run, job: Callable[[Method], Steps[T]], start: Candidate | None
+    ) -> T | Halt:
+        self._refused, self._left = None, start
+        if not self._attempts:
             self.problem.operator.forget_estimates()
-            self._successors = self._row_scaled_order() if self._is_row_scaled else self.order()
-            method = self._started(next(self._successors))
+            self._optimality = self._optimality or optimality_of(run)
+            self._auto = self._new_auto() if self._new_auto else None
+            self._attempts = attempts_for(
+                run, self.optimality, self.first_builder, self.reused, self._has_scaled_rows
+            )
+            self._attempts = self._applicable(self._attempts) or self._attempts[-1:]
+        if self._auto is not None:
+            self._auto.begin()
         while True:
-            outcome = self._outcome(Task(run, job(method)))
-            if not (isinstance(outcome, Halt) and outcome.status in _DEAD_ENDS):
-                break
-            self._left_preconditioned = method.preconditioner is not None
-            if (successor := next(self._successors, None)) is None:
-                break
-            self._left = self._refused or _unless_halted(method.hand_over, run) or self._left
-            # The old method's vectors go before the new one makes its own.
-            self._refused = method = None
-            method = self._started(successor)
-        self._method = method
-        return outcome
+            attempt = self._attempts[0]
+            try:
+                method = attempt.method = attempt.method or self._started(attempt)
+                return self._monitored(run, attempt, job(method))
+            except Switch as switch:
+                self._make_room(switch.vectors)
+                self._attempts.insert(0, switch.attempt)
+                continue
+            except TooLarge:
+                if self.first_builder is not None and not self._new_auto:
+                    raise
+                halt = Halt(Status.STALLED)
+            except Halt as raised:
+                halt = raised.with_traceback(None)
+            method = None  # type: ignore[assignment]
+            if halt.status not in _DEAD_ENDS or not self._give_way(run):
+                return halt
 
-    def close(self) -> None:
-        """Free the methods' vectors now. The next job starts from the first method again."""
-        self._method, self._successors = None, iter(())
-        self._refused = self._left = None
+    def _monitored(self, run: Run, attempt: Attempt, steps: Steps[T]) -> T:
+        auto = self._auto
+        try:
+            while True:
+                report = next(steps)
+                if auto is not None:
+                    auto.hear(run, attempt, report)
+        except StopIteration as end:
+            return end.value
+
+    def _give_way(self, run: Run) -> bool:
+        """Drop the first attempt for the next one that applies. False if there is none."""
+        attempt = self._attempts[0]
+        # No other method does better with products that are coarser than their type.
+        if len(self._attempts) == 1 or diagnosis.has_coarse_products(run):
+            return False
+        left = self._refused or (attempt.method and _unless_halted(attempt.method.hand_over, run))
+        # Evidence may hold a whole basis, which must go before the next method makes its own.
+        self._left = replace(left, evidence=None) if left else self._left
+        if not (rest := self._applicable(self._attempts[1:])):
+            return False
+        if attempt.method is not None:
+            attempt.method.release()
+        if self._new_auto:
+            run.preconditioner = None  # The result names the one that found the solution.
+        self._refused, attempt.method, self._attempts = None, None, rest
+        return True
+
+    def _applicable(self, attempts: list[Attempt]) -> list[Attempt]:
+        while attempts and not (attempts[0].method or attempts[0].applies(self._left)):
+            attempts = attempts[1:]
+        return attempts
+
+    def _started(self, attempt: Attempt) -> Method:
+        if not any(other.method for other in self._attempts):
+            self.optimality.certifier.drop_probe()
+            self.problem.workspace.reset()
+        left = self._left
+        if left is None or left.direction is None:
+            return attempt.start(Start([]))
+        multiplier = left.multiplier if self._has_scaled_rows else -math.inf
+        return attempt.start(Start([self.problem.space.copy(left.direction)], multiplier))
+
+    def _make_room(self, vectors: int) -> None:
+        """Give up the waiting methods' bases, if so many vectors do not fit beside them."""
+        if self.problem.workspace.room_for(vectors) < vectors:
+            for attempt in self._attempts:
+                attempt.method = None
 
     def failure(self, run: Run, halt: Halt) -> Result:
         """The result of a job that ``follow`` has ended with a halt."""
-        method, self._method = self._method, None
-        assert method is not None
-        point = self._refused or _unless_halted(method.salvage, run) or self._left
+        method, point = self._attempts[0].method, self._refused
+        point = point or (method and _unless_halted(method.salvage, run)) or self._left
         self._refused = self._left = None
-        if halt.status in _INTERRUPTIONS:
-            self._method = method
-        return results.failure(run, point, halt)
+        if halt.status not in _INTERRUPTIONS:
+            self.close()
+        return self.optimality.failure(run, point, halt)
 
-    def _outcome(self, task: Task[T]) -> T | Halt:
-        try:
-            return task.finish()
-        except TooLarge:
-            if self.preconditioning.is_named:
-                raise
-            return Halt(Status.STALLED)
-        except Halt as halt:
-            return halt.with_traceback(None)
-
-    def _started(self, make: Callable[[], Method]) -> Method:
-        self.problem.workspace.reset()
-        return make()
-
-    def _start_from_last_point(self) -> Start:
-        point, self._left = self._left, None
-        return Start([] if point is None or point.direction is None else [point.direction])
+    def close(self) -> None:
+        """Free the methods' vectors now. The next job starts from the first attempt again."""
+        self._attempts, self._auto = [], None
+        self._refused = self._left = None
+        if self._optimality is not None:
+            self._optimality.certifier.drop_probe()
 
 
 def _unless_halted(find: Callable[[Run], Candidate | None], run: Run) -> Candidate | None:

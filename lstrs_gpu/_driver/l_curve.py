@@ -1,75 +1,48 @@
-"""The L-curve of a fit with a metric. Its basis is too small to hold one, so it takes products."""
+"""The L-curve of a fit that has left no basis to draw it from. It takes products."""
 
 from __future__ import annotations
 
+import copy
 import math
 
 import numpy as np
 
-from .._methods.davidson.fit import GeneralFormMethod
-from .._methods.davidson.fit_aims import Targets
-from .._methods.davidson.quadratic import Start
+from .._methods.method import Method
 from .._preconditioners.inverse import Builder
-from .._projected.stacked import StackedFit, StackedSolution
-from .._projected.tridiagonal import norm
 from .._result import Halt
-from .._trs.fit.excess import LIKELY_CURVATURE
+from .._trs.candidate import Measurement
 from .._trs.fit.problem import FitProblem
 from .._trs.fit.result import CURVE_ACCURACY, LCurve
-from .._trs.fit.side_run import SideRun
 from .._trs.run import Run
-from .._trs.steps import Task
+from .._trs.steps import Steps
+from .._trs.targets import Multiplier
+from .driver import Driver
 
 # The curve spans this factor on either side of the solution's μ, with at most so many points.
 _SPAN, _MOST_POINTS = 100.0, 17
 
 
-class _Drawing(Targets):
-    """A misfit and a norm that are good enough to draw."""
-
-    needs_proof = False
-
-    def stationary(self, found: StackedSolution, unit: float) -> float:
-        return CURVE_ACCURACY * found.multiplier * norm(found.roughness)
-
-    def allowed_excess(self, found: StackedSolution) -> float:
-        """The excess bounds the errors of both K x and √μ L x."""
-        penalty = math.sqrt(found.multiplier) * norm(found.roughness)
-        # A drawing needs no margin for eigenvalues that the search has not met.
-        return CURVE_ACCURACY * min(norm(found.misfit), penalty) / math.sqrt(LIKELY_CURVATURE)
-
-
-class _TikhonovMethod(GeneralFormMethod):
-    """The solution for a given μ."""
-
-    _given = 1.0
-
-    def solve_at(self, run: Run, multiplier: float) -> tuple[float, float]:
-        """x's norm in the metric, and its misfit. The basis goes on from the last μ."""
-        self._given = multiplier
-        Task(run, self.propose(run, 0, 1.0)).finish()
-        found = self._project(run)
-        return norm(found.roughness) * self._x_unit, norm(found.misfit) * self.problem.b_norm
-
-    def _solve_small(self, run: Run, fit: StackedFit) -> StackedSolution:
-        return fit.at(self._given / self._unit)
-
-
 def traced_curve(
     problem: FitProblem, builder: Builder | None, multiplier: float, points: int
 ) -> LCurve:
-    """``multiplier`` is the solution's, as the user sees it."""
+    """``multiplier`` is the solution's, as the user sees it. Each μ starts from the last basis."""
     unit, space, rows = problem.metric_unit, problem.space, []
-    # Where μ is 0 or ∞, the curve is drawn where K and the metric are of one size.
-    middle = multiplier * unit if 0 < multiplier < math.inf else problem.operator.norm_seen / _SPAN
+    if not 0 < multiplier < math.inf:
+        # The curve is then drawn where K and the metric are of one size.
+        multiplier = problem.operator.norm_seen / _SPAN / unit
+    rough = copy.copy(problem)
+    rough.rtol, rough.has_callback = CURVE_ACCURACY**2, False
     with space.ranks.together(), space.activated():
-        problem.workspace.reset()
-        method = _TikhonovMethod(problem, builder, Start([]), targets=_Drawing(problem))
-        run = SideRun(problem, 1.0)
+        driver = Driver(rough, reused=True, builder=builder)
         for factor in np.geomspace(_SPAN, 1 / _SPAN, min(points, _MOST_POINTS)).tolist():
-            try:
-                size, misfit = method.solve_at(run, middle * factor)
-            except Halt:
+            run = Run(rough, Multiplier(multiplier * factor))
+
+            def measure(method: Method, run: Run = run) -> Steps[Measurement]:
+                return run.measure((yield from method.propose(run, 0, 1.0)))
+
+            if isinstance(found := driver.follow(run, measure), Halt):
                 break
-            rows.append((middle * factor / unit, size * math.sqrt(unit), misfit))
+            norm = found.region_norm * run.radius * math.sqrt(unit)
+            rows.append((multiplier * factor, norm, found.misfit))
+        driver.close()
     return LCurve(*np.array(rows).reshape(-1, 3).T)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import weakref
+from functools import partial
 from typing import Any, NamedTuple
 
 from .._backends.vectors.space import Array
@@ -14,11 +15,14 @@ from .._result import Halt, Status
 from .._trs.box.restriction import RestrictedBuilder
 from .._trs.candidate import Candidate
 from .._trs.certificate.proof import Claim, Proof
+from .._trs.fit.prepare import prepare_fit
 from .._trs.prepare import prepare
+from .._trs.problem import Problem
 from .._trs.run import Run
 from .._trs.settings import Settings
 from .._trs.steps import Steps
-from .driver import Plan
+from .._trs.targets import Radius
+from .driver import Driver
 
 
 class Step(NamedTuple):
@@ -38,34 +42,43 @@ class Model:
     """Its steps claim nothing: the function itself judges them."""
 
     def __init__(
-        self, A: Any, g: Any, earlier: Model | None, free: Array | None = None, **options: Any
+        self,
+        A: Any,
+        g: Any,
+        earlier: Model | None,
+        free: Array | None = None,
+        *,
+        is_fit: bool = False,
+        **options: Any,
     ) -> None:
         """``earlier`` is the model before, whose preconditioner may still serve.
 
-        ``free`` is the mask of the variables to which A has been restricted.
+        ``free`` is the mask of the variables to which A has been restricted. If it ``is_fit``, A
+        and g stand for K and b, and the model is ½‖Kx − b‖² − ½‖b‖².
         """
         self._ranks = distributed.ranks_of(options.get("comm"), g)
         with self._ranks.together():
             chosen = options.get("preconditioner", "auto")
             is_auto = isinstance(chosen, str) and chosen == "auto"
-            if is_auto and options.get("metric") is None and is_code(A):
+            if is_auto and options.get("metric") is None and is_code(A) and not is_fit:
                 # A trial on each new function costs more products than a truncated step takes.
                 options["preconditioner"] = None
             settings = Settings.from_options(options, inexact=True)
-            self._problem = prepare(A, g, settings, self._ranks)
+            pose = partial(prepare_fit, A, g, None, None) if is_fit else partial(prepare, A, g)
+            self._problem: Problem = pose(settings, self._ranks)
             with self._problem.space.activated():
                 inherited = earlier.preconditioner if earlier else None
                 builder, space = None, self._problem.space
                 if free is not None and isinstance(settings.preconditioner, Preconditioner):
                     own = Own(settings.preconditioner, space, self._problem.scaling)
                     builder = RestrictedBuilder(own, space, space.adopt(free))
-                self._plan = Plan(self._problem, True, inherited, builder)
-        # A plan refers to itself, so only closing it frees its vectors at once.
-        weakref.finalize(self, self._plan.close)
+                self._driver = Driver(self._problem, True, inherited, builder)
+        # A driver's methods refer to it, so only closing it frees their vectors at once.
+        weakref.finalize(self, self._driver.close)
 
     @property
     def preconditioner(self) -> SetUp | None:
-        return self._plan.preconditioner
+        return self._driver.preconditioner
 
     @property
     def defect(self) -> float:
@@ -85,7 +98,7 @@ class Model:
         """
         problem, space = self._problem, self._problem.space
         with self._ranks.together(), space.activated():
-            run = Run(problem, radius)
+            run = Run(problem, Radius(radius))
 
             def descend(method: Method) -> Steps[tuple[Candidate, float]]:
                 point, gain = method.truncated_step(run) if truncated else None, 0.0
@@ -98,12 +111,14 @@ class Model:
                     raise Halt(Status.STALLED)
                 return point, gain
 
-            found = self._plan.follow(run, descend)
+            found = self._driver.follow(run, descend)
             if isinstance(found, Halt):
                 if found.status in (Status.NOT_FINITE, Status.NOT_SYMMETRIC):
                     return found.status
-                result = self._plan.failure(run, found)
-                return Step(result.x, -result.objective, radius)
+                result = self._driver.failure(run, found)
+                return Step(
+                    result.x, problem.measure_zero(1.0).objective - result.objective, radius
+                )
             point, gain = found
             x = space.zeros() if point.direction is None else point.direction
             length = radius * point.length * (problem.metric.norm(x) if problem.metric else 1.0)
@@ -120,16 +135,17 @@ class Model:
         """
         problem = self._problem
         with self._ranks.together(), problem.space.activated():
-            run = Run(problem, 1.0)
+            run = Run(problem, Radius(1.0))
 
             def certify(method: Method) -> Steps[Proof | NegativeCurvature]:
                 if orthogonal:
                     method.orthogonalise_probe()
-                method.estimate_norm(run)
+                method.certifier.rayleigh_quotient(run)
                 wanted = min(absolute, relative * problem.operator.norm_seen)
                 while True:
                     tolerance = max(wanted, 4 * max(error, self.defect))
-                    if proof := (yield from method.certify(run, Claim(tolerance))):
+                    yield from method.help_to_prove(run, Claim(tolerance))
+                    if proof := method.certifier.proof(run, Claim(tolerance)):
                         return proof
                     if 4 * self.defect <= tolerance:
                         break
@@ -139,4 +155,4 @@ class Model:
                     raise Halt(Status.STALLED)
                 return NegativeCurvature(problem.to_user(point.direction), -point.multiplier)
 
-            return self._plan.follow(run, certify)
+            return self._driver.follow(run, certify)

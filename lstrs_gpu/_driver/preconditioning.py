@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import partial
 
-from .._methods.davidson.quadratic import LARGEST, OTHER_VECTORS
+from .._methods.davidson.subspace import LARGEST, OTHER_VECTORS
 from .._methods.method import SetUp
 from .._operators.rectangular import NormalOperator
 from .._preconditioners.choice import built_in
@@ -13,23 +13,19 @@ from .._preconditioners.own import Own, Preconditioner
 from .._preconditioners.pencil import Pencil
 from .._trs.problem import Problem
 
-# The search space with which a named preconditioner must at least fit.
-_SMALL_SEARCH = 4
+# The basis with which a named preconditioner must at least fit.
+_SMALL_BASIS = 4
 
 
 class Preconditioning:
-    def __init__(self, problem: Problem, other_eigensolver: bool) -> None:
+    def __init__(self, problem: Problem) -> None:
         self.problem, self.choice = problem, problem.settings.preconditioner
-        scaling = problem.scaling
-        multipliable = scaling is None or scaling.is_explicit
+        multipliable = problem.scaling is None or problem.scaling.is_explicit
         self.is_named = self.choice not in (None, "auto")
-        # A fit with a metric has its own order of methods.
-        has_own_order = isinstance(problem.operator, NormalOperator) and problem.metric is not None
-        self.is_automatic = self.choice == "auto" and multipliable
-        self.is_automatic &= not (other_eigensolver or has_own_order)
+        self.is_automatic = self.choice == "auto" and multipliable and problem.eigensolver is None
         if not self.is_named:
             return
-        if other_eigensolver:
+        if problem.eigensolver is not None:
             raise ValueError("a preconditioner goes only with eigensolver 'auto' or 'lanczos'")
         if not multipliable:
             raise ValueError("with a preconditioner, scaling must be a vector or a matrix")
@@ -41,7 +37,7 @@ class Preconditioning:
         return self._named(self.choice) if self.is_named else None
 
     def pencil(self, directions: int = LARGEST) -> Pencil:
-        """A + μM, with the room that is left beside a search with so many directions."""
+        """A + μM, with the room that is left beside a basis with so many directions."""
         problem, workspace, metric = self.problem, self.problem.workspace, self.problem.metric
         vectors = (3 if metric else 2) * directions + OTHER_VECTORS
         entries = problem.operator.entries
@@ -61,4 +57,4 @@ class Preconditioning:
     def _named(self, name: str) -> Builder:
         if isinstance(self.choice, Preconditioner):
             return Own(self.choice, self.problem.space, self.problem.scaling)
-        return built_in(name, self.pencil(_SMALL_SEARCH))
+        return built_in(name, self.pencil(_SMALL_BASIS))

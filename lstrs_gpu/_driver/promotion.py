@@ -1,4 +1,4 @@
-"""Point 6 of the promise: a float32 problem that float32 cannot resolve goes on in float64."""
+"""Promotion: a float32 problem that float32 cannot resolve goes on in float64."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from .._trs.problem import Problem
 from .._trs.settings import Settings
 
 
-def can_widen(problem: Problem) -> bool:
+def can_promote(problem: Problem) -> bool:
     """Whether the device has float64, and the work space has room for it."""
     space, entries = problem.space, problem.operator.entries
     assert entries is not None

@@ -1,113 +1,119 @@
-"""A problem with its plan: what ``solve`` uses once, and ``Subproblem`` keeps."""
+"""A problem with its driver: what ``solve`` uses once, and ``Subproblem`` keeps."""
 
 from __future__ import annotations
 
 import weakref
-from collections.abc import Mapping
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any, Protocol
 
 import numpy as np
 
 from .._backends import libraries
-from .._operators import arrays, distributed
+from .._backends.system.ranks import Ranks
 from .._preconditioners.own import Preconditioner
 from .._preconditioners.pencil import TooLarge
 from .._result import Result
 from .._trs.candidate import Candidate
-from .._trs.prepare import prepare, snapshot
 from .._trs.problem import Predecessor, Problem
 from .._trs.run import Run, reporting
 from .._trs.settings import Settings
-from . import promotion as widening
-from .driver import Plan
+from .._trs.targets import Target
+from . import promotion
+from .driver import Driver
 
 
-class _Given(NamedTuple):
-    """The user's own arguments, from which a float32 problem can be posed anew."""
+class Pose(Protocol):
+    """Makes the problem from the user's own arguments, so that it can be made again in float64."""
 
-    A: Any
-    g: Any
-    settings: Settings
-    first: Predecessor
+    def __call__(
+        self,
+        settings: Settings,
+        ranks: Ranks,
+        earlier: Predecessor | None = None,
+        precision: type[np.floating] | None = None,
+    ) -> Problem: ...
 
 
 class Solver:
-    def __init__(self, A: Any, g: Any, options: Mapping[str, Any], reused: bool) -> None:
-        self._ranks, self._reused = distributed.ranks_of(options.get("comm"), g), reused
-        self._plans: list[Plan] = []
-        # A plan refers to itself, so only closing it frees its vectors at once.
-        weakref.finalize(self, _close, self._plans)
-        with self._ranks.together():
-            settings = Settings.from_options(options)
-            self._adopt(problem := prepare(A, g, settings, self._ranks))
-            self._may_widen = problem.is_promotable
-            if self._may_widen:
-                first = Predecessor(problem.space, problem.risk)
-                self._given = _Given(A, snapshot(g) if reused else g, settings, first)
+    """All ranks must call its methods together."""
+
+    def __init__(self, pose: Pose, settings: Settings, ranks: Ranks, reused: bool) -> None:
+        self._settings, self._ranks, self._reused = settings, ranks, reused
+        self._drivers: list[Driver] = []
+        # A driver's methods refer to it, so only closing it frees their vectors at once.
+        weakref.finalize(self, _close, self._drivers)
+        self._adopt(problem := pose(settings, ranks))
+        #: Kept only while the problem may have to be promoted to float64.
+        self.pose = pose if problem.is_promotable else None
+        self._first = Predecessor(problem.space, problem.risk)
+        #: The products that posing the problem took, which the first result counts.
+        self._spent = problem.operator.products
+
+    @property
+    def driver(self) -> Driver:
+        if not self._drivers:  # An exception has cut the change of float type short.
+            self._pose_in_float32()
+        return self._drivers[0]
 
     @property
     def problem(self) -> Problem:
-        return self._plans[0].problem
+        return self.driver.problem
 
     def _adopt(self, problem: Problem, **options: Any) -> None:
         with problem.space.activated():
-            self._plans[:] = [Plan(problem, self._reused, **options)]
+            self._drivers[:] = [Driver(problem, self._reused, **options)]
 
     def _pose_in_float32(self) -> None:
-        A, g, settings, first = self._given
-        with first.space.activated():
-            self._adopt(prepare(A, g, settings, self._ranks, first))
+        assert self.pose is not None
+        with self._first.space.activated():
+            self._adopt(self.pose(self._settings, self._ranks, self._first))
 
-    def solve(self, radius: Any) -> Result:
-        ranks = self._ranks
-        if not self._plans:  # An exception has cut the change of float type short.
-            with ranks.together():
-                self._pose_in_float32()
-        with ranks.together(), self.problem.space.activated():
-            radius = arrays.positive_number("radius", radius)
-            distributed.require_agreement(ranks, "radius", radius)
-            with reporting(self.problem.settings, ranks) as display:
-                run = Run(self.problem, radius, display)
-                if not self._may_widen:
-                    return self._plans[0].solve(run)
-                can_widen = cache(partial(widening.can_widen, self.problem))
-                outcome = self._plans[0].solve_or_give_up(run, can_widen)
-                del can_widen
-                return outcome if isinstance(outcome, Result) else self._go_on(run, outcome)
+    def solve(self, target: Target) -> Result:
+        with self.problem.space.activated(), reporting(self._settings, self._ranks) as display:
+            run, self._spent = Run(self.problem, target, display, self._spent), 0
+            can_promote = cache(partial(promotion.can_promote, self.problem)) if self.pose else bool
+            outcome = self.driver.solve(run, can_promote)
+            del can_promote
+            return outcome if isinstance(outcome, Result) else self._promote(run, outcome)
 
-    def _go_on(self, run: Run, best: Candidate | None) -> Result:
+    def _promote(self, run: Run, best: Candidate | None) -> Result:
         """Finish in float64, or in float32 after all if memory runs out."""
-        A, g, settings, first = self._given
-        is_own = isinstance(settings.preconditioner, Preconditioner)
-        own = self._plans[0].first_builder if is_own else None
-        settings = widening.wide_settings(settings, self.problem.rtol)
+        pose, first, ranks = self.pose, self._first, self._ranks
+        assert pose is not None
+        is_own = isinstance(self._settings.preconditioner, Preconditioner)
+        own = self.driver.first_builder if is_own else None
+        settings = promotion.wide_settings(self._settings, self.problem.rtol)
         run.leave_problem()
-        _close(self._plans)
+        _close(self._drivers)
         try:
-            wide: Problem | None = prepare(A, g, settings, self._ranks, first, np.float64)
+            wide: Problem | None = pose(settings, ranks, first, np.float64)
             assert wide is not None
-            self._adopt(wide, builder=own and widening.NarrowBuilder(own, first.space, wide.space))
-            self._may_widen = False
-            run.enter_problem(wide)
+            self._adopt(wide, builder=own and promotion.NarrowBuilder(own, first.space, wide.space))
             if best is not None and best.direction is not None:
-                best = Candidate(
-                    wide.space.adopt(best.direction), best.length, best.multiplier, best.status
-                )
-            return self._plans[0].solve_from(run, best)
+                direction = wide.space.adopt(best.direction)
+                direction = wide.space.divide(direction, wide.space.norm(direction))
+                best = Candidate(direction, best.length, best.multiplier, best.status)
+            return self._finish(run, best)
         except (TooLarge, *libraries.memory_errors()) as error:  # type: ignore[misc]
-            if self._ranks.count > 1 and not isinstance(error, TooLarge):
+            if ranks.count > 1 and not isinstance(error, TooLarge):
                 raise
         # Outside the handler, so that the traceback no longer holds the vectors.
         run.leave_problem()
-        _close(self._plans)
-        wide = best = None
-        self._may_widen = False
+        _close(self._drivers)
+        wide = best = direction = None
+        self.pose = pose
         self._pose_in_float32()
+        return self._finish(run, None)
+
+    def _finish(self, run: Run, best: Candidate | None) -> Result:
+        """With the problem as it now stands, for good."""
+        self.pose = None
         run.enter_problem(self.problem)
-        return self._plans[0].solve(run)
+        result = self.driver.solve(run, best=best)
+        assert isinstance(result, Result)
+        return result
 
 
-def _close(plans: list[Plan]) -> None:
-    while plans:
-        plans.pop().close()
+def _close(drivers: list[Driver]) -> None:
+    while drivers:
+        drivers.pop().close()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 
@@ -15,8 +16,8 @@ START_STREAM = 4
 class BorderedSource(ABC):
     #: The ‖B z − λz‖ that a solution needs, for sources that cannot ask a judge.
     tolerance = 0.0
-    #: A's lowest eigenvalue, in the operator's unit, if the source has seen the whole spectrum.
-    exact_lowest: float | None = None
+    #: A's lowest eigenvalue, if the source has seen the whole spectrum.
+    lower_bound = -math.inf
 
     def __init__(self, bordered: Bordered, seed: int) -> None:
         self.bordered, self.seed = bordered, seed

@@ -42,7 +42,7 @@ class DenseSource(BorderedSource):
         matrix, alphas, betas, self._scales, _ = lapack.dsytrd(matrix, 1, work, overwrite_a=1)
         self._reflectors = np.asfortranarray(matrix[1:, :-1])
         reduced = Tridiagonal(alphas[1:], np.append(betas[1:], 0.0))
-        self.exact_lowest = reduced.lowest_value()
+        self.lower_bound = reduced.lowest_value() * bordered.unit
         return ProjectedSource(reduced, float(betas[0]) * bordered.g_norm)
 
     def _solve(self, alpha: float, judge: Judge) -> tuple[Pair, ...]:

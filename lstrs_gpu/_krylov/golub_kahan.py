@@ -31,7 +31,11 @@ class GolubKahan(PlainRecurrence):
         super().__init__(operator, start)
         self.diagonal, self.below = [first], list[float]()
         # u is never changed in place, so the one that goes with the last kept v can be shared.
-        self.left = self._kept_left = left
+        self.left = self._kept_left = self._first_left = left
+
+    def belongs_to(self, operator: NormalOperator, left: Array) -> bool:
+        """Whether it has taken steps with this very K, from this very b."""
+        return operator is self.operator and left is self._first_left and bool(self.alphas)
 
     def _rewind(self) -> None:
         super()._rewind()

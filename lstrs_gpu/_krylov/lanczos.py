@@ -128,6 +128,14 @@ class LanczosBasis:
         return self.orthogonal and self.steps == self.space.size
 
     @property
+    def lower_bound(self) -> float:
+        """On A's eigenvalues. Only a basis of the whole space shows one."""
+        if not self.spans_everything:
+            return -math.inf
+        unit = math.ldexp(1.0, math.frexp(self.operator.norm_seen)[1] - 1)
+        return self.matrix(unit).lowest_value() * unit
+
+    @property
     def replay_cost(self) -> int:
         """The products that ``combine`` takes."""
         return self.recurrence.replay_steps * self.recurrence.step_cost

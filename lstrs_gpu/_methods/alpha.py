@@ -1,4 +1,4 @@
-"""The trust-region problem on the Lanczos basis, solved by Algorithm 4.1."""
+"""The trust-region problem on the Lanczos basis, solved by the paper's Algorithm 4.1."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ def normalised_rules(run: Run, unit: float, residual: float, accuracy: float, ep
         accuracy=accuracy / unit,
         resolution=2 * eps,
         residual=residual,
-        equality=run.problem.settings.equality,
+        equality=run.target.on_sphere,
     )
 
 
@@ -46,4 +46,4 @@ def refine(run: Run, matrix: Tridiagonal, start: Projected, residual: float) -> 
             point = shifted_solution(matrix.factor_near(2 * rules.eps_interior), 0.0, gamma)
         return point._replace(length=min(point.length, 1.0), interior=True)
     y = np.sum([weight * pair.vector for weight, pair in outcome.terms], axis=0)
-    return Projected(max(-outcome.value, run.problem.least_multiplier), y / norm(y), 1.0)
+    return Projected(max(-outcome.value, run.target.least_multiplier), y / norm(y), 1.0)

@@ -1,4 +1,11 @@
-"""The method of the paper: eigenpairs of the bordered operator itself, in fixed storage."""
+"""The paper's own method: eigenpairs of the bordered operator, in fixed storage.
+
+    B_α = [ α  gᵀ ]
+          [ g  A  ]
+
+If (1, x) is an eigenvector for B_α's lowest eigenvalue −μ, then (A + μI)x = −g and A + μI is
+semidefinite. Algorithm 4.1 moves α until ‖x‖ = Δ (Rojas, Santos and Sorensen, 1999).
+"""
 
 from __future__ import annotations
 
@@ -15,9 +22,9 @@ from .._operators.bordered import Bordered
 from .._result import Halt, Status
 from .._trs.candidate import Candidate
 from .._trs.certificate.proof import Claim
-from .._trs.problem import Problem
+from .._trs.optimality import Optimality
 from .._trs.run import Run
-from .._trs.steps import Steps, Task
+from .._trs.steps import Steps, finish
 from .alpha import normalised_rules
 from .cg import interior_point
 from .method import Method
@@ -94,19 +101,19 @@ class BorderedIteration:
         """The outcome's x, stretched to the boundary or only kept within ``longest`` radii."""
         x = self.source.combine(outcome.terms)
         length = 1.0 if stretch else min(self.run.space.norm(x) / self.radius, longest)
-        multiplier = max(-outcome.value * self.unit, self.run.problem.least_multiplier)
+        multiplier = max(-outcome.value * self.unit, self.run.target.least_multiplier)
         return self.run.candidate(x, length, multiplier, status)
 
     def salvage(self) -> Candidate | None:
         outcome = self.iteration.best_so_far() if self.iteration else None
-        equality = self.run.problem.settings.equality
+        equality = self.run.target.on_sphere
         return self.point(outcome, outcome.rule, equality) if outcome else None
 
 
 class BorderedMethod(Method):
-    def __init__(self, problem: Problem, eigensolver: Any) -> None:
-        super().__init__(problem)
-        problem.workspace.keep_no_basis()
+    def __init__(self, optimality: Optimality, eigensolver: Any) -> None:
+        super().__init__(optimality)
+        self.problem.workspace.keep_no_basis()
         self.eigensolver = eigensolver
         self._iteration: BorderedIteration | None = None
 
@@ -130,8 +137,7 @@ class BorderedMethod(Method):
         except Halt as halt:
             outrun = halt.status is Status.MAX_MATVECS and run.spare_products > 0
             raise Halt(Status.STALLED) if outrun and self._is_capped else halt from None
-        if iteration.source.exact_lowest is not None:
-            self.certifier.accept_factorisation(iteration.source.exact_lowest * iteration.unit)
+        self.certifier.accept_factorisation(iteration.source)
         mixed = outcome.rule is not Status.BOUNDARY and _has_hidden_part(outcome)
         return point or iteration.point(
             outcome, Status.HARD_CASE if mixed else Status.BOUNDARY, True
@@ -141,9 +147,7 @@ class BorderedMethod(Method):
         """Show the eigensolver a lower eigenvector, if the probe finds one."""
         if not self.problem.settings.certify:
             return
-        lowest = Task(
-            run, self.certifier.settle(run, Claim(point.multiplier, point.length))
-        ).finish()
+        lowest = finish(self.certifier.settle(run, Claim(point.multiplier, point.length)))
         if lowest and self._iteration:
             if self.certifier.probe.eigenvector_cost(lowest) > run.spare_products:
                 raise Halt(Status.MAX_MATVECS)

@@ -1,4 +1,13 @@
-"""The default method: one Lanczos basis from g serves every α and every radius."""
+"""Lanczos from g: one basis serves every α and every radius (§4.4 and equation 21 of the paper).
+
+k steps give A V = V T + β v eₖᵀ, with T tridiagonal. The problem on that basis is
+
+    min ½yᵀT y + ‖g‖y₁ subject to ‖y‖ ≤ Δ,
+
+which Newton's method nearly solves, and the α iteration of ``alpha`` finishes. The residual of
+x = V y is β·|yₖ|. In the hard case the probe supplies the eigenvector that g does not see.
+See also Gould, Lucidi, Roma and Toint, SIAM J. Optim. 9, 1999.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +23,7 @@ from .._result import Halt, Status
 from .._trs.candidate import Candidate
 from .._trs.certificate.lanczos_probe import RitzPair
 from .._trs.certificate.proof import Claim
-from .._trs.problem import Problem
+from .._trs.optimality import Optimality
 from .._trs.run import Run
 from .._trs.steps import Convergence, Steps, log_ratio
 from .alpha import refine
@@ -31,9 +40,9 @@ _ENOUGH_STEPS, _BATCH = 12, 4
 
 
 class LanczosMethod(Method):
-    def __init__(self, problem: Problem, reused: bool) -> None:
-        super().__init__(problem)
-        self.basis = self._new_basis(reused) if problem.g_norm else None
+    def __init__(self, optimality: Optimality, reused: bool) -> None:
+        super().__init__(optimality)
+        self.basis = self._new_basis(reused) if self.problem.g_norm else None
         self._guess = -math.inf
 
     def _new_basis(self, reused: bool) -> LanczosBasis:
@@ -47,7 +56,7 @@ class LanczosMethod(Method):
         elif attempt == 2 and self.basis and run.spare_products > 2 * self.space.size:
             self.basis.reorthogonalise()
         projected, lowest = (yield from self._converge(run, tolerance_factor)), None
-        multiplier = projected.multiplier * run.unit if projected else run.problem.least_multiplier
+        multiplier = projected.multiplier * run.unit if projected else run.target.least_multiplier
         if self.problem.settings.certify or projected is None:
             claim = Claim(multiplier, projected.length if projected else 1.0)
             lowest = yield from self.certifier.settle(
@@ -86,9 +95,7 @@ class LanczosMethod(Method):
                     projected, gap = self._check(run, tolerance_factor, exact=True)
                 if gap <= 0 or basis.exhausted:
                     self.certifier.require_stated_bound(run, basis)
-                    if basis.spans_everything:
-                        lowest = basis.matrix(run.unit).lowest_value()
-                        self.certifier.accept_factorisation(lowest * run.unit)
+                    self.certifier.accept_factorisation(basis)
                     return self._shortest(run, projected, tolerance_factor)
                 # μ only rises with the steps, so the residual at this μ errs on the high side.
                 multiplier = projected.multiplier * run.unit
@@ -102,7 +109,7 @@ class LanczosMethod(Method):
 
         On a singular A, later steps find only rounding errors, and add null vectors to x.
         """
-        if self.problem.settings.equality or projected.multiplier * run.unit > run.rounding(100):
+        if run.target.on_sphere or projected.multiplier * run.unit > run.rounding(100):
             return projected
         matrix = self._matrix(run.unit)
         factor = matrix.factor_near(0.0)
@@ -118,13 +125,13 @@ class LanczosMethod(Method):
         if not exact:
             relative = run.relative(residual, multiplier)
             run.note("lanczos", multiplier, residual=relative, norm=run.radius * projected.length)
-        return projected, log_ratio(residual, tolerance_factor * self._target(run, projected))
+        return projected, log_ratio(residual, tolerance_factor * self._aim(run, projected))
 
     def _residual(self, projected: Projected) -> float:
         assert self.basis is not None
         return float(self.basis.betas[-1] * abs(projected.direction[-1])) * projected.length
 
-    def _target(self, run: Run, projected: Projected) -> float:
+    def _aim(self, run: Run, projected: Projected) -> float:
         return run.aim(projected.multiplier * run.unit, projected.length)
 
     def _matrix(self, unit: float) -> Tridiagonal:
@@ -138,7 +145,7 @@ class LanczosMethod(Method):
         # ‖y‖ ≥ γ/(α₁ + μ), which bounds μ from below.
         guess = max(self._guess / unit, gamma - float(matrix.alphas[0]))
         tolerance = max(1e-3 * run.rtol, 4 * EPS) if exact else _ROUGH
-        point = hot_start(matrix, gamma, self.problem.least_multiplier, guess, tolerance)
+        point = hot_start(matrix, gamma, run.target.least_multiplier, guess, tolerance)
         confirm = exact and not self.problem.settings.inexact
         if confirm or not (point.interior or abs(point.length - 1) <= _ROUGH):
             allowed = _PROJECTED_SHARE * tolerance_factor * run.aim(point.multiplier * unit, 1.0)
@@ -180,7 +187,7 @@ class LanczosMethod(Method):
         rate = norm(slope) * projected.length / unit
         d = self.basis.combine(slope / norm(slope))
         tau = step_to_sphere(1 - space.dot(x, x), space.dot(x, d), space.dot(d, d)) or 0.0
-        if multiplier - tau / rate >= self.problem.least_multiplier:
+        if multiplier - tau / rate >= run.target.least_multiplier:
             return run.candidate(
                 space.axpy(tau, d, x), 1.0, multiplier - tau / rate, Status.BOUNDARY
             )

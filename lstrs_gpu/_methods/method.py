@@ -1,16 +1,17 @@
-"""What every method of solution offers to the plan."""
+"""What every method offers to the driver."""
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 from .._backends.vectors.space import Array
 from .._preconditioners.inverse import Builder, Inverse
+from .._result import Status
 from .._trs.candidate import Candidate
-from .._trs.certificate.certifier import Certifier
-from .._trs.certificate.proof import Claim, Proof
-from .._trs.problem import Problem
+from .._trs.certificate.proof import Claim
+from .._trs.optimality import Optimality
 from .._trs.run import Run
 from .._trs.steps import Steps
 
@@ -22,24 +23,34 @@ class SetUp(NamedTuple):
     inverse: Inverse
 
 
-class Method(ABC):
-    """Its long-running methods are ``Steps``, so whoever calls them may pause them.
+class Start(NamedTuple):
+    """What an earlier method has found: vectors, which the next one takes over, and a μ."""
 
-    One that cannot go on raises ``Halt``. After ``STALLED``, the plan tries its next method.
+    vectors: list[Array]
+    multiplier: float = -math.inf
+
+
+class Method(ABC):
+    """It keeps its basis, so a second call resumes where the first one ended or was cut short.
+
+    Its long calls are ``Steps``, which report between batches of products. A method that cannot go
+    on raises ``Halt``. After ``STALLED``, the driver makes its next attempt.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.space = problem, problem.space
-        self.certifier = Certifier(problem)
+    def __init__(self, optimality: Optimality) -> None:
+        self.problem, self.certifier = optimality.problem, optimality.certifier
+        self.space = optimality.problem.space
 
     @abstractmethod
     def propose(self, run: Run, attempt: int, tolerance_factor: float) -> Steps[Candidate]:
-        """A point whose estimated residual is within ``tolerance_factor`` times the run's aim."""
+        """A candidate whose estimated residual is within ``tolerance_factor`` of the run's aim.
 
-    def certify(self, run: Run, claim: Claim) -> Steps[Proof | None]:
-        """What proves the claim, or None if it is false."""
+        ``attempt`` counts the candidates that have been turned down for this target.
+        """
+
+    def help_to_prove(self, run: Run, claim: Claim) -> Steps[None]:
+        """Drive the certifier until it has proved the claim, or has found it false."""
         yield from self.certifier.settle(run, claim)
-        return self.certifier.proof(run, claim)
 
     def truncated_step(self, run: Run) -> Candidate | None:
         """A rough point for ``minimize``, if the method has a cheaper one than it would propose."""
@@ -49,12 +60,8 @@ class Method(ABC):
         """Let the certificate take fewer products, with more work for each, if the method can."""
         return
 
-    def estimate_norm(self, run: Run) -> None:
-        """Let the operator see its own size, at up to two products that a probe can reuse."""
-        self.certifier.rayleigh_quotient(run)
-
     def reconsider(self, run: Run, point: Candidate, last: bool) -> None:
-        """Learn from a point that was turned down, or raise ``Halt`` to end with it."""
+        """Learn from a candidate that was turned down, or raise ``Halt`` to end with it."""
         return
 
     def salvage(self, run: Run) -> Candidate | None:
@@ -66,10 +73,22 @@ class Method(ABC):
         return None
 
     def directions(self, run: Run) -> list[Array]:
-        """New vectors that a search could start from, as far as they cost no product."""
+        """New vectors that another method could start from, as far as they cost no product."""
         return []
+
+    def release(self) -> None:
+        """Give back the work space that it has booked, while another method lives on."""
+        return
 
     @property
     def preconditioner(self) -> SetUp | None:
         """The one that it is using, which may serve a nearby matrix too."""
         return None
+
+
+class Origin(Method):
+    """x = 0, which is the limit of a fit's solutions as μ grows. It answers a noise of ‖b‖."""
+
+    def propose(self, run: Run, attempt: int, tolerance_factor: float) -> Steps[Candidate]:
+        yield from ()
+        return Candidate(None, 0.0, math.inf, Status.INTERIOR)

@@ -1,4 +1,4 @@
-"""A search's preconditioner, set up again whenever μ has moved enough to repay that."""
+"""A method's preconditioner, set up again whenever μ has moved enough to repay that."""
 
 from __future__ import annotations
 
@@ -87,4 +87,4 @@ class ShiftedInverse:
         operator, cycles = self._certifier.problem.operator, self._inverse.cycles
         operator.products += cycles * operator.check_cost
         self._uncounted += cycles
-        self._certifier.accept_factorisation(self._inverse.lower_bound)
+        self._certifier.accept_factorisation(self._inverse)

@@ -1,4 +1,8 @@
-"""While μ is 0 the metric plays no part, and Golub-Kahan is far better at an ill-conditioned K."""
+"""Golub-Kahan for a fit with a metric that does not bind.
+
+While μ is 0 the metric plays no part, and Golub-Kahan copes far better than a restarted method with
+an ill-conditioned K. It finds the best fit of all, or shows that no x reaches the noise.
+"""
 
 from __future__ import annotations
 
@@ -6,48 +10,40 @@ from dataclasses import replace
 
 from .._result import Halt, Status
 from .._trs.candidate import Candidate
-from .._trs.fit.problem import BoundedCandidate, FitProblem
-from .._trs.fit.side_run import SideRun, in_region
-from .._trs.region import Region
+from .._trs.fit.optimality import FitOptimality
 from .._trs.run import Run
 from .._trs.steps import Steps
-from .golub_kahan import DiscrepancyMethod, FittingMethod
+from .._trs.targets import Radius
+from .golub_kahan import GolubKahanMethod
 from .method import Method
 
 
 class UnconstrainedMethod(Method):
-    """Finds the best fit of all, or that none reaches the noise. It stalls if the metric binds."""
+    """It stalls if the metric turns out to bind."""
 
-    problem: FitProblem
-
-    def __init__(self, problem: FitProblem, run: Run) -> None:
-        super().__init__(problem)
-        other = in_region(problem, Region())
-        # No x that rounding leaves any meaning is this long.
-        radius = problem.b_norm / problem.first_entry / self.space.eps**2
-        self._side = SideRun(other, radius, run)
-        is_noise = problem.noise is not None
-        self._method = DiscrepancyMethod(other) if is_noise else FittingMethod(other, reused=False)
+    def __init__(self, optimality: FitOptimality, run: Run) -> None:
+        super().__init__(optimality)
+        other = optimality.problem.without_metric()
+        target = run.target if run.target.noise else Radius(other.unreachable_radius)
+        self._aside = run.aside(other, target)
+        self._method = GolubKahanMethod(FitOptimality(other), reused=False)
         self._point: Candidate | None = None
 
     def propose(self, run: Run, attempt: int, tolerance_factor: float) -> Steps[Candidate]:
-        point = yield from self._method.propose(self._side, attempt, tolerance_factor)
-        assert self.problem.metric is not None
-        assert isinstance(point, BoundedCandidate)
-        size = point.length * self._side.radius
+        point = yield from self._method.propose(self._aside, attempt, tolerance_factor)
         if point.direction is None:
             return point
-        region_norm = self.problem.metric.norm(point.direction) * size
-        if self.problem.noise is not None:
+        size, metric = point.length * self._aside.radius, self.problem.metric
+        region_norm = size * (metric.norm(point.direction) if metric else 1.0)
+        if run.target.radius is None:
             run.set_radius(region_norm or size)
-        # Its basis holds the L-curve of another norm.
-        self._point = point = replace(point, length=size / run.radius, projection=None)
+        self._point = point = replace(point, length=size / run.radius)
         if point.multiplier or region_norm > run.radius:
             raise Halt(Status.STALLED)
         return point
 
     def reconsider(self, run: Run, point: Candidate, last: bool) -> None:
-        self._method.reconsider(self._side, point, last)
+        self._method.reconsider(self._aside, point, last)
 
     def hand_over(self, run: Run) -> Candidate | None:
         return self._point

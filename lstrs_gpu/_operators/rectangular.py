@@ -81,11 +81,11 @@ class NormalOperator(Operator):
         return Entries(count, count, statistics, lambda: K().T @ K(), lambda: squares)
 
     def forward(self, v: Array) -> Array:
-        self.products += 1
+        self.count_product()
         return self.pair.forward(v)
 
     def adjoint(self, u: Array) -> Array:
-        self.products += 1
+        self.count_product()
         return self.pair.adjoint(u)
 
     def lend(self, v: Array) -> Array:

@@ -8,12 +8,20 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 
+import numpy as np
+import scipy.sparse
+
+from .._backends.matrices.statistics import Entries, MatrixStatistics
+from .._operators.rectangular import NormalOperator
 from . import cholmod, costs, probing
 from .choice import built_in, with_cost
 from .cholesky import Cholesky
 from .inverse import Builder
 from .jacobi import Jacobi
 from .pencil import Pencil
+
+# In ‖KᵀK‖: the multiple of I that stands for a KᵀK whose entries are not known.
+_STAND_IN = 0.1
 
 
 class Prospect(ABC):
@@ -130,10 +138,35 @@ class CholeskyProspect(Prospect):
         return self.examination + factor + self._iterations * iteration
 
 
-def candidates(pencil: Pencil) -> list[Prospect]:
+class MetricProspect(CholeskyProspect):
+    """For a fit whose K is only code: a factor of δI + μM, where δI stands for KᵀK.
+
+    Differences make μM far larger than KᵀK on rough vectors, and that is what the factor removes.
+    """
+
+    def __init__(self, pencil: Pencil, operator: NormalOperator, thorough: bool) -> None:
+        assert pencil.metric is not None and pencil.metric.entries is not None
+        space, size = pencil.space, _STAND_IN * operator.norm_seen
+        stand_in = Entries(
+            pencil.metric.entries.count,
+            space.size,
+            MatrixStatistics(size, size, size, size),
+            lambda: size * scipy.sparse.eye_array(space.n, format="csr"),
+            lambda: np.full(space.n, size),
+        )
+        metric, room, host_room = pencil.metric, pencil.room, pencil.host_room
+        own = Pencil(space, stand_in, None, room, metric=metric, host_room=host_room)
+        super().__init__(own, thorough)
+        self.is_exact, self._iterations = False, costs.MULTIGRID_ITERATIONS
+
+
+def prospects(pencil: Pencil) -> list[Prospect]:
     found: list[Prospect] = [JacobiProspect(pencil)]
+    operator, metric = pencil.operator, pencil.metric
     if pencil.has_entries:
         found.append(CholeskyProspect(pencil, thorough=False))
         if not pencil.entries.is_dense:
             found += [CholeskyProspect(pencil, thorough=True), MultigridProspect(pencil)]
+    elif isinstance(operator, NormalOperator) and metric is not None and metric.entries:
+        found += [MetricProspect(pencil, operator, thorough) for thorough in (False, True)]
     return found

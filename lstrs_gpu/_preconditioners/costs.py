@@ -1,4 +1,4 @@
-"""Counted work, in nanoseconds of a nominal CPU, and the constants by which ``"auto"`` weighs it.
+"""Counted work, in nanoseconds of a nominal CPU, by which ``"auto"`` prices its choices.
 
 No choice of method may depend on a clock. ``bench/run large --tables work`` prints these counts
 beside the seconds that they stand for.
@@ -20,28 +20,6 @@ JACOBI_SHORTFALL = 4.0
 JACOBI_ITERATIONS = 20
 #: For each unknown, about the least that a solve with a sparse factor costs.
 LEAST_SPARSE_SOLVE = 150.0
-
-#: Nothing is tried within so many plain steps, or so much work: too little could be gained.
-FIRST_STEPS, FIRST_WORK = 24, 1e6
-#: A fit waits longer, since it must copy K before it can price anything.
-FIRST_STEPS_OF_A_FIT = 200
-#: The iterations by which a trial is first judged.
-TRIAL_ITERATIONS = 8
-#: The shares of a solve's foreseen work, and of its products, that may come to nothing.
-WORK_AT_RISK, PRODUCTS_AT_RISK = 0.2, 0.08
-#: A function gets no trial unless the plain phase has at least so many steps behind and ahead.
-FUNCTION_STEPS = 180
-#: An iteration that has shown no convergence in k steps takes at least so many times k more.
-FORESIGHT = 8.0
-#: The lead changes hands only for one that is foreseen to be this many times faster.
-LEAD = 1.5
-#: A search that starts during the probe usually meets a hard case, which takes so much longer.
-HARD_CASE = 2.5
-#: In a minimisation, a preconditioner that wins a trial serves at least so many rough solves for
-#: the price of one that is accurate.
-MODELS_SERVED = 4.0
-#: The certificate and any second pass, as a share of the steps to converge.
-AFTERWARDS = 0.75
 
 # An entry of a CSR matrix, with its index, beside a number that a stencil's product reads.
 _CSR_ENTRY = 1.5

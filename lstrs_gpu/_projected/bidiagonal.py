@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
@@ -37,11 +38,36 @@ class Bidiagonal(Tridiagonal):
     def misfit(self, y: np.ndarray) -> float:
         return norm(np.append(self.diagonal * y, 0.0) + np.append(1.0, self.below * y))
 
+    def multiplier_for(self, misfit: float) -> float:
+        """The μ at which ``fit`` has this misfit, or 0 if it never gets that low."""
+        from scipy.optimize import brentq
+
+        def excess(log_multiplier: float) -> float:
+            return self.fit(math.exp(log_multiplier))[1] - misfit
+
+        # misfit ≥ μ/(μ + ‖T‖), and ‖T‖ is below 4 in its unit.
+        low, high = math.log(1e-200), math.log(8 * misfit / (1 - misfit) + 8 * EPS)
+        if not excess(low) < 0 < excess(high):
+            return 0.0
+        # Where rounding makes the misfit a staircase, the last bracket is as good as any.
+        return math.exp(brentq(excess, low, high, maxiter=300, disp=False))
+
+    @cached_property
     def path(self) -> tuple[Factor, np.ndarray, np.ndarray]:
         """At μ = 0: the factor, and LSQR's misfit and normal residual after each step."""
         factor = self.factor_near(0.0)
         residuals = self.diagonal[0] * np.exp(factor.log_cg_residuals(self.betas))
         return factor, np.cumprod(self.below / np.sqrt(factor.pivots)), residuals
+
+    def least_misfit(self, cutoff: float) -> float:
+        """A lower bound on the misfit of any x, if singular values below the cutoff are zero."""
+        _, misfits, residuals = self.path
+        excesses = np.minimum(residuals / cutoff, 1.0)
+        if excesses.min() >= 1:
+            return 0.0
+        square = float((misfits**2 - excesses**2).max())
+        # On a rank-deficient K, later steps go on to fit b with rounding errors.
+        return max(math.sqrt(max(square, 0.0)), self.bound_without(cutoff))
 
     def count_below(self, cutoff: float) -> int:
         """How many singular values lie below the cutoff. They are counted, and not found."""

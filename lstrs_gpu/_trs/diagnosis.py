@@ -7,8 +7,9 @@ import math
 import warnings
 
 from .._operators.precision import COARSEST, is_coarse, product_precision
+from .._operators.rectangular import NormalOperator
 from .._result import Halt, Status
-from .candidate import Candidate, Measurement
+from .candidate import Candidate
 from .run import Run
 
 _PACKAGE = __name__.partition(".")[0]
@@ -21,6 +22,17 @@ _FINEST_TF32 = 1e-5
 def has_uneven_rows(run: Run) -> bool:
     rows = run.problem.rows
     return rows is not None and rows.largest > _UNEVEN * rows.smallest_nonzero
+
+
+def has_coarse_products(run: Run) -> bool:
+    """Whether a fit's products are coarser than their float type, as they are with TF32."""
+    operator, space = run.operator, run.space
+    if not isinstance(operator, NormalOperator):
+        return False
+    # Solves with C would add rounding of their own to the measurement.
+    if operator.lends and run.spare_products >= 8 * operator.check_cost and not run.problem.scaling:
+        product_precision(operator, run.problem.settings.seed)
+    return is_coarse(operator.relative_precision or 0.0, space) and not space.saw_float32
 
 
 def explained(run: Run, halt: Halt) -> Halt:
@@ -52,17 +64,17 @@ def explained(run: Run, halt: Halt) -> Halt:
     return halt
 
 
-def rounding_note(run: Run, point: Candidate, measured: Measurement) -> str:
-    """Point 7: a residual above √rtol·max(‖g‖, |μ|‖x‖) is never passed over in silence."""
+def rounding_caveats(run: Run, point: Candidate, residual: float) -> list[str]:
+    """A residual above √rtol·max(‖g‖, |μ|‖x‖) is never passed over in silence."""
     reference = max(run.gamma, abs(point.multiplier) * point.length)
-    room = math.sqrt(run.rtol) * reference - measured.residual
+    room = math.sqrt(run.rtol) * reference - residual
     # The measurement is itself rounded, by about ε·|A||x|.
     unseen, rows = run.rounding(1) * point.length, run.problem.rows
     if room < unseen and rows is not None and point.direction is not None:
         share = run.space.norm(rows.weights(0.0) * point.direction)
         unseen = run.space.eps * rows.largest * share * point.length
     if unseen <= room:
-        return ""
+        return []
     if run.space.itemsize == 8:
         remedy = "Improve the conditioning with a smaller radius or better units."
     elif run.problem.is_promotable:
@@ -76,11 +88,15 @@ def rounding_note(run: Run, point: Candidate, measured: Measurement) -> str:
         remedy = "For a smaller one, compute in float64."
     note = (
         f"Rounding in {run.space.precision.__name__} leaves a relative residual of about "
-        f"{max(measured.residual, unseen) / (reference or run.unit):.0e}, so x may be inaccurate. "
+        f"{max(residual, unseen) / (reference or run.unit):.0e}, so x may be inaccurate. "
         f"{remedy}"
     )
-    warnings.warn(note, RuntimeWarning, stacklevel=_depth_of_caller())
-    return f" {note}"
+    return [note]
+
+
+def warn(text: str) -> None:
+    """The warning points to the user's own call."""
+    warnings.warn(text, RuntimeWarning, stacklevel=_depth_of_caller())
 
 
 def _depth_of_caller() -> int:

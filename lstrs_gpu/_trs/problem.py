@@ -10,9 +10,10 @@ from .._backends.backend import Backend
 from .._backends.matrices.operator import Operator
 from .._backends.vectors.space import Array
 from .._backends.vectors.workspace import Workspace
+from .._krylov.eigensolvers import choose_eigensolver
 from .._krylov.lanczos import LanczosBasis
 from .._operators import arrays
-from .._result import Result
+from .._result import Halt, Result, Status
 from .candidate import Candidate, Measurement
 from .region import Region
 from .risk import FIRST_DRAW, RiskBudget
@@ -28,6 +29,12 @@ class Predecessor(NamedTuple):
 
     space: Backend
     risk: RiskBudget
+
+
+def require_unit(space: Backend, square: float) -> None:
+    """The conditions take a candidate's length from its method, so its direction must have none."""
+    if abs(square - 1) > 1000 * space.eps:
+        raise Halt(Status.STALLED)
 
 
 class Problem:
@@ -47,10 +54,16 @@ class Problem:
         self.scaling, self.metric = scaling, metric = region
         self.space = space = cast(Backend, operator.space)
         self._restore = restore
+        #: None stands for the shared Lanczos basis.
+        self.eigensolver = choose_eigensolver(settings.eigensolver)
+        if metric and self.eigensolver is not None:
+            raise ValueError(
+                "a metric, or a scaling that is used by its products, goes only with eigensolver "
+                "'auto' or 'lanczos'"
+            )
         self.rtol = settings.rtol or (1e-4 if space.itemsize == 4 or space.saw_float32 else 1e-8)
         #: The asymmetry that passes as noise: a loose rtol admits finite-difference products.
         self.asymmetry = GROSS_ASYMMETRY if settings.inexact else min(self.rtol, 1e-6)
-        self.least_multiplier = -math.inf if settings.equality else 0.0
         held = operator.held_bytes + (metric.held_bytes if metric else 0)
         self.workspace = Workspace(space, settings.memory, held)
         self.has_callback = space.ranks.largest(settings.callback is not None) > 0
@@ -63,13 +76,18 @@ class Problem:
             self.lanczos_draw, self.risk = earlier.risk.draw(), earlier.risk
         #: The backend whose float type x is returned in.
         self.answer_space = earlier.space if earlier else space
-        #: Where point 5 applies: a matrix, in a ball, whose solution is more than a step.
+        #: For the test by rows. It needs a matrix, and a step of a minimisation has none.
         by_rows = operator.row_sums is not None and not (metric or settings.inexact)
         self.rows = RowSizes(operator) if by_rows else None
         #: The user's bound on the eigenvalues, if it carries over to this operator.
         self.stated_bound = settings.lower_bound
         if scaling is not None and self.stated_bound is not None:
             self.stated_bound = scaling.carry_bound(self.stated_bound)
+
+    @property
+    def natural_radius(self) -> float:
+        """The radius to start from, for a target that gives none."""
+        return 1.0
 
     @property
     def metric_unit(self) -> float:
@@ -85,7 +103,7 @@ class Problem:
 
     @property
     def is_promotable(self) -> bool:
-        """Whether point 6 applies: the type is float32, and float64 could form every product."""
+        """Whether the type is float32, and float64 could form every product."""
         return self.space.itemsize == 4 and self.has_entries and not self.settings.inexact
 
     def new_basis(self, start: Callable[[], Array], reused: bool = False) -> LanczosBasis:
@@ -96,13 +114,16 @@ class Problem:
         space, direction, norm = self.space, point.direction, radius * point.length
         product = self.operator.apply(direction)
         image = self.metric.apply(direction) if self.metric else direction
-        found = space.dots(direction, product, self.g_direction, *([image] if self.metric else []))
+        others = [product, self.g_direction, direction, *([image] if self.metric else [])]
+        found = space.dots(direction, *others)
+        del others
         # r/(‖x‖·unit) = (A d + g/‖x‖ + μ M d)/unit, for x = ‖x‖ d.
         weights = (1 / unit, self.g_norm / norm / unit, point.multiplier / unit)
         if not 1 / unit < space.huge:
             product, weights = space.scale(product, unit**-0.5), (unit**-0.5, *weights[1:])
         vector, size = space.combine_dots(weights, (product, self.g_direction, image), out=product)
-        residual, curvature, slope, *square = space.fetch([*size, *found]).tolist()
+        residual, curvature, slope, own, *square = space.fetch([*size, *found]).tolist()
+        require_unit(space, own)
         region_norm = point.length * (math.sqrt(max(square[0], 0.0)) if square else 1.0)
         objective = norm * (norm * curvature / 2 + self.g_norm * slope)
         residual *= unit * point.length
@@ -111,7 +132,7 @@ class Problem:
     def measure_zero(self, radius: float) -> Measurement:
         return Measurement(0.0, self.g_norm / radius, 0.0)
 
-    def result(self, point: Candidate, **fields: Any) -> Result:
+    def result(self, point: Candidate, unit: float, **fields: Any) -> Result:
         return Result(**fields)
 
     def to_user(self, x: Array) -> Any:

@@ -7,7 +7,7 @@ from .run import Run
 
 def failure(run: Run, point: Candidate | None, halt: Halt) -> Result:
     """Report the better of a feasible point and x = 0, which the sphere rules out."""
-    zero, on_sphere = Candidate(None, 0.0, 0.0, halt.status), run.problem.settings.equality
+    zero, on_sphere = Candidate(None, 0.0, 0.0, halt.status), run.target.on_sphere
     at_zero = run.measure(zero).objective
     if on_sphere and (point is None or point.direction is None):
         downhill = run.space.scale(run.space.copy(run.problem.g_direction), -1.0)
@@ -21,16 +21,16 @@ def failure(run: Run, point: Candidate | None, halt: Halt) -> Result:
     is_narrower = run.space.saw_float32 and not run.problem.has_entries
     if is_narrower and halt.status in (Status.STALLED, Status.NOT_SYMMETRIC):
         message += " The operator computes in float32: set rtol to 1e-4, or pass float32 data."
-    return result(run, point, False, halt.status, message, "none")
+    return result(run, point, halt.status, message, "none", success=False)
 
 
 def result(
     run: Run,
     point: Candidate,
-    success: bool,
     status: Status,
     message: str,
     certificate: Certificate,
+    success: bool,
 ) -> Result:
     space, norm, measured = run.space, run.radius * point.length, point.measured
     if point.direction is None:
@@ -42,6 +42,7 @@ def result(
         raise run.out_of_range(norm)
     return run.problem.result(
         point,
+        run.unit,
         x=run.problem.to_user(x),
         objective=measured.objective if measured else float("nan"),
         multiplier=point.multiplier / run.problem.metric_unit + 0.0,

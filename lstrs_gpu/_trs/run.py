@@ -1,7 +1,8 @@
-"""One solve at one radius: its units, its budget of products, and its progress."""
+"""One solve for one target: its units, its budget of products, and its progress."""
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -14,11 +15,12 @@ from .._result import Halt, Progress, Status
 from .candidate import Candidate, Measurement
 from .problem import Problem
 from .settings import Settings
+from .targets import Target
 
 Display = Callable[[Progress], None]
 
-# In ε‖A‖. It is far below what the promise allows.
-_ROUNDING_AIMED = 8
+#: In ε‖A‖. It is far below what the guarantee allows.
+ROUNDING_AIMED = 8
 # Steps of the power method that may go into proving ‖A‖, and the share of it that will do.
 _POWER_STEPS, _ENOUGH = 4, 1 / 3
 
@@ -37,10 +39,10 @@ class Run:
     """Lengths are in radii here, so that ‖g‖/Δ, μ and residuals all have the units of A."""
 
     def __init__(
-        self, problem: Problem, radius: float, display: Display | None = None, spent: int = 0
+        self, problem: Problem, target: Target, display: Display | None = None, spent: int = 0
     ) -> None:
         """``spent`` are products that have gone into this solve already."""
-        self._user_radius, self._spent = radius, spent
+        self.target, self._spent = target, spent
         self.enter_problem(problem)
         self.limit = problem.settings.max_matvecs or 200_000 + 100 * self.space.size
         self.iterations = self.eigensolves = 0
@@ -54,9 +56,18 @@ class Run:
         """Go on with another form of the problem. The counts and the history run on."""
         self.problem, self.space, self.operator = problem, problem.space, problem.operator
         self.rtol = problem.rtol
-        self.set_radius(self._user_radius / math.sqrt(problem.metric_unit))
+        self.set_radius(
+            (self.target.radius or problem.natural_radius) / math.sqrt(problem.metric_unit)
+        )
         self._spent_before = self.operator.products - self._spent
         self._proved_when_seen = -1.0
+
+    def aside(self, problem: Problem, target: Target) -> Run:
+        """A run on a problem with the same operator. It shares the products and the history."""
+        other = copy.copy(self)
+        other.target, other._spent = target, self.matvecs  # noqa: SLF001
+        other.enter_problem(problem)
+        return other
 
     def leave_problem(self) -> None:
         """Let go of the problem, so that its memory is free before the next is made."""
@@ -95,10 +106,6 @@ class Run:
         self.preconditioner = preconditioner
         self.preconditioner_calls += calls
 
-    def credit(self, preconditioner: str | None) -> None:
-        """Name the one that found the solution, where others ran before it."""
-        self.preconditioner = preconditioner
-
     def note(self, phase: str, multiplier: float, **fields: float) -> None:
         if metric := self.problem.metric:
             multiplier /= metric.unit
@@ -135,12 +142,12 @@ class Run:
         """The residual to aim for."""
         rtol = max(0.9 * self.rtol, self.space.eps / 4)
         if self.problem.metric is None:
-            return rtol * self.reference(multiplier) + self.rounding(_ROUNDING_AIMED) * min(
+            return rtol * self.reference(multiplier) + self.rounding(ROUNDING_AIMED) * min(
                 length, 1.0
             )
         # With g = 0 the residual is compared with ‖μ M x‖, which is at least |μ|Δ²/‖x‖.
         reference = self.gamma or abs(multiplier) / max(length, 1.0)
-        return rtol * reference + self.rounding(_ROUNDING_AIMED, multiplier) * length
+        return rtol * reference + self.rounding(ROUNDING_AIMED, multiplier) * length
 
     def relative(self, residual: float, multiplier: float) -> float:
         reference = self.reference(multiplier)
@@ -150,6 +157,7 @@ class Run:
         """Take a real product at the point, and note in it what that shows."""
         if point.direction is None:
             point.measured = self.problem.measure_zero(self.radius)
+            point.measured.residual *= point.multiplier < math.inf
             return point.measured
         if self.spare_products < 0:
             raise Halt(Status.MAX_MATVECS)

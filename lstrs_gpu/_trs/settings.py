@@ -84,7 +84,8 @@ class Settings:
 
     @classmethod
     def from_options(cls, options: Mapping[str, Any], inexact: bool = False) -> Settings:
-        if "bounds" in options:
+        options = dict(options)
+        if options.pop("bounds", None) is not None:
             raise TypeError(
                 "solve and Subproblem take no bounds: with an indefinite A nothing can certify a "
                 "global minimum in a box. Use least_squares or minimize, which take them"

@@ -1,12 +1,10 @@
-"""Work that can pause: it advances within a budget, and says how it is converging."""
+"""Long work as a generator, which says between batches of products how it is converging."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Generator
-from typing import Generic, NamedTuple, TypeAlias, TypeVar
-
-from .run import Run
+from typing import NamedTuple, TypeAlias, TypeVar
 
 T = TypeVar("T")
 
@@ -24,33 +22,17 @@ class Convergence(NamedTuple):
     length: float
 
 
-#: A generator that yields wherever it may be paused, and returns what it has found.
+#: A generator that yields wherever it may be cut short, and returns what it has found.
 Steps: TypeAlias = Generator[Convergence, None, T]
 
 
-class Task(Generic[T]):
-    #: What it has found, once it is done.
-    value: T
-
-    def __init__(self, run: Run, steps: Steps[T]) -> None:
-        self._run, self._steps, self._is_done = run, steps, False
-
-    def advance(self, products: float = 0) -> Convergence | None:
-        """Go on to the first pause after this many more products. None once it is done."""
-        last = self._run.matvecs + products
-        while not self._is_done:
-            try:
-                convergence = next(self._steps)
-            except StopIteration as end:
-                self.value, self._is_done = end.value, True
-            else:
-                if self._run.matvecs >= last:
-                    return convergence
-        return None
-
-    def finish(self) -> T:
-        self.advance(math.inf)
-        return self.value
+def finish(steps: Steps[T]) -> T:
+    """Go on to the end, with nobody listening."""
+    try:
+        while True:
+            next(steps)
+    except StopIteration as end:
+        return end.value
 
 
 def log_ratio(value: float, target: float) -> float:

@@ -5,8 +5,8 @@ import warnings
 import numpy as np
 
 from lstrs_gpu import Preconditioner, Status, Subproblem, solve
+from tests.solver.test_promotion import skewed
 from tests.solver.test_rounding import error, held_membrane, inclusion, shifted_solution
-from tests.solver.test_widening import skewed
 from tests.support.mpi_scenarios import comm, forms, gathered, mine, rank
 
 SIDE = 10

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from functools import cached_property
 
+from ..._result import Halt, Status
 from ..krylov.recurrence import PlainRecurrence, Recurrence
 from ..krylov.short_recurrence import ShortRecurrence
 from ..vectors.space import Array, Product, Space
@@ -32,6 +33,8 @@ class Operator:
     repeatable = True
     #: The relative error of a product, once it has been measured.
     relative_precision: float | None = None
+    #: ``products`` may not pass this count. The driver sets it from ``max_matvecs``.
+    most_products = math.inf
 
     def __init__(
         self,
@@ -60,7 +63,7 @@ class Operator:
 
     @property
     def norm_proved(self) -> float:
-        """At most ‖A‖. Only an entry or a real product may raise it: the promise rests on it."""
+        """At most ‖A‖. Only an entry or a real product may raise it: tolerances rest on it."""
         return self._norm_proved
 
     @property
@@ -90,8 +93,13 @@ class Operator:
 
     def lend(self, v: Array) -> Array:
         """A v, which is the caller's to change only if ``lends`` is false."""
-        self.products += 1
+        self.count_product()
         return self._multiply(v)
+
+    def count_product(self) -> None:
+        if self.products >= self.most_products:
+            raise Halt(Status.MAX_MATVECS)
+        self.products += 1
 
     def apply(self, v: Array) -> Array:
         """A v as a new vector."""

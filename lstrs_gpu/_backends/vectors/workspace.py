@@ -100,6 +100,14 @@ class Workspace:
         reserved = ESSENTIAL_VECTORS + _SCRATCH_VECTORS
         return reserved + self.available(wanted - reserved)
 
+    def reserve(self, wanted: int, vectors_each: float, others: int, least: int) -> tuple[int, int]:
+        """Book room for a basis beside other vectors. Gives its size, and the vectors booked."""
+        room = self.room_for(math.ceil(vectors_each * wanted) + others) - others
+        size = max(int(room / vectors_each), least)
+        booked = math.ceil(vectors_each * size) + others - ESSENTIAL_VECTORS - _SCRATCH_VECTORS
+        self.take(booked := max(booked, 0))
+        return size, booked
+
     def bytes_beside(self, vectors: int, wanted: float) -> float:
         """How many of the wanted bytes fit beside this many vectors, with no basis stored."""
         reserved = ESSENTIAL_VECTORS + _SCRATCH_VECTORS

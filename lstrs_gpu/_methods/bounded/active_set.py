@@ -20,8 +20,9 @@ from ..._operators.metric import require_semidefinite
 from ..._result import Halt, Status
 from ..._trs.box.box import Box
 from ..._trs.candidate import Candidate
-from ..._trs.fit.bounded import BoundedPromise, proposal
-from ..._trs.fit.scaled import BoundedFit, Iterate, weights
+from ..._trs.fit.bounded import BoundedFit
+from ..._trs.fit.bounded_optimality import BoundedOptimality
+from ..._trs.fit.scaled import Iterate, weights
 from ..._trs.run import Run
 from ..._trs.steps import Convergence, Steps
 from ..method import Method
@@ -78,9 +79,9 @@ class Face:
 class ActiveSet(Method):
     """Every rank does the same work, on the host and in float64."""
 
-    def __init__(self, promise: BoundedPromise) -> None:
-        super().__init__(promise.fit.problem)
-        self.promise, self.fit = promise, promise.fit
+    def __init__(self, optimality: BoundedOptimality) -> None:
+        super().__init__(optimality)
+        self.optimality, self.fit = optimality, optimality.fit
         host = make_backend("numpy", np.zeros(0), np.float64, self.space.size, ALONE, False)
         box = self.fit.box
         #: The sizes below which a product of K, and of L, with a unit vector counts as zero.
@@ -90,8 +91,8 @@ class ActiveSet(Method):
     def propose(self, run: Run, attempt: int, tolerance_factor: float) -> Steps[Candidate]:
         fit, box, start = self.fit, self._box, self.fit.start()
         if not attempt:
-            if self.promise.verdict(start, start.at):
-                return proposal(start)
+            if self.optimality.would_settle(start, start.at):
+                return self.optimality.candidate(start)
             self._read_entries()
         elif fit.has_noise:
             # A noise near float32's rounding is decided by singular values that count as zero.
@@ -105,7 +106,7 @@ class ActiveSet(Method):
             at, multiplier, blocked = self._solve_face(y, free)
             gradient = box.space.combine(weights(multiplier), (at.fit_gradient, at.norm_gradient))
             y, pull = at.y, np.abs(box.projected_gradient(at.y, gradient))
-            fit.note("active_set", at, multiplier, box.space.norm(pull))
+            fit.note(run, "active_set", at, multiplier, box.space.norm(pull))
             yield Convergence("active_set", steps, math.inf, multiplier, 1.0)
             if blocked.any():
                 free, count = free & ~blocked, max(count // 2, 1)
@@ -113,12 +114,12 @@ class ActiveSet(Method):
             if record is None or self._is_better(at, record):
                 record, released[:] = at, False
             pull[free | released] = 0
-            if box.space.norm(pull) > self.promise.negligible_residual(at, multiplier) / 2:
+            if box.space.norm(pull) > self.optimality.duality.negligible(at, multiplier) / 2:
                 strongest = np.argsort(-pull)[:count]
                 strongest, count = strongest[pull[strongest] > 0], min(2 * count, y.size)
                 free[strongest] = released[strongest] = True
             elif fit.has_noise or not fit.raises_aim(at, multiplier):
-                return proposal(fit.record(self._on_backend(at), multiplier))
+                return self.optimality.candidate(fit.record(self._on_backend(at), multiplier))
         raise Halt(Status.STALLED)
 
     def _is_better(self, at: Iterate, record: Iterate) -> bool:

@@ -1,4 +1,4 @@
-"""The iterative method: a search on the free variables, which finds μ and y together.
+"""The projected method: a few directions on the free variables, which find μ and y together.
 
 Each step solves the fit on a few directions, at one product with K and one with Kᵀ. The steps
 ignore the bounds until those matter more than the residual that is left. A projected search then
@@ -20,11 +20,12 @@ from ..._operators.metric import require_semidefinite
 from ..._preconditioners.inverse import Builder, Inverse
 from ..._result import Halt, Status
 from ..._trs.candidate import Candidate
-from ..._trs.fit.bounded import BoundedPromise, proposal
-from ..._trs.fit.scaled import Iterate, PrimalDual, weights
+from ..._trs.fit.bounded import PrimalDual
+from ..._trs.fit.bounded_optimality import BoundedOptimality
+from ..._trs.fit.scaled import Iterate, weights
 from ..._trs.run import Run
 from ..._trs.steps import Convergence, Steps, log_ratio
-from ..method import Method
+from ..method import Method, SetUp
 from . import tradeoff
 from .damping import Damping
 from .tilt import Tilt
@@ -55,17 +56,19 @@ class Direction(NamedTuple):
     drift: float = 1.0
 
 
-class FaceSearch(Method):
-    def __init__(self, promise: BoundedPromise, builder: Builder | None, most_steps: float) -> None:
+class ProjectedMethod(Method):
+    def __init__(
+        self, optimality: BoundedOptimality, builder: Builder | None, most_steps: float
+    ) -> None:
         """It stalls after ``most_steps``, so that another method may take over."""
-        super().__init__(promise.fit.problem)
-        self.promise, self.fit, self._most_steps = promise, promise.fit, most_steps
+        super().__init__(optimality)
+        self.optimality, self.fit, self._most_steps = optimality, optimality.fit, most_steps
         self._builder = builder
         self._inverse: Inverse | None = None
         self._steps = self._steps_at_set_up = 0
 
     def propose(self, run: Run, attempt: int, tolerance_factor: float) -> Steps[Candidate]:
-        fit, space, promise = self.fit, self.space, self.promise
+        fit, space, optimality = self.fit, self.space, self.optimality
         self.at, self.multiplier = fit.start()
         #: The last iterate that lay in the box.
         self._anchor = self.at
@@ -87,15 +90,15 @@ class FaceSearch(Method):
             )
             size, outside = space.norm(residual), space.norm(at.y - nearest)
             held_back, whole = space.norm(projected - self._free * projected), space.norm(projected)
-            fit.note("search", at, multiplier, whole)
-            allowed = tolerance_factor * 0.9 * promise.allowed_residual(at, multiplier)
+            fit.note(run, "search", at, multiplier, whole)
+            allowed = tolerance_factor * 0.9 * optimality.allowed_residual(at, multiplier)
             if not outside:
                 self._anchor, candidate = at, fit.record(at, multiplier)
                 may_exclude = self._steps >= next_proof and not fit.is_feasible(at)
                 if may_exclude or (whole <= allowed and self._steps >= first_offer):
                     if offer := self._convincing(candidate):
-                        return proposal(offer)
-                    if whole <= promise.negligible_residual(at, multiplier):
+                        return self.optimality.candidate(offer)
+                    if whole <= optimality.duality.negligible(at, multiplier):
                         fit.raises_aim(at, multiplier)
                     next_proof = self._steps + _STEPS_BETWEEN_PROOFS
                 if (relative := fit.relative(whole, at, multiplier)) < best / 2:
@@ -125,13 +128,17 @@ class FaceSearch(Method):
             self._steps += 1
             run.count(iterations=1, eigensolves=1)
 
+    @property
+    def preconditioner(self) -> SetUp | None:
+        return SetUp(self._builder, self._inverse) if self._builder and self._inverse else None
+
     def _convincing(self, candidate: PrimalDual) -> PrimalDual | None:
-        """What the promise would accept, if real products bear out the recurrences."""
-        if self.promise.verdict(candidate, candidate.at, self._steps):
+        """What ``verify`` would accept, if real products bear out the recurrences."""
+        if self.optimality.would_settle(candidate, candidate.at, self._steps):
             return candidate
         if candidate.multiplier == 0 and self._steps >= _STEPS_BETWEEN_PROOFS:
             tilted = self._tilt.applied(candidate)
-            return tilted if tilted and self.promise.verdict(tilted, candidate.at) else None
+            return tilted if tilted and self.optimality.would_settle(tilted, candidate.at) else None
         return None
 
     @cached_property
@@ -158,6 +165,7 @@ class FaceSearch(Method):
         if self._inverse is None or (
             has_served and not self._inverse.shift / 4 <= shift <= 4 * self._inverse.shift
         ):
+            builder.spare_products = fit.run.spare_products // 2 - 2
             self._inverse, self._steps_at_set_up = builder.set_up(shift, 0.0), self._steps
         fit.run.count_application(builder.name)
         unit = self.space.divide(residual, self.space.norm(residual))

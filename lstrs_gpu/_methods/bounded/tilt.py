@@ -7,7 +7,7 @@ multiple of Ks added to e removes every such pull.
 
 from __future__ import annotations
 
-from ..._trs.fit.scaled import BoundedFit, PrimalDual
+from ..._trs.fit.bounded import BoundedFit, PrimalDual
 
 
 class Tilt:
@@ -19,7 +19,7 @@ class Tilt:
         self._gradient = fit.adjoint(self._image)
 
     def applied(self, candidate: PrimalDual) -> PrimalDual | None:
-        """The same point with the tilted e. The promise judges whether that helps."""
+        """The same point with the tilted e. Duality shows whether that helps."""
         fit, at, xp = self.fit, candidate.at, self.fit.space.xp
         pull, push = -self._signs * at.fit_gradient, self._signs * self._gradient
         can_cancel = xp.logical_and(pull > 0, push > fit.space.eps * pull)

@@ -13,7 +13,8 @@ import numpy as np
 
 from ..._backends.vectors.space import Array, Space
 from ..._projected.spectral import solve_diagonal
-from ..._trs.fit.scaled import BoundedFit, Iterate, weights
+from ..._trs.fit.bounded import BoundedFit
+from ..._trs.fit.scaled import Iterate, weights
 
 
 class Term(NamedTuple):

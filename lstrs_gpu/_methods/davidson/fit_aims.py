@@ -1,4 +1,4 @@
-"""How small the gradient of a fit with a metric must be, and how small rounding lets it be.
+"""How small the gradient of a fit must be, and how small rounding lets it be.
 
 All is in the units of the small problem, in which ‖b‖ is 1, and ‖K‖ and ‖M‖ are about 1.
 """
@@ -11,29 +11,26 @@ from ..._operators.precision import is_coarse, product_precision
 from ..._projected.stacked import StackedSolution
 from ..._projected.tridiagonal import norm
 from ..._trs.fit.excess import LIKELY_CURVATURE
+from ..._trs.fit.least_misfit import CUTOFF, SHARE
 from ..._trs.fit.problem import FitProblem
 from ..._trs.run import Run
 from .record import PATIENCE, Record
 
-#: Singular values of K below this many ε‖K‖ count as zero. The promise allows ten.
-CUTOFF = 6
-# The share of point 4's allowance that the iteration may use up.
-SHARE = 0.5
-# In ε: the rounding of a gradient, and how much of it may pass once the search has stalled.
+# In ε: the rounding of a gradient, and how much of it may pass once the iteration has stalled.
 _ROUNDING, _MOST_ROUNDING = 2, 100
 _PATIENCE_IN_ROUNDING = 6
 
 
-class Targets:
-    #: Whether point 4 rests on this search. If not, a likely bound on the misfit will do.
-    needs_proof = True
-
+class Aims:
     def __init__(self, problem: FitProblem) -> None:
-        assert problem.metric is not None
-        self.problem, self._metric, self._eps = problem, problem.metric, problem.space.eps
+        self.problem, self._eps, metric = problem, problem.space.eps, problem.metric
+        #: Bounds on M's eigenvalues, and whether rounding in its product scales with all of x.
+        self._lowest = max(metric.known_bound, 0.0) if metric else 1.0
+        self._size = metric.norm_proved if metric else 1.0
+        self._has_factor = metric is None or metric.factor is not None
 
     def stationary(self, found: StackedSolution, unit: float) -> float:
-        """The residual for point 1, or less if μ is small: the error in x is about residual/μ."""
+        """The guaranteed residual, or less if μ is small: the error in x is about residual/μ."""
         rtol, rounding = self.problem.rtol, self._eps * norm(found.y)
         target = 0.9 * rtol * self.problem.first_entry / math.sqrt(unit) + rounding
         if found.multiplier:
@@ -41,9 +38,9 @@ class Targets:
             return min(target, math.sqrt(rtol) * pull + rounding)
         return target
 
-    def allowed_excess(self, found: StackedSolution) -> float:
-        """The √(misfit² − least²) that point 4 allows, and that leaves ``noise`` out of reach."""
-        misfit, noise, rtol = norm(found.misfit), self.problem.noise, self.problem.rtol
+    def allowed_excess(self, found: StackedSolution, noise: float | None) -> float:
+        """The √(misfit² − least²) that is allowed, and that leaves ``noise`` out of reach."""
+        misfit, rtol = norm(found.misfit), self.problem.rtol
         least = (misfit - SHARE * (rtol + 20 * self._eps)) / (1 + SHARE * math.sqrt(rtol))
         if noise is not None and not found.multiplier and misfit * self.problem.b_norm > noise:
             least = max(least, (misfit + noise / self.problem.b_norm) / 2)
@@ -51,12 +48,12 @@ class Targets:
 
     def known_curvature(self, found: StackedSolution) -> float:
         """λ in misfit² − least² ≤ ‖r‖²/λ: a lower bound on the eigenvalues of KᵀK + μM."""
-        proved = finite(found.multiplier) * max(self._metric.known_bound, 0.0)
+        proved = finite(found.multiplier) * self._lowest
         return max(proved, (CUTOFF * self._eps) ** 2)
 
     def likely_curvature(self, found: StackedSolution, lowest_met: float) -> float:
-        """A guess at λ, with a margin for eigenvalues that the search has not met."""
-        smaller = min(lowest_met, finite(found.multiplier) * self._metric.norm_proved)
+        """A guess at λ, with a margin for eigenvalues that the iteration has not met."""
+        smaller = min(lowest_met, finite(found.multiplier) * self._size)
         return max(LIKELY_CURVATURE * smaller, self.known_curvature(found))
 
     def negligible(self, found: StackedSolution) -> float:
@@ -84,7 +81,7 @@ class Targets:
 
     def _rounding(self, found: StackedSolution) -> float:
         """What rounding adds to the gradient."""
-        size = norm(found.roughness if self._metric.factor else found.y)
+        size = norm(found.roughness if self._has_factor else found.y)
         return self._eps * (norm(found.misfit) + finite(found.multiplier) * size)
 
 

@@ -38,7 +38,7 @@ class Projection:
         return abs(mirrored[0] - column[-2]) if mirrored else 0.0
 
 
-class SearchSpace:
+class GramBasis:
     """V is orthonormal only roughly. Its Gram matrix is kept, which spares a second sweep."""
 
     def __init__(

@@ -104,6 +104,10 @@ class Images:
         image = self.operator.forward(v)
         self.add(self._frame.space.copy(image) if self.operator.lends else image)
 
+    def combine(self, coordinates: np.ndarray) -> Array:
+        """Q·coordinates."""
+        return self._frame.combine(coordinates) if len(self._frame) else self._frame.space.zeros()
+
     def pull_back(self, coordinates: np.ndarray) -> Array:
         """Bᵀ Q·coordinates, which may be only lent."""
         return self.operator.adjoint(self._frame.combine(coordinates))
@@ -118,6 +122,7 @@ class FactorImages:
     def __init__(self, operator: NormalOperator, unit: float) -> None:
         self._images, self._root = Images(operator), math.sqrt(unit)
         self.multiply, self.restrict = self._images.multiply, self._images.restrict
+        self.combine = self._images.combine
 
     def factor(self, weights: np.ndarray) -> np.ndarray:
         """S with SᵀS = (V·weights)ᵀM (V·weights)."""
@@ -163,11 +168,33 @@ class MetricImages:
         return y.tolist(), self._images
 
 
-class FittingSpace:
+class IdentityImages:
+    """The Euclidean norm, in which the stored vectors are their own images."""
+
+    def __init__(self, basis: Frame) -> None:
+        self._basis = basis
+
+    def multiply(self, v: Array) -> None: ...
+
+    def restrict(self, combinations: np.ndarray, measure: bool) -> None: ...
+
+    def factor(self, weights: np.ndarray) -> np.ndarray:
+        return np.eye(len(weights))
+
+    def gradient(self, y: np.ndarray, roughness: np.ndarray) -> tuple[list[float], list[Array]]:
+        return y.tolist(), self._basis.vectors
+
+
+class QRBasis:
     """K V y + u = Q (R y + c), and yᵀVᵀM V y = ‖S y‖², for an orthonormal V."""
 
     def __init__(
-        self, K: NormalOperator, u: Array, metric: Operator, L: NormalOperator | None, unit: float
+        self,
+        K: NormalOperator,
+        u: Array,
+        metric: Operator | None,
+        L: NormalOperator | None,
+        unit: float,
     ) -> None:
         """``u`` is −b/‖b‖. The metric is LᵀL/unit, if there is an L."""
         self._u, self._restarts = u, 0
@@ -177,7 +204,9 @@ class FittingSpace:
     def _clear(self) -> None:
         K, metric, L, unit = self._arguments
         self.V, self.K = Frame(K.space, lost=16), Images(K)
-        self.M = MetricImages(metric, self.V) if L is None else FactorImages(L, unit)
+        self.M: FactorImages | MetricImages | IdentityImages = IdentityImages(self.V)
+        if metric is not None:
+            self.M = MetricImages(metric, self.V) if L is None else FactorImages(L, unit)
 
     def __len__(self) -> int:
         return len(self.V)

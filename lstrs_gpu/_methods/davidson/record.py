@@ -1,11 +1,12 @@
-"""How a search has been converging."""
+"""How Davidson's iteration has been converging."""
 
 from __future__ import annotations
 
 import math
 
-#: Steps without the residual halving after which a search has stalled.
-PATIENCE = 60
+#: Steps without the residual halving after which the iteration has stalled. CG may rest for up to
+#: n more, and with a preconditioner is given at most the second count for that.
+PATIENCE, LONGEST_REST = 60, 1000
 # A misfit counts as having fallen once it is below this share of the least so far.
 _GAIN = 0.999
 
@@ -15,20 +16,16 @@ class Record:
 
     def __init__(self) -> None:
         self.residuals: list[float] = []
-        self._best, self._longest, self._closest, self.best_at = math.inf, 0.0, math.inf, 0
+        self.best, self._longest, self._closest, self.best_at = math.inf, 0.0, math.inf, 0
 
-    def add(self, residual: float, length: float, misfit: float) -> None:
+    def add(self, residual: float, length: float = 0.0, misfit: float = math.inf) -> None:
         self.residuals.append(residual)
-        if (
-            residual < self._best / 2
-            or length > 2 * self._longest
-            or misfit < _GAIN * self._closest
-        ):
+        if residual < self.best / 2 or length > 2 * self._longest or misfit < _GAIN * self._closest:
             self._longest, self._closest = max(self._longest, length), min(self._closest, misfit)
             self.reset()
 
     def reset(self) -> None:
-        self._best, self.best_at = self.residuals[-1], self.steps
+        self.best, self.best_at = self.residuals[-1], self.steps
 
     @property
     def steps(self) -> int:

@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 
 from ..._projected.tridiagonal import EPS
 from ..._result import Halt, Status
-from .gram_basis import Projection, SearchSpace
+from .gram_basis import GramBasis, Projection
 
 # The shift grows by this factor, until it has passed 1/ε times the first one.
 _GROWTH, _MOST_SHIFTS = 4.0, 28
@@ -22,14 +22,14 @@ class RitzPairs(NamedTuple):
     columns: np.ndarray
 
 
-def ritz_pairs(basis: SearchSpace, unit: float, multiplier: float) -> RitzPairs:
+def ritz_pairs(basis: GramBasis, unit: float, multiplier: float) -> RitzPairs:
     """Of A/unit, against M if there is one. ``multiplier`` is about the μ/unit to be expected."""
     if basis.M is None:
         return euclidean_pairs(basis, unit)
     return _against_metric(basis, basis.M, unit, abs(multiplier))
 
 
-def euclidean_pairs(basis: SearchSpace, unit: float) -> RitzPairs:
+def euclidean_pairs(basis: GramBasis, unit: float) -> RitzPairs:
     values, columns, failed = lapack.dsygv(basis.A.matrix / unit, basis.gram)
     if failed:
         raise Halt(Status.STALLED)
@@ -37,7 +37,7 @@ def euclidean_pairs(basis: SearchSpace, unit: float) -> RitzPairs:
 
 
 def _against_metric(
-    basis: SearchSpace, metric: Projection, unit: float, multiplier: float
+    basis: GramBasis, metric: Projection, unit: float, multiplier: float
 ) -> RitzPairs:
     """N = VᵀM V may be singular, so it is diagonalised against a definite B = H + σN.
 

@@ -1,9 +1,15 @@
-"""Point 3 of the promise: from bounds where they suffice, and otherwise from a random probe."""
+"""The proof that A + μM is semidefinite: from a bound where one suffices, or else by a probe.
+
+The methods decide when it works, and may lend it a preconditioner. Whatever it accepts as proved
+comes from its own products, or from a factorisation that a layer below the methods has made.
+"""
 
 from __future__ import annotations
 
 import math
+from typing import Protocol
 
+from ..._backends.matrices.operator import Operator
 from ..._backends.vectors.space import Array, Product
 from ..._krylov.lanczos import LanczosBasis
 from ..._krylov.pacing import Pacer
@@ -13,11 +19,20 @@ from ..steps import Convergence, Steps, log_ratio
 from . import cg_probe
 from .lanczos_probe import LanczosProbe, RitzPair
 from .proof import ROUNDING_TOLERANCE, Claim, Proof, certified_shift, rounding_tolerance
+from .rows import row_tolerance
 
 # The share of the residual that the eigenvector of a hard case may use up.
 _EIGENVECTOR_SHARE = 0.4
 # In ε‖A‖: how far rounding may have moved a computed bound.
 _BOUND_ROUNDING = 50
+
+
+class Factorisation(Protocol):
+    """Of the whole matrix: by LAPACK, by Cholesky's method, or by a whole Lanczos basis."""
+
+    @property
+    def lower_bound(self) -> float:
+        """On the eigenvalues. It is −∞ while the factorisation has shown nothing."""
 
 
 class Certifier:
@@ -35,6 +50,8 @@ class Certifier:
         self._probe: LanczosProbe | None = None
         #: The best bound from a factorisation or from the CG probe.
         self._accepted = Proof(-math.inf, "none")
+        #: The last bound from the probe that shifts each row by its own tolerance.
+        self._by_rows = Proof(-math.inf, "none")
         self._lowest: RitzPair | None = None
 
     @property
@@ -55,10 +72,9 @@ class Certifier:
             self._probe.basis.release()
         self._probe = self._lowest = None
 
-    def accept_factorisation(self, lower_bound: float) -> None:
-        """A bound on the eigenvalues, from a factorisation of the whole matrix."""
+    def accept_factorisation(self, factorisation: Factorisation) -> None:
         if self.problem.metric is None:
-            self._accept(Proof(lower_bound, "exact"))
+            self._accept(Proof(factorisation.lower_bound, "exact"))
 
     def _accept(self, proof: Proof) -> None:
         self._accepted = max(self._accepted, proof, key=lambda known: known.lower_bound)
@@ -80,12 +96,21 @@ class Certifier:
             return None
         return proof._replace(lower_bound=proof.lower_bound - run.rounding(_BOUND_ROUNDING))
 
+    def proof_by_rows(self, run: Run, claim: Claim) -> Proof | None:
+        """As ``proof``, but only one that also passes the test by rows."""
+        proof = self.proof(run, claim)
+        if proof and proof.covers_rows(run, claim.multiplier):
+            return proof
+        proof = self._by_rows
+        holds = proof.lower_bound + certified_shift(run, claim) >= 0
+        return proof if holds and proof.covers_rows(run, claim.multiplier) else None
+
     def _least_rise(self, run: Run, claim: Claim, shift: float) -> float:
         """By how much the certified shift surely raises each eigenvalue of A."""
         problem, metric = self.problem, self.problem.metric
         if metric is None:
             return shift
-        # Who vouches for A's eigenvalues, or poses a fit, is believed about the metric too.
+        # With ``lower_bound``, or in least squares, assume that M is semidefinite.
         trusted = problem.stated_bound is not None or problem.operator.known_bound >= 0
         lowest = max(metric.known_bound, 0.0) if trusted else metric.known_bound
         return (
@@ -151,6 +176,29 @@ class Certifier:
         lower = yield from cg_probe.probe(run, claim, shifted, precondition, most_steps)
         if lower is None:
             self._accept(Proof(-shift, "probe"))
+        return lower
+
+    def settle_by_rows(
+        self, run: Run, claim: Claim, precondition: Product | None, most_steps: float, D: Array
+    ) -> Steps[Array | None]:
+        """As ``settle_by_cg``, on D A D for a positive diagonal D that evens out the rows.
+
+        Each row is shifted by the lesser of its tolerances, so one probe shows both conditions.
+        """
+        space, xp, rows, multiplier = run.space, run.space.xp, self.problem.rows, claim.multiplier
+        assert rows is not None
+        room = 0.9 * (certified_shift(run, claim) - multiplier)
+        by_row = rows.weights(multiplier)
+        by_row *= row_tolerance(run) * (rows.largest + abs(multiplier)) / run.unit
+        whole = space.zeros() + room / run.unit
+        shifts = xp.where(by_row > 0, xp.where(by_row < whole, by_row, whole), whole)
+        diagonal = (shifts + multiplier / run.unit) * D * D
+        del by_row, shifts, whole
+        scaled = Operator(space, lambda z: D * run.operator.apply(D * z))
+        shifted = cg_probe.Shifted(scaled, 0.0, Operator(space, diagonal.__mul__), run.unit)
+        lower = yield from cg_probe.probe(run, claim, shifted, precondition, most_steps)
+        if lower is None:
+            self._by_rows = Proof(-multiplier - room, "probe", row_bound=-multiplier)
         return lower
 
     def rayleigh_quotient(self, run: Run) -> float:

@@ -9,10 +9,10 @@ from ..._result import Certificate
 from ..run import Run
 from .rows import curvature_holds, least_row_shift, row_tolerance
 
-#: In ε‖A‖. The promise allows 1000, and half is kept back for the check's own rounding.
+#: In ε‖A‖. The guarantee allows 1000, and half is kept back for the check's own rounding.
 ROUNDING_TOLERANCE = 500
-# In ε‖A‖: the least floor with which a residual can still be reached and measured, and the least
-# shift that a probe can tell from zero.
+# In ε‖A‖: the least tolerance with which a residual can still be reached and measured, and the
+# least shift that a probe can tell from zero.
 _LEAST_ROUNDING, _LEAST_SHIFT = 8, 100
 
 
@@ -28,12 +28,12 @@ class Claim(NamedTuple):
 class Proof(NamedTuple):
     """No eigenvalue of A lies below ``lower_bound``, with the proof's own rounding included.
 
-    With a metric, the eigenvalues are those of A + floor·I against M.
+    With a metric, the eigenvalues are those of A plus the rounding tolerance, against M.
     """
 
     lower_bound: float
     how: Certificate
-    #: A bound whose errors go by the size of each row, within the tolerance of point 5.
+    #: A bound whose errors scale with each row, and are within that row's tolerance.
     row_bound: float = -math.inf
 
     def covers_rows(self, run: Run, multiplier: float) -> bool:
@@ -41,7 +41,7 @@ class Proof(NamedTuple):
 
 
 def rounding_tolerance(run: Run, claim: Claim) -> float:
-    """What the promise allows for rounding. It rests on ``norm_proved``, which is at most ‖A‖."""
+    """What is allowed for rounding. It rests on ``norm_proved``, which is at most ‖A‖."""
     size, metric = run.operator.norm_proved, run.problem.metric
     if metric:
         size += abs(claim.multiplier) * metric.norm_proved
@@ -52,7 +52,7 @@ def rounding_tolerance(run: Run, claim: Claim) -> float:
 
 
 def _float32_limit(run: Run, claim: Claim) -> float:
-    """Half of point 6's √rtol·max(|μ|, ‖g‖/‖x‖). The other half is for the check's own rounding."""
+    """Half of the √rtol·max(|μ|, ‖g‖/‖x‖) allowed. The rest is for the check's own rounding."""
     slope = run.gamma / claim.length if claim.length else 0.0
     return (
         math.sqrt(run.rtol) * max(0.0 if run.problem.metric else abs(claim.multiplier), slope) / 2
@@ -60,7 +60,7 @@ def _float32_limit(run: Run, claim: Claim) -> float:
 
 
 def float32_suffices(run: Run, claim: Claim) -> bool:
-    """Whether rounding A, and a product with it, stays well within point 6's limit."""
+    """Whether rounding A, and a product with it, stays well within float32's limit."""
     statistics, entries = run.operator.statistics, run.operator.entries
     size = 4 * run.operator.norm_seen if statistics is None else statistics.row_sum
     if statistics is not None and entries is not None and entries.is_dense:
@@ -74,16 +74,16 @@ def float32_suffices(run: Run, claim: Claim) -> bool:
 
 
 def certified_shift(run: Run, claim: Claim) -> float:
-    """Point 3 holds if A plus this multiple of I has no negative eigenvalue.
+    """The claim holds if A plus this multiple of I has no negative eigenvalue.
 
-    With a metric it is a multiple of M, and the floor comes on top as a multiple of I.
+    With a metric it is a multiple of M, and the rounding tolerance comes on top.
     """
     multiplier = claim.multiplier
     if run.problem.metric:
         return multiplier + 0.95 * run.rtol * max(abs(multiplier), claim.slope)
     tolerance = 0.95 * run.rtol * max(abs(multiplier), run.gamma) + rounding_tolerance(run, claim)
     if (rows := run.problem.rows) is not None:
-        # Where a probe can resolve point 5's tolerance too, one proof serves both points.
+        # Where a probe can resolve the rows' tolerance too, one proof serves both tests.
         by_rows = row_tolerance(run) * (rows.least + abs(multiplier)) / 2
         resolved = _LEAST_SHIFT * run.space.eps * run.operator.norm_proved
         if by_rows <= resolved:

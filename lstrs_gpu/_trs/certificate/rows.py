@@ -1,4 +1,4 @@
-"""Point 5 of the promise: no row proves x wrong, however much larger the other rows are.
+"""The test by rows: each equation holds against its own size, however large the others are.
 
 With sᵢ = |μ| + Σⱼ|aᵢⱼ|, it asks that |rᵢ| ≤ t·sᵢ·max|x|, and that A + μI + t·diag(s) be
 semidefinite. Where the rows are of one size, both follow from numbers that are known already.
@@ -53,7 +53,7 @@ def fitted_to_zero_rows(run: Run, point: Candidate) -> Candidate | None:
     if point.status is Status.INTERIOR or not (size := space.norm(part)):
         return None
     slope = space.dot(run.problem.g_direction, space.divide(part, size))
-    multiplier = max(-run.gamma * slope / (size * point.length), run.problem.least_multiplier)
+    multiplier = max(-run.gamma * slope / (size * point.length), run.target.least_multiplier)
     return Candidate(point.direction, point.length, multiplier + 0.0, point.status)
 
 

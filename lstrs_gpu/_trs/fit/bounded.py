@@ -1,269 +1,139 @@
-"""The promise for a fit within bounds, and the proof that no point is feasible.
+"""A fit within bounds, in scaled units: its box, its constraint, and the best point so far.
 
-Both rest on duality. For any vector e, ‖Kz − b‖² ≥ 2eᵀ(Kz − b) − ‖e‖², and the right side is linear
-in z, so one product Kᵀe bounds it over the whole box. A method's own Ky − b serves as e: it is
-free of the rounding that forming Ky − b anew leaves in the range of K. A w for Ly does the same
-for ‖Lz‖².
+With a radius, ½‖Ky − b‖² is minimised subject to yᵀMy ≤ radius². With noise, the two change places.
+Only a diagonal C takes a box to a box, so any other scaling comes here as a metric.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
-from functools import partial
+from typing import NamedTuple
 
 from ..._backends.vectors.space import Array
-from ..._methods.method import Method
-from ..._result import SUCCESS_MESSAGES, Certificate, Halt, Result, Status
-from .. import diagnosis, results
-from ..candidate import Candidate, Measurement
-from ..certificate.proof import ROUNDING_TOLERANCE
+from ..._result import Halt, Status
+from ..box.box import Box
 from ..run import Run
-from ..steps import Steps
-from ..verify import Promise, Verdict
-from .conditions import with_metric_warning
-from .excess import LIKELY_CURVATURE, ExcessProof
-from .problem import Fit
-from .scaled import BoundedFit, Iterate, PrimalDual, weights
-
-# Singular values below this many ε‖K‖ count as zero.
-_NEGLIGIBLE = 10
-# Half of what the promise allows, in ε‖K‖‖b‖ for the residual and in roundings of the misfit.
-_ROUNDINGS_OF_G, _ROUNDINGS_OF_MISFIT = 5, 50
-
-_EVIDENCE = "The problem is convex, so the optimality conditions prove it global."
-_NOTHING_FITS = "No x within the bounds fits the data as closely as noise asks. Raise noise."
-_BOX_MISSES = "No x within the bounds lies in the ball. Raise the radius, or move x0."
+from .problem import FitProblem
+from .scaled import Iterate, ScaledFit
 
 
-@dataclass
-class BoxCandidate(Candidate):
-    """It keeps y itself, since a direction and a length would not land exactly on the bounds."""
+class PrimalDual(NamedTuple):
+    """A point in the box, with real products Kᵀe and Lᵀw for what it gives as Ky − b and Ly."""
 
-    candidate: PrimalDual = field(kw_only=True)
-
-
-def proposal(candidate: PrimalDual) -> BoxCandidate:
-    return BoxCandidate(None, 0.0, candidate.multiplier, Status.BOUNDARY, candidate=candidate)
+    at: Iterate
+    multiplier: float
 
 
-class BoundedPromise(Promise):
-    def __init__(self, fit: BoundedFit) -> None:
-        self.fit = fit
-        self._proof = ExcessProof(fit.problem) if fit.metric else None
-        #: The last iterate for which that has bounded the Lagrangian's fall, and the bound.
-        self._proved: tuple[Iterate, float] | None = None
+class BoundedFit(ScaledFit):
+    box: Box
 
-    def judge(self, run: Run, point: Candidate, method: Method) -> Steps[Verdict]:
-        """A success, ``INFEASIBLE``, or None. After None, the fit starts from the real products."""
-        yield from ()
-        assert isinstance(point, BoxCandidate)
-        fit, (at, multiplier) = self.fit, point.candidate
-        measured = fit.measure(at.y)
-        if not math.isfinite(residual := self.residual(measured, multiplier)):
-            raise Halt(Status.NOT_FINITE)
-        fit.note("check", measured, multiplier, residual)
-        status, checked = self.verdict(point.candidate, measured), fit.record(measured, multiplier)
-        if status is None:
-            return None
-        if status is Status.INFEASIBLE:
-            return self.result(checked, status, _NOTHING_FITS if fit.has_noise else _BOX_MISSES)
-        note = self._rounding_note(checked, residual)
-        result = self.result(
-            checked, status, f"{SUCCESS_MESSAGES[status]} {_EVIDENCE}{note}", "bound"
-        )
-        radius = measured.norm if fit.has_noise else fit.limit
-        if multiplier == math.inf or not radius:
-            return result
-        return with_metric_warning(fit.problem, result, measured.length / radius)
+    def __init__(self, problem: FitProblem, run: Run) -> None:
+        assert problem.bounds is not None
+        self.problem, self.run, self.bounds, space = problem, run, problem.bounds, problem.space
+        run.prove_norm()
+        self._diagonal = problem.scaling.diagonal if problem.scaling else None
+        ends = self._from_x(self.bounds.lower), self._from_x(self.bounds.upper)
+        box = Box(space, space.xp.minimum(*ends), space.xp.maximum(*ends))
+        super().__init__(problem, space.norm(box.project(space.zeros())))
+        self.box = Box(space, self._in_units(box.lower), self._in_units(box.upper))
+        noise = run.target.noise
+        self.has_noise = noise is not None
+        #: The noise or the radius, whichever is given.
+        self.limit = noise / self.misfit_unit if noise else run.radius / self.unit
+        #: The constraint is known not to fall below this in the box.
+        self.least_constraint = 0.0
+        #: The best point so far, and the last. None until a method has begun.
+        self.best: PrimalDual | None = None
+        self.latest: PrimalDual | None = None
 
-    def _rounding_note(self, checked: PrimalDual, residual: float) -> str:
-        """Point 7, in the units of the run."""
-        fit, (at, multiplier) = self.fit, checked
-        if multiplier == math.inf or not (fit.g_norm or multiplier):
-            return ""
-        radii, unit = fit.unit / fit.run.radius, fit.multiplier_unit
-        point = Candidate(None, at.length * radii, multiplier * unit, Status.BOUNDARY)
-        measured = Measurement(0.0, residual / weights(multiplier)[0] * unit * radii, 0.0)
-        return diagnosis.rounding_note(fit.run, point, measured)
+    # Variables
 
-    def result(
-        self, checked: PrimalDual, status: Status, message: str, certificate: Certificate = "none"
-    ) -> Result:
-        """Only a point with a certificate is a success."""
-        fit, (at, multiplier) = self.fit, checked
-        misfit = at.misfit * fit.misfit_unit
-        measured = Fit(misfit * misfit / 2, 0.0, 0.0, misfit)
-        point = Candidate(None, 0.0, multiplier * fit.multiplier_unit, status, measured)
-        return replace(
-            results.result(fit.run, point, certificate != "none", status, message, certificate),
-            x=fit.problem.restore_x(fit.to_x(at.y)),
-            residual=fit.relative(self.residual(at, multiplier), at, multiplier),
-        )
+    def _from_x(self, x: Array) -> Array:
+        shifted = x if self.problem.centre is None else x - self.problem.centre
+        return shifted if self._diagonal is None else shifted * self._diagonal
 
-    def verdict(self, candidate: PrimalDual, measured: Iterate, steps: int = 0) -> Status | None:
-        """The status of a success or ``INFEASIBLE``, or None if neither is proved.
+    def _in_units(self, bound: Array) -> Array:
+        """A bound so far away that its square might overflow is none."""
+        xp, far = self.space.xp, min(self.space.huge**0.45 * self.unit, self.space.huge)
+        is_far = xp.abs(bound) > far
+        infinite = xp.where(is_far, bound, self.space.zeros() + 1.0) * math.inf
+        return xp.where(is_far, infinite, xp.where(is_far, infinite, bound) / self.unit)
 
-        The ``steps`` that the method has taken say how many a proof of point 4 may take.
-        """
-        fit, multiplier = self.fit, candidate.multiplier
-        if not fit.is_feasible(measured):
-            is_proved = multiplier == fit.constraint_alone and self._excludes(candidate, measured)
-            return Status.INFEASIBLE if is_proved else None
-        if self.residual(measured, multiplier) > self.allowed_residual(measured, multiplier):
-            return None
-        if multiplier == math.inf:
-            # With a radius, the box only touches the ball, and nothing is said of the misfit.
-            is_smallest = fit.has_noise and self._is_smallest(candidate, measured)
-            return Status.INTERIOR if is_smallest else None
-        is_interior = multiplier == fit.objective_alone
-        if (is_interior or self._is_tight(measured)) and self._fits(candidate, measured, steps):
-            return Status.INTERIOR if is_interior else Status.BOUNDARY
-        return None
+    def to_x(self, y: Array) -> Array:
+        """What lies on a bound here lies exactly on the user's."""
+        xp, bounds = self.space.xp, self.bounds
+        x, low, high = y * self.unit, bounds.lower, bounds.upper
+        if self._diagonal is not None:
+            x, keeps_order = x / self._diagonal, self._diagonal > 0
+            low, high = xp.where(keeps_order, low, high), xp.where(keeps_order, high, low)
+        x = bounds.project(x if self.problem.centre is None else x + self.problem.centre)
+        return xp.where(y <= self.box.lower, low, xp.where(y >= self.box.upper, high, x))
 
-    def residual(self, at: Iterate, multiplier: float) -> float:
-        return self.fit.space.norm(self._projected_gradient(at, multiplier))
+    def require_products(self, count: int) -> None:
+        if self.run.spare_products < count:
+            raise Halt(Status.MAX_MATVECS)
 
-    def allowed_residual(self, at: Iterate, multiplier: float) -> float:
-        """Point 1, with the Lagrangian's ``weights``."""
-        fit, (a, c) = self.fit, weights(multiplier)
-        size = a * fit.K_norm**2 + (c * fit.M_norm if fit.metric else 0.0)
-        rounding = _ROUNDINGS_OF_G * a * fit.K_norm * fit.b_norm
-        rounding += ROUNDING_TOLERANCE * size * at.length
-        return 0.98 * fit.problem.rtol * a * fit.g_norm + fit.space.eps * rounding
+    # The constraint
 
-    def negligible_residual(self, at: Iterate, multiplier: float) -> float:
-        """One that would vanish if K, and L or M, were changed by their own rounding."""
-        fit, (a, c) = self.fit, weights(multiplier)
-        norm_part = fit.M_norm * at.length if fit.metric else 0.0
-        norm_part = math.sqrt(fit.M_norm) * at.norm if fit.factor else norm_part
-        return _NEGLIGIBLE * fit.space.eps * (a * fit.K_norm * at.misfit + c * norm_part)
+    @property
+    def constraint_alone(self) -> float:
+        """The μ at which the Lagrangian is the constrained term."""
+        return 0.0 if self.has_noise else math.inf
 
-    def _projected_gradient(self, at: Iterate, multiplier: float) -> Array:
-        return self.fit.box.projected_gradient(at.y, self.fit.gradient(at, multiplier))
+    @property
+    def objective_alone(self) -> float:
+        return math.inf if self.has_noise else 0.0
 
-    def _is_tight(self, at: Iterate) -> bool:
-        """Point 2, or the band below ``noise``."""
-        fit = self.fit
-        least = (1 - max(fit.problem.rtol, 4 * fit.space.eps)) * fit.limit
-        if fit.has_noise:
-            return at.misfit >= least - _ROUNDINGS_OF_MISFIT * fit.misfit_rounding(at)
-        return at.norm + fit.norm_rounding(at) >= least
+    def constraint(self, at: Iterate) -> float:
+        return at.misfit if self.has_noise else at.norm
 
-    def _is_smallest(self, candidate: PrimalDual, measured: Iterate) -> bool:
-        """Whether nothing in the box has a smaller norm. A small My alone does not show that."""
-        fit, sure = self.fit, self.fit.sure_norm(measured)
-        share = 1 + math.sqrt(fit.problem.rtol)
-        return not (fit.metric and sure) or sure <= share * self._least_norm(candidate, measured)
+    def objective(self, at: Iterate) -> float:
+        return at.norm if self.has_noise else at.misfit
 
-    def _fits(self, candidate: PrimalDual, measured: Iterate, steps: int) -> bool:
-        """Point 4: misfit ≤ (1 + √rtol)·least + rtol·‖b‖ + rounding."""
-        fit, (at, multiplier), rtol = self.fit, candidate, self.fit.problem.rtol
-        allowance = rtol * fit.b_norm + _ROUNDINGS_OF_MISFIT * fit.misfit_rounding(measured)
-        if measured.misfit <= allowance:
-            return True
-        radius = measured.norm if fit.has_noise else fit.limit
-        # The ball's multiplier pays for the room that is left in it, beyond rounding.
-        reach = self._reach(at, measured) + fit.norm_rounding(measured)
-        room = max(radius - reach / (1 - rtol), 0.0)
-        slack = multiplier and multiplier * room * (
-            2 * at.norm if fit.factor else 2 * radius - room
-        )
-        needed = (measured.misfit - allowance) / (1 + math.sqrt(rtol))
-        spare = (self._dual_square(at, measured) - slack - needed * needed) / 2
-        if spare < 0:
-            return False
-        if self._is_all_rounding(candidate, spare) or self._gap(at, multiplier, radius) <= spare:
-            return True
-        return self._proves(candidate, spare, steps)
+    def is_feasible(self, at: Iterate) -> bool:
+        if self.has_noise:
+            return at.misfit <= self.limit
+        return at.norm <= self.limit * (1 + 8 * self.space.eps) + self.norm_rounding(at.length)
 
-    def _is_all_rounding(self, candidate: PrimalDual, spare: float) -> bool:
-        """The rounding of an M with no factor grows with μ‖y‖, until it would excuse anything."""
-        at, multiplier = candidate
-        size, a = self.residual(at, multiplier), weights(multiplier)[0]
-        if size > self.negligible_residual(at, multiplier):
-            return False
-        return size <= self._surely_negligible(at, multiplier) or self._is_likely(
-            size / a, multiplier, spare
-        )
+    def aim(self, at: Iterate) -> float:
+        """The value to give the constraint: within the limit by its own rounding."""
+        eps, rtol, limit = self.space.eps, self.problem.rtol, self.limit
+        if self.has_noise:
+            aim = max(limit * (1 - rtol / 4) - 5 * self.misfit_rounding(at.length), limit / 2)
+        elif self.metric and at.norm:
+            stretch = at.length / max(at.norm, limit)
+            aim = limit * (1 - min(8 * eps * max(stretch * stretch, 1.0), rtol / 4))
+        else:
+            aim = limit
+        return max(aim, self.least_constraint * (1 + 3 * eps))
 
-    def _surely_negligible(self, at: Iterate, multiplier: float) -> float:
-        """``negligible_residual`` without the part of an M that has no factor."""
-        if self.fit.factor:
-            return self.negligible_residual(at, multiplier)
-        return weights(multiplier)[0] * self.negligible_residual(at, 0.0)
+    def raises_aim(self, at: Iterate, multiplier: float) -> bool:
+        """Hear of a stationary point, since the aim cannot lie below the constraint's minimum."""
+        is_minimum = multiplier == self.constraint_alone and self.is_feasible(at)
+        if is_news := is_minimum and self.constraint(at) > self.least_constraint:
+            self.least_constraint = self.constraint(at)
+        return is_news
 
-    def _is_likely(self, residual: float, multiplier: float, spare: float) -> bool:
-        """Whether the Lagrangian can fall by at most ``spare``, unless it is nearly flat."""
-        curvature = LIKELY_CURVATURE * min(multiplier * self.fit.M_norm, self.fit.K_norm**2)
-        return residual * residual <= 2 * spare * curvature
+    # Progress
 
-    def _dual_square(self, at: Iterate, measured: Iterate) -> float:
-        """2eᵀ(Ky − b) − ‖e‖², which is ‖Ky − b‖² − ‖Ky − b − e‖²."""
-        return measured.misfit**2 - self.fit.range.norm(measured.error - at.error) ** 2
+    def start(self) -> PrimalDual:
+        """Where the last method ended, or else the point of the box that is nearest to x0."""
+        if self.latest is not None:
+            return self.latest
+        self.require_products(2)
+        at = self.measure(self.box.project(self.space.zeros()))
+        is_feasible = self.is_feasible(at)
+        if is_feasible and not (self.has_noise or self.metric):
+            self.least_constraint = at.norm
+        return self.record(at, self.objective_alone if is_feasible else self.constraint_alone)
 
-    def _reach(self, at: Iterate, measured: Iterate) -> float:
-        """The part of Ly along w; without a factor, √(yᵀMy)."""
-        if not (self.fit.factor and at.norm):
-            return measured.norm
-        return self.fit.metric_range.dot(at.roughness * (1 / at.norm), measured.roughness)
+    def record(self, at: Iterate, multiplier: float) -> PrimalDual:
+        """Hear of a point in the box."""
 
-    def _gap(self, at: Iterate, multiplier: float, radius: float) -> float:
-        """The most by which the Lagrangian can fall from y, within the box and the ball."""
-        fit, a = self.fit, weights(multiplier)[0]
-        residual = self._projected_gradient(at, multiplier)
-        gap = self._fall(at, residual, self._surely_negligible(at, multiplier)) / a
-        size = fit.space.norm(residual) / a
-        lowest = max(fit.metric.known_bound, 0.0) if fit.metric else 1.0
-        if lowest:
-            gap = min(gap, 2 * radius / math.sqrt(lowest) * size)
-        convexity = multiplier * lowest
-        return min(gap, size * size / (2 * convexity)) if convexity else gap
+        def rank(point: Iterate) -> tuple[float, float]:
+            return 0.0 if self.is_feasible(point) else self.constraint(point), self.objective(point)
 
-    def _proves(self, candidate: PrimalDual, spare: float, steps: int) -> bool:
-        """Whether products with K and the metric show that gap to be at most ``spare``."""
-        fit, proof, (at, multiplier) = self.fit, self._proof, candidate
-        if self._proved is not None and self._proved[0] is at:
-            return self._proved[1] <= spare
-        if proof is None:
-            return False
-        residual, a = self._projected_gradient(at, multiplier), weights(multiplier)[0]
-        length, useful = fit.space.norm(residual), math.sqrt(2 * spare)
-        is_likely = self._is_likely(length / a, multiplier, spare)
-        if not (is_likely and steps and proof.is_due(length / a, multiplier, steps)):
-            return False
-        gradient = fit.space.divide(residual, length), length / a
-        limits = useful, self.negligible_residual(at, multiplier) / a
-        report = partial(fit.note, "search", at, multiplier, length)
-        root = proof.root(fit.run, gradient, multiplier, fit.multiplier_unit, steps, limits, report)
-        self._proved = (at, root * root / 2) if root < math.inf else None
-        return root <= useful
-
-    def _fall(self, at: Iterate, residual: Array, negligible: float) -> float:
-        """The largest value of rᵀ(y − z) in the box. Where that is open, r must be negligible."""
-        fit, xp = self.fit, self.fit.space.xp
-        room = fit.box.room(at.y, -residual)
-        is_open = room > fit.space.huge
-        if fit.space.norm(fit.box.mask(is_open) * residual) > negligible:
-            return math.inf
-        return fit.space.dot(xp.abs(residual), xp.where(is_open, fit.space.zeros(), room))
-
-    def _excludes(self, candidate: PrimalDual, measured: Iterate) -> bool:
-        """Whether the constraint exceeds its limit throughout the box."""
-        fit, (at, multiplier) = self.fit, candidate
-        if fit.has_noise:
-            return self._least(at, multiplier, self._dual_square(at, measured)) > fit.limit
-        rounding = measured.norm - fit.sure_norm(measured) + 4 * fit.space.eps * measured.norm
-        return self._least_norm(candidate, measured) > fit.limit + rounding
-
-    def _least_norm(self, candidate: PrimalDual, measured: Iterate) -> float:
-        """A lower bound on √(zᵀMz) in the box."""
-        at = candidate.at if self.fit.factor else measured
-        return self._least(at, math.inf, at.norm * (2 * self._reach(at, measured) - at.norm))
-
-    def _least(self, at: Iterate, multiplier: float, square: float) -> float:
-        """A lower bound in the box on the term with all the weight, from its dual ``square``."""
-        residual = self._projected_gradient(at, multiplier)
-        if self.fit.space.norm(residual) > (negligible := self.negligible_residual(at, multiplier)):
-            square -= 2 * self._fall(at, residual, negligible)
-        return math.sqrt(max(square, 0.0))
+        self.latest = PrimalDual(at, multiplier)
+        if self.best is None or rank(at) <= rank(self.best.at):
+            self.best = self.latest
+        return self.latest

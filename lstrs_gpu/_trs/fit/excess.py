@@ -1,4 +1,4 @@
-"""Point 4 with a metric: a proof that a small gradient hides no large gain.
+"""The least misfit with a metric: a proof that a small gradient hides no large gain.
 
 With the gradient r, ‖Kx − b‖² + μ·xᵀMx is rᵀ(KᵀK + μM)⁻¹r above its minimum. Nothing bounds that
 inverse, since a direction may be nearly null for both K and M. But for any weight w it is at most
@@ -11,17 +11,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 from ..._backends.vectors.space import Array
+from ..._krylov.cg import ConjugateGradients, Image, NotDefinite
 from ..._operators.metric import require_semidefinite
 from ..run import Run
-from .problem import FitProblem
+from .scaled import ScaledFit
 
 #: A proof is first tried where it would succeed if KᵀK + μM had no eigenvalue below this share of
 #: its smaller term.
 LIKELY_CURVATURE = 1e-2
-# A proof may take this many times the steps that the search would need to get down to rounding.
+# A proof may take this many times the steps that the method would need to get down to rounding.
 _PATIENCE = 1.5
 # A proof that found too large a bound is tried again once the gradient has fallen by this factor.
 _FALL = 10.0
@@ -34,17 +35,18 @@ _POWER_STEPS, _MARGIN, _POWER_STREAM = 8, 1.1, 9200
 
 
 class ExcessProof:
-    """Its numbers are for K/√unit and the solver's own M."""
+    def __init__(self, fit: ScaledFit) -> None:
+        assert fit.metric is not None
+        self._fit, self._metric, self._space = fit, fit.metric, fit.space
+        self._seed = fit.problem.settings.seed
+        self.start_afresh()
 
-    def __init__(self, problem: FitProblem) -> None:
-        assert problem.metric is not None
-        self._K, self._metric, self._space = problem.operator, problem.metric, problem.space
-        self._seed = problem.settings.seed
-        #: The next proof is due below this gradient, or after this many steps of the search.
+    def start_afresh(self) -> None:
+        #: The next proof is due below this gradient, or after this many steps of the method.
         self._due = math.inf, 0
 
     def is_due(self, residual: float, multiplier: float, steps: int) -> bool:
-        """Whether to try it on a gradient of this size, after so many steps of the search."""
+        """Whether to try it on a gradient of this size, after so many steps of the method."""
         return 0 < multiplier < math.inf and (residual < self._due[0] or steps >= self._due[1])
 
     def root(
@@ -52,7 +54,6 @@ class ExcessProof:
         run: Run,
         gradient: tuple[Array, float],
         multiplier: float,
-        unit: float,
         steps: int,
         limits: tuple[float, float],
         report: Callable[[], None],
@@ -62,33 +63,26 @@ class ExcessProof:
         ``limits`` are the largest bound that is of use, and the rounding of r.
         """
         space, (direction, residual) = self._space, gradient
-        weight = _WEIGHT * self._K.norm_seen / unit / self._metric_size
+        weight = _WEIGHT * run.operator.norm_seen / self._fit.multiplier_unit / self._metric_size
         scale = residual * math.sqrt(max(weight / multiplier, 1.0))
         useful, negligible = limits[0] / scale, max(limits[1] / residual, space.eps**4)
-        # The search began at a gradient of about 1, which gives its rate.
+        # The method began at a gradient of about 1, which gives its rate.
         budget = _PATIENCE * steps * -math.log(negligible) / max(-math.log(residual), 1.0)
         self._due = 0.0, 2 * steps
-        # Both vectors are in units of the remainder's ``size``, so that float32 cannot underflow.
-        rest, path, size, energy, carry = space.copy(direction), space.zeros(), 1.0, 0.0, 0.0
-        while size > negligible:
+        multiply = partial(self._product, weight)
+        cg = ConjugateGradients(space, multiply, direction, self._precondition)
+        while cg.size > negligible:
             if (budget := budget - 1) < 0 or run.spare_products < 2:
                 return math.inf
-            smoothed = self._precondition(rest)
-            if not (slope := space.dot(rest, smoothed)) > 0:
+            try:
+                is_curved = cg.step()
+            except NotDefinite:
                 return math.inf
-            path = space.combine_dots((carry * slope, 1.0), (path, smoothed), out=path)[0]
-            del smoothed
-            image, curvature = self._product(path, weight, unit)
-            energy += (size * slope) ** 2 / curvature if curvature > 0 else math.inf
-            if not math.sqrt(energy) <= useful:
+            if not (is_curved and math.sqrt(cg.energy) <= useful):
                 self._due = residual / _FALL, 2 * steps
                 return math.inf
-            rest, found = space.combine_dots((1.0, -slope / curvature), (rest, image), out=rest)
-            del image
-            fall = float(found[0])
-            rest, size, carry = space.divide(rest, fall), size * fall, fall / slope
             report()
-        return scale * math.sqrt(energy)
+        return scale * math.sqrt(cg.energy)
 
     @cached_property
     def _metric_size(self) -> float:
@@ -108,17 +102,14 @@ class ExcessProof:
             z = space.combine_dots(weights, (z, self._metric.apply(z), v), out=z)[0]
         return z
 
-    def _product(self, v: Array, weight: float, unit: float) -> tuple[Array, float]:
-        """(KᵀK + wM)v, and its inner product with v from sums of squares where there are any."""
-        space, metric, range_ = self._space, self._metric, self._K.pair.range
-        image = self._K.forward(v) * (1 / math.sqrt(unit))
-        curvature = range_.norm(image) ** 2
-        total = self._K.adjoint(image) * (1 / math.sqrt(unit))
-        if (L := metric.factor) is not None:
-            image = L.forward(v) * (1 / math.sqrt(metric.unit))
-            curvature += weight * L.pair.range.norm(image) ** 2
-            return space.axpy(weight / math.sqrt(metric.unit), L.adjoint(image), total), curvature
-        image = metric.apply(v)
-        square, length = space.fetch(space.dots(v, image, v)).tolist()
-        require_semidefinite(metric, square / length)
-        return space.axpy(weight, image, total), curvature + weight * max(square, 0.0)
+    def _product(self, weight: float, v: Array) -> Image:
+        """(KᵀK + wM)v. The curvature comes from sums of squares wherever there are any."""
+        fit, image = self._fit, self._fit.forward(v)
+        curvature, total = fit.range.norm(image) ** 2, fit.adjoint(image)
+        image = fit.metric_image(v)
+        square = fit.square(v, image)
+        if fit.factor is None:
+            require_semidefinite(self._metric, square / self._space.dot(v, v))
+        else:
+            image = fit.factor.adjoint(image) * (1 / math.sqrt(self._metric.unit))
+        return Image([1.0, weight], [total, image], curvature + weight * max(square, 0.0))

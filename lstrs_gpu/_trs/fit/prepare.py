@@ -6,15 +6,20 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from ..._backends.backend import Backend
 from ..._backends.system.ranks import Ranks
 from ..._backends.vectors.space import Array
 from ..._backends.vectors.workspace import layout_room
+from ..._krylov.eigensolvers import choose_eigensolver
 from ..._operators import adapters, arrays, complex_data, distributed, rectangular, sparse
 from ..._operators.rectangular import NormalOperator
 from ..._operators.scaling import SingularScalingError, is_diagonal, is_solver
 from ..._operators.stencil import Stencil
+from ..box.bounds import checked_box, restricts
 from ..prepare import restorer
+from ..problem import Predecessor
 from ..region import Region, bind_region, region_by_products
 from ..settings import Settings
 from .problem import FitProblem
@@ -24,11 +29,30 @@ def prepare_fit(
     K: Any,
     b: Any,
     x0: Any,
-    noise: float | None,
+    sides: tuple[Any, Any] | None,
     settings: Settings,
     ranks: Ranks,
-    bounded: bool = False,
+    earlier: Predecessor | None = None,
+    precision: type[np.floating] | None = None,
 ) -> FitProblem:
+    """``sides`` are the lower and the upper bounds, as the user gave them."""
+    if bounded := sides is not None and restricts(*sides, ranks):
+        if settings.equality:
+            raise ValueError("bounds do not go with equality: the problem would not be convex")
+        if choose_eigensolver(settings.eigensolver) is not None:
+            raise ValueError("bounds go only with eigensolver 'auto' or 'lanczos'")
+    problem = _prepare_any(K, b, x0, settings, ranks, bounded)
+    if sides is not None:
+        with problem.space.activated():
+            box = checked_box(problem.space, *sides, problem.shape)
+        problem.bounds = box if bounded else None
+    return problem
+
+
+def _prepare_any(
+    K: Any, b: Any, x0: Any, settings: Settings, ranks: Ranks, bounded: bool
+) -> FitProblem:
+    """Complex data becomes a real problem of twice the size."""
     local_b, wrap = distributed.local_part(b)
     if distributed.is_pylops_operator(K):
         if local_b is b:
@@ -47,7 +71,7 @@ def prepare_fit(
     is_complex = any(map(complex_data.is_complex, (K, b, x0))) or settings.is_complex
     distributed.require_agreement(ranks, "whether the data is complex", is_complex)
     if not is_complex:
-        return _prepare_real(K, b, x0, noise, shape, settings, ranks, wrap, bounded)
+        return _prepare_real(K, b, x0, shape, settings, ranks, wrap, bounded)
     rectangular.require_operator(K)
     if ranks.count == 1 and K.shape[0] != math.prod(b.shape):
         raise ValueError(f"b has {math.prod(b.shape)} entries, but K has shape {tuple(K.shape)}")
@@ -64,14 +88,13 @@ def prepare_fit(
             K,
             b,
             x0,
-            noise,
             (-1,),
             settings,
             ranks,
             lambda x: wrap(complex_data.as_complex(x, shape)),
         )
     else:
-        problem = _prepare_real(K, b, x0, noise, shape, settings, ranks, wrap, bounded)
+        problem = _prepare_real(K, b, x0, shape, settings, ranks, wrap, bounded)
     problem.operator.products += spent
     return problem
 
@@ -80,7 +103,6 @@ def _prepare_real(
     K: Any,
     b: Array,
     x0: Array | None,
-    noise: float | None,
     shape: tuple[int, ...],
     settings: Settings,
     ranks: Ranks,
@@ -120,13 +142,11 @@ def _prepare_real(
         return FitProblem(
             operator,
             vector,
-            noise,
             settings,
             lambda x: wrap(restore(x)),
             region,
             shape,
             centre,
-            pair,
         )
 
 

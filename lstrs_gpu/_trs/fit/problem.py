@@ -2,67 +2,53 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 from ..._backends.vectors.space import Array
+from ..._krylov.golub_kahan import GolubKahan
 from ..._operators import arrays
-from ..._operators.rectangular import NormalOperator, Rectangular
+from ..._operators.rectangular import NormalOperator
+from ..box.box import Box
 from ..candidate import Candidate, Measurement
-from ..problem import Problem
-from ..region import Region
+from ..problem import Problem, require_unit
+from ..region import Metric, Region
 from ..settings import Settings
 from .result import LeastSquaresResult, Projection
 
-
-@dataclass
-class Fit(Measurement):
-    #: ‖Kx − b‖.
-    misfit: float
+#: ‖Lx‖ counts as zero below this many ε‖L‖‖x‖, and xᵀMx below this many ε‖M‖‖x‖².
+NULL_ROUNDINGS = 64
 
 
-@dataclass
-class BoundedCandidate(Candidate):
-    """A point with what its basis knows."""
-
-    #: A lower bound on the misfit in the ball.
-    least_misfit: float = 0.0
-    projection: Projection | None = None
-
-
-def misfit_of(point: Candidate) -> float:
-    return point.measured.misfit if isinstance(point.measured, Fit) else math.nan
+def region_rounding(metric: Metric, length: float) -> float:
+    """What rounding may add to ‖Lx‖, or without a factor to xᵀMx, for ‖x‖ = length."""
+    size = math.sqrt(metric.norm_proved) * length
+    return NULL_ROUNDINGS * metric.space.eps * (size if metric.factor else size * size)
 
 
 class FitProblem(Problem):
     """A = KᵀK and g = −Kᵀb, with the objective ½‖Kx − b‖²."""
 
     operator: NormalOperator
-    #: The same fit in x, if a change of variables has been tried as a metric too.
-    as_metric: FitProblem | None = None
-    #: What the caller of a successful fit must be warned of.
-    warning = ""
+    #: The bounds on x itself, if there are any.
+    bounds: Box | None = None
 
     def __init__(
         self,
         operator: NormalOperator,
         b: Array,
-        noise: float | None,
         settings: Settings,
         restore: Callable[[Array], Any],
         region: Region,
         shape: tuple[int, ...],
         centre: Array | None = None,
-        unscaled: Rectangular | None = None,
     ) -> None:
         """``restore`` gives a flat x the user's ``shape``. With x0 as ``centre``, b is b − K x0."""
         self.shape, self.centre, self.restore_x = shape, centre, restore
-        #: K itself, where the operator is that of K C⁻¹.
-        self.unscaled = unscaled or operator.pair
         range_ = operator.pair.range
-        self.b_norm, self.noise = range_.norm(b), noise
+        self.b_norm = range_.norm(b)
         arrays.require_finite("b", self.b_norm, range_)
         #: u₁ = −b/‖b‖, so that v₁ is the direction of g.
         self.left = range_.scale(range_.divide(range_.copy(b), self.b_norm), -1.0)
@@ -78,8 +64,25 @@ class FitProblem(Problem):
             )
         if self.first_entry and not 1e-300 < self.g_norm < 1e300:
             raise ValueError("Kᵀb is beyond the range of floats; rescale the problem")
+        operator.prove_norm(self.first_entry**2)
 
-    def measure(self, point: Candidate, radius: float, unit: float) -> Fit:
+    @property
+    def natural_radius(self) -> float:
+        return self.b_norm / (self.first_entry or 1.0) or 1.0
+
+    @property
+    def unreachable_radius(self) -> float:
+        """No x that rounding leaves any meaning is this long."""
+        return self.natural_radius / self.space.eps**2
+
+    def without_metric(self) -> FitProblem:
+        """The same fit in the Euclidean norm. It shares the operator, and so its count."""
+        other = copy.copy(self)
+        other.metric = None
+        return other
+
+    def measure(self, point: Candidate, radius: float, unit: float) -> Measurement:
+        require_unit(self.space, self.space.dot(point.direction, point.direction))
         unit = unit if unit < math.inf else self.operator.norm_seen
         operator, range_, root = self.operator, self.operator.pair.range, math.sqrt(unit)
         direction, norm = point.direction, radius * point.length
@@ -90,19 +93,22 @@ class FitProblem(Problem):
         misfit = size * larger
         region_norm = point.length * (self.metric.norm(direction) if self.metric else 1.0)
         if point.multiplier == math.inf:
-            return Fit(misfit * misfit / 2, 0.0, region_norm, misfit)
+            return Measurement(misfit * misfit / 2, 0.0, region_norm, misfit)
         # r/(‖x‖·unit) = (Kᵀ(Kx − b)/‖x‖ + μ M d)/unit
         image = self.metric.apply(direction) if self.metric else direction
         gradient = operator.adjoint(range_.divide(residual, size))
         weights = (size * (larger / root / norm / root), point.multiplier / unit)
         found = self.space.combine_dots(weights, (gradient, image))[1]
-        return Fit(
+        return Measurement(
             misfit * misfit / 2, float(found[0]) * (unit * point.length), region_norm, misfit
         )
 
-    def measure_zero(self, radius: float) -> Fit:
-        return Fit(self.b_norm * self.b_norm / 2, self.g_norm / radius, 0.0, self.b_norm)
+    def measure_zero(self, radius: float) -> Measurement:
+        return Measurement(self.b_norm * self.b_norm / 2, self.g_norm / radius, 0.0, self.b_norm)
 
-    def result(self, point: Candidate, **fields: Any) -> LeastSquaresResult:
-        projection = point.projection if isinstance(point, BoundedCandidate) else None
-        return LeastSquaresResult(**fields, misfit=misfit_of(point), _projection=projection)
+    def result(self, point: Candidate, unit: float, **fields: Any) -> LeastSquaresResult:
+        projection = None
+        # With a metric, a bidiagonalisation holds the L-curve of another norm.
+        if isinstance(point.evidence, GolubKahan) and self.metric is None:
+            projection = Projection(point.evidence.matrix(unit), unit, self.b_norm)
+        return LeastSquaresResult(**fields, misfit=point.misfit, _projection=projection)

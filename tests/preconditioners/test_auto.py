@@ -6,11 +6,8 @@ import scipy.sparse
 
 from bench import large_problems
 from lstrs_gpu import Preconditioner, Stencil, Subproblem, least_squares, solve
-from lstrs_gpu._driver.solver import Solver
-from lstrs_gpu._methods.davidson.quadratic import SearchMethod, Start
 from lstrs_gpu._preconditioners import candidates, cholmod, geometric
 from lstrs_gpu._preconditioners.inverse import Inverse
-from lstrs_gpu._trs.run import Run
 from tests.support.judge import assert_promise
 
 
@@ -81,7 +78,7 @@ def test_the_winner_serves_the_next_radius():
 
 
 @pytest.mark.parametrize("form", [lambda M: M, Stencil.tocsr, lambda M: M.matvec])
-def test_a_metric_is_raced_too(form):
+def test_a_metric_gets_a_preconditioner_too(form):
     grid, line = (60, 60), np.array([1, 4, 1]) / 6 / 61
     A, M = Stencil.laplacian(grid, diagonal=-0.02), Stencil(grid, np.outer(line, line))
     g = np.random.default_rng(0).standard_normal(3600)
@@ -103,7 +100,7 @@ def test_a_float32_preconditioner_serves_a_float64_problem(stated):
 
 
 @pytest.mark.parametrize("by", ["radius", "noise"])
-def test_a_stiff_fit_is_raced_and_keeps_its_l_curve(by):
+def test_a_stiff_fit_is_preconditioned_and_keeps_its_l_curve(by):
     n, rng, multiplier = 5000, np.random.default_rng(0), 1e-5
     K, b = Stencil.laplacian(n).tocsr()[1:], rng.standard_normal(n - 1)
     normal = (K.T @ K + multiplier * scipy.sparse.eye_array(n)).tocsc()
@@ -123,7 +120,7 @@ def test_a_rank_deficient_fit_keeps_its_shortest_solution():
 
 
 @pytest.mark.parametrize(("multiplier", "copies"), [(1e-3, 0), (0.0, 0), (0.0, 1)])
-def test_a_fit_is_raced_before_its_multiplier_is_positive(multiplier, copies):
+def test_a_fit_is_preconditioned_before_its_multiplier_is_positive(multiplier, copies):
     """A copied column makes the solution ambiguous, and then the shortest is wanted."""
     K, rng = Stencil.laplacian(700, diagonal=0.5).tocsr(), np.random.default_rng(0)
     K = scipy.sparse.vstack([K, K[:50]]) @ scipy.sparse.diags_array(10 ** rng.uniform(-2, 1, 700))
@@ -136,15 +133,6 @@ def test_a_fit_is_raced_before_its_multiplier_is_positive(multiplier, copies):
     assert np.linalg.norm(result.x - x) < 1e-5 * np.linalg.norm(x)
     assert (result.preconditioner is None, result.preconditioner_calls > 0) == (bool(copies), True)
     assert copies or result.matvecs < 700
-
-
-def test_a_search_is_not_charged_with_the_steps_of_its_rivals():
-    problem = Solver(Stencil.laplacian((50,)), np.arange(50.0), {}, reused=False).problem
-    run = Run(problem, 1e6)
-    steps = SearchMethod(problem, None, Start([])).propose(run, 0, 1.0)
-    first = next(steps)
-    run.count(iterations=100)
-    assert (first.steps, next(steps).steps) == (1, 2)
 
 
 def test_a_converging_trial_does_not_wait_for_a_plain_method_that_has_no_end_in_sight():

@@ -1,0 +1,178 @@
+"""Davidson's loop over a subspace, with the probe that certifies its solution."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+from ..._backends.vectors.space import Array, Product
+from ..._krylov.cg import NotDefinite
+from ..._preconditioners.inverse import Builder
+from ..._result import Halt, Status, Unrepeatable
+from ..._trs.candidate import Candidate
+from ..._trs.certificate.proof import Claim
+from ..._trs.optimality import Optimality
+from ..._trs.run import Run
+from ..._trs.steps import Convergence, Steps, log_ratio
+from ..method import Method, SetUp, Start
+from ..shifted_inverse import ShiftedInverse
+from .record import LONGEST_REST, PATIENCE, Record
+from .subspace import SMALLEST, Subspace
+
+
+class Davidson(Method):
+    def __init__(
+        self,
+        optimality: Optimality,
+        form: Callable[[int], Subspace],
+        builder: Builder | None,
+        start: Start,
+    ) -> None:
+        """``form`` makes the subspace, given the vectors that the preconditioner holds."""
+        super().__init__(optimality)
+        self.subspace = form(builder.vectors if builder else 0)
+        self.subspace.multiplier, self._seeds = max(start.multiplier, 0.0), start.vectors
+        self.inverse = (
+            ShiftedInverse(builder, self.certifier, start.multiplier) if builder else None
+        )
+        #: Whether a probe has found curvature that the directions from g had missed.
+        self._was_refuted = False
+
+    def propose(self, run: Run, attempt: int, tolerance_factor: float) -> Steps[Candidate]:
+        subspace = self.subspace
+        if attempt and 0 < len(subspace) * run.operator.check_cost < run.spare_products:
+            subspace.refresh(run)
+        self._was_refuted &= attempt > 0
+        if not len(subspace):
+            self._seeds.append(subspace.first_direction(run))
+        while self._seeds:
+            self._expand(run, self._seeds.pop(0))
+        # With g = 0 only the probe can find a direction.
+        probes = self.problem.settings.certify or not run.gamma
+        while True:
+            yield from self._converge(run, tolerance_factor)
+            claim, size = subspace.claim(run) if probes else None, len(subspace)
+            if claim is None or (lower := (yield from self._refute(run, claim))) is None:
+                break
+            self._was_refuted = True
+            if not self._expand(run, lower):
+                raise Halt(Status.STALLED)
+        if len(subspace) != size:
+            subspace.solve(run, tolerance_factor)
+        candidate = subspace.candidate(run)
+        if self._was_refuted and candidate.status is Status.BOUNDARY:
+            candidate.status = Status.HARD_CASE
+        return candidate
+
+    def _converge(self, run: Run, tolerance_factor: float) -> Steps[None]:
+        """Append the preconditioned residual of the small problem's solution, until it is small."""
+        subspace, inverse, record = self.subspace, self.inverse, Record()
+        # A few times n is more than Lanczos would take, which is left half of the products.
+        most = min(4 * (self.space.size + PATIENCE), max(run.limit / 2, LONGEST_REST))
+        while True:
+            subspace.solve(run, tolerance_factor)
+            vector, size, aim, has_converged = subspace.residual(
+                run, record, tolerance_factor, inverse is not None
+            )
+            run.count(iterations=1)
+            if has_converged:
+                return
+            subspace.require_progress(run, record, inverse is not None)
+            if inverse and record.steps > most:
+                raise Halt(Status.STALLED)
+            gap = log_ratio(size, aim)
+            yield Convergence("search", record.steps, gap, subspace.multiplier, subspace.length)
+            if inverse:
+                inverse.follow(run, *subspace.spectrum(run), record.residuals, aim)
+            # Where the preconditioner adds nothing new, the residual itself does.
+            grown = inverse and self._expand(run, self._precondition(run, vector))
+            if not (grown or self._expand(run, vector)):
+                # The residual is orthogonal to V, so it was all rounding.
+                subspace.solve(run, tolerance_factor)
+                return
+            del vector
+
+    def _precondition(self, run: Run, vector: Array) -> Array:
+        assert self.inverse is not None
+        return self.subspace.precondition(partial(self.inverse.apply, run), vector)
+
+    def _expand(self, run: Run, vector: Array) -> bool:
+        if run.spare_products < run.operator.check_cost:
+            raise Halt(Status.MAX_MATVECS)
+        if len(self.subspace) >= self.subspace.capacity:
+            self.subspace.restart(run)
+        return self.subspace.expand(vector)
+
+    # The certificate
+
+    def help_to_prove(self, run: Run, claim: Claim) -> Steps[None]:
+        # A factorisation may prove the claim with no probe.
+        if self.inverse and not self.certifier.proof(run, claim):
+            self.inverse.require(claim.multiplier)
+        if (lower := (yield from self._refute(run, claim))) is not None:
+            self._seeds.append(lower)
+
+    def _refute(self, run: Run, claim: Claim) -> Steps[Array | None]:
+        """None once the claim is proved; otherwise a direction of lower curvature."""
+        certifier, inverse = self.certifier, self.inverse
+        if self._is_proved(run, claim):
+            return None
+        # CG needs positive curvature, and a zero A has no rounding allowance to give it any.
+        if inverse and inverse.is_definite and run.operator.norm_seen:
+            inverse.require(claim.multiplier)
+            try:
+                return (yield from self._probe(run, claim, partial(self._precondition, run)))
+            except NotDefinite:
+                inverse.distrust()
+        if self._suits_lanczos_probe:
+            try:
+                if (lowest := (yield from certifier.settle(run, claim))) is None:
+                    return None
+                if certifier.probe.eigenvector_cost(lowest) > run.spare_products:
+                    raise Halt(Status.MAX_MATVECS)
+                return self.space.copy(certifier.probe.eigenvector(lowest))
+            except Unrepeatable:
+                certifier.drop_probe()
+        return (yield from self._probe(run, claim, None))
+
+    def _is_proved(self, run: Run, claim: Claim) -> bool:
+        self.certifier.sharpen_rounding(run, claim.multiplier)
+        return self.certifier.proof(run, claim) is not None
+
+    @property
+    def _suits_lanczos_probe(self) -> bool:
+        return self.problem.operator.repeatable and self.problem.metric is None
+
+    def _probe(self, run: Run, claim: Claim, precondition: Product | None) -> Steps[Array | None]:
+        if self.subspace.capacity == len(self.subspace) == SMALLEST:
+            self.subspace.restart(run)  # Makes room for the probe's vectors.
+        return self.certifier.settle_by_cg(run, claim, precondition, most_probe_steps(run))
+
+    # For the driver
+
+    def reconsider(self, run: Run, point: Candidate, last: bool) -> None:
+        self.subspace.reconsider(run, point, last)
+
+    def salvage(self, run: Run) -> Candidate | None:
+        if not len(self.subspace):
+            return None
+        self.subspace.solve(run, 1.0)
+        return self.subspace.candidate(run)
+
+    hand_over = salvage
+
+    def directions(self, run: Run) -> list[Array]:
+        point = self.salvage(run)
+        return [] if point is None or point.direction is None else [point.direction]
+
+    def release(self) -> None:
+        self.subspace.release()
+
+    @property
+    def preconditioner(self) -> SetUp | None:
+        return self.inverse.set_up if self.inverse else None
+
+
+def most_probe_steps(run: Run) -> float:
+    """The steps after which a probe's preconditioner counts as unfit."""
+    return 10 * (PATIENCE + run.iterations)
