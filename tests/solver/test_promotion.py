@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 
 from lstrs_gpu import Preconditioner, Stencil, Subproblem, solve, use_backend
-from lstrs_gpu._driver import solver
+from lstrs_gpu._api import solve as solver
 from tests.solver.test_rounding import error, held_membrane, inclusion, shifted_solution
 
 pytestmark = pytest.mark.filterwarnings("error")
