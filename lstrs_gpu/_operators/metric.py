@@ -101,11 +101,16 @@ def _require_positive_on_average(operator: Operator, seed: int) -> None:
         )
 
 
-def require_semidefinite(metric: Operator, value: float) -> None:
-    """``value`` is vᵀM v for a v of about length 1, as the products gave it."""
+def precision_of(metric: Operator) -> float:
+    """The relative error of its products, which the user's code may take in a coarser type."""
     space = metric.space
     eps = float(np.finfo(np.float32).eps) if space.saw_float32 else space.eps
-    if value < -1000 * max(metric.relative_precision or 0.0, eps) * metric.norm_seen:
+    return max(metric.relative_precision or 0.0, eps)
+
+
+def require_semidefinite(metric: Operator, value: float) -> None:
+    """``value`` is vᵀM v for a v of about length 1, as the products gave it."""
+    if value < -1000 * precision_of(metric) * metric.norm_seen:
         raise ValueError("metric is not positive semidefinite: vᵀM v is negative for some v")
 
 

@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from ..._backends.vectors.space import Array
+from ..._operators.metric import precision_of
 from ..._result import Halt, Status
 from ..box.box import Box
 from ..candidate import Duals
@@ -108,9 +109,8 @@ class ScaledFit:
         if self.factor or (self.metric is None and at.roughness is at.y):
             return at
         drift = self.space.norm(self.metric_image(at.y) - at.roughness)
-        return (
-            at if drift <= ROUNDING_TOLERANCE * self.space.eps * self.M_norm * at.length else None
-        )
+        precision = precision_of(self.metric) if self.metric else self.space.eps
+        return at if drift <= ROUNDING_TOLERANCE * precision * self.M_norm * at.length else None
 
     def measure(self, y: Array) -> Iterate:
         """By real products."""
