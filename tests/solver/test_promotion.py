@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 
 from lstrs_gpu import Preconditioner, Stencil, Subproblem, solve, use_backend
-from lstrs_gpu._api import solve as solver
+from lstrs_gpu._trs import prepare
 from tests.solver.test_rounding import error, held_membrane, inclusion, shifted_solution
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -64,7 +64,7 @@ def test_a_subproblem_survives_an_interrupted_change(monkeypatch, interruption):
     A, g = inclusion(10, 1e6)
     problem = Subproblem(A, g)
     risk = problem._solver.problem.risk
-    monkeypatch.setattr(solver, "prepare", interrupted)
+    monkeypatch.setattr(prepare, "_prepare_real", interrupted)
     if interruption is MemoryError:
         with pytest.warns(RuntimeWarning, match="host's memory is too full"):
             assert problem.solve(1e6).x.dtype == np.float32
