@@ -58,7 +58,7 @@ def network(seed, task, widths, samples=400):
     return loss, 0.2 * torch.randn(sum(sizes), generator=random)
 
 
-def trust_ncg(loss, start):
+def trust_ncg(loss, start, method="trust-ncg"):
     traced = {}
 
     def value_and_gradient(w):
@@ -78,9 +78,13 @@ def trust_ncg(loss, start):
         start.double().numpy(),
         jac=True,
         hessp=hessp,
-        method="trust-ncg",
+        method=method,
         tol=GTOL,
     )
+
+
+def krylov_products(loss, start):
+    return trust_ncg(loss, start, "trust-krylov").nhev
 
 
 def main():
@@ -88,6 +92,7 @@ def main():
     for seed, (task, widths) in enumerate(NETWORKS):
         loss, start = network(seed, task, widths)
         ours, peer = minimize(loss, start, gtol=GTOL), trust_ncg(loss, start)
+        plain = minimize(loss, start, gtol=GTOL, certify=False)
         rows.append(
             {
                 "Network": f"{task}, {'-'.join(map(str, widths))}",
@@ -96,6 +101,7 @@ def main():
                 "Loss": f"{ours.fun:.5f} / {peer.fun:.5f}",
                 "Products": f"{ours.nhev} / {peer.nhev}",
                 "Ratio": ours.nhev / peer.nhev,
+                "certify=False over trust-krylov": plain.nhev / krylov_products(loss, start),
             }
         )
     print("Pairs are ours, with the certificate, and trust-ncg's.")

@@ -21,7 +21,7 @@ def main(samples=400, width=12):
         return torch.nn.functional.cross_entropy(scores, labels) + 1e-4 * decay
 
     result = minimize(loss, dict(model.named_parameters()), gtol=1e-4)
-    model.load_state_dict(result.x)
+    model.load_state_dict(result.x, strict=False)
     accuracy = (model(points).argmax(dim=1) == labels).float().mean().item()
     print(result.message, f"{result.nit} iterations; {accuracy:.0%} of the points are right.")
     return result, accuracy

@@ -2,35 +2,36 @@
 
 from __future__ import annotations
 
-import inspect
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from .._nonlinear import subproblems
-from .._nonlinear.bounded import BoundedDescent
+from .._nonlinear.bounded import BoundedNewton
 from .._nonlinear.bounds import BoundsLike, box_of
-from .._nonlinear.descent import Descent, Limits
 from .._nonlinear.endings import End
 from .._nonlinear.hessians import choose_hessians
+from .._nonlinear.loop import TrustRegion
+from .._nonlinear.newton import Newton, Options
 from .._nonlinear.norms import Norm
 from .._nonlinear.objective import Objective
 from .._nonlinear.point import CurvatureTolerance
+from .._nonlinear.stationarity import DEFAULT_GTOL
 from .._nonlinear.variables import Variables
 from .._operators import arrays, distributed
 from .._operators.scaling import is_solver
 from .._progress import Display, progress_display
-from .._types import ArrayLike, Communicator, OperatorLike, Real, ScalingLike
+from .._types import Communicator, OperatorLike, ScalingLike
+from .callbacks import Notify, checked_callback
 
 if TYPE_CHECKING:
     from scipy.optimize import HessianUpdateStrategy, OptimizeResult
 
-#: An array of any library, or a list, tuple or dict of them, nested to any depth.
-Parameters: TypeAlias = "Real | ArrayLike | Sequence[Parameters] | Mapping[Any, Parameters]"
+#: An array of any library, or a list, tuple, dict or JAX pytree of them. Any class may be a pytree.
+Parameters: TypeAlias = Any
 Scheme: TypeAlias = Literal["2-point", "3-point", "cs"]
 
-_GTOL = 1e-5
 # Negative curvature is also measured against ‖H‖, so that small units hide no saddle.
 _RELATIVE_CURVATURE = 1e-6
 
@@ -49,6 +50,7 @@ def minimize(
     tol: float | None = None,
     gtol: float | None = None,
     curvature_tol: float | None = None,
+    certify: bool = True,
     maxiter: float | None = None,
     initial_trust_radius: float = 1.0,
     max_trust_radius: float = math.inf,
@@ -57,22 +59,108 @@ def minimize(
     return_all: bool = False,
     disp: bool = False,
     scaling: ScalingLike | Parameters | None = None,
-    metric: OperatorLike | None = None,
+    metric: OperatorLike | Parameters | None = None,
     progress: bool = False,
     comm: Communicator | None = None,
     **options: object,
 ) -> OptimizeResult:
-    """Find a local minimum of ``fun``, leaving saddle points and maxima.
+    """Find a local minimum of a smooth function, leaving saddle points and maxima.
 
-    Call it directly, or pass it to ``scipy.optimize.minimize`` as ``method``. ``x0`` is an array
-    of any library, or a nested list, tuple or dict of arrays, and your functions and the result
-    see that structure. It succeeds when ‖jac‖ ≤ ``gtol`` (or ``tol``; by default 1e-5, or the
-    gradient's rounding in float32) and the Hessian is certified to have no eigenvalue below
-    −``result.curvature_tol``. Derivatives that are not given come from autograd for PyTorch and
-    JAX arrays, and otherwise from differences. ``backend``, ``eigensolver``, ``max_matvecs``,
-    ``memory``, ``metric``, ``preconditioner``, ``scaling`` and ``seed`` go to each subproblem.
-    ``bounds`` is a SciPy ``Bounds``, or a pair for each variable with ``None`` for no bound.
-    ``fun`` is then never called outside them, and ``gtol`` applies to the projected gradient.
+    This is a trust-region Newton method. Call it directly, or pass it to
+    ``scipy.optimize.minimize`` as ``method``.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(x, *args)`` returns a real number. x has the structure and library of `x0`.
+    x0 : array_like, or a nest of arrays
+        The start: an array of any library and shape, or a list, tuple, dict or JAX pytree of
+        arrays. Frozen PyTorch parameters stay fixed, and so do the integer arrays of a PyTorch or
+        JAX model.
+    args : tuple, optional
+        Further arguments for `fun`, `jac`, `hess` and `hessp`.
+    jac : callable, bool or {"2-point", "3-point", "cs"}, optional
+        The gradient, or True if `fun` returns it after the value. By default autograd gives it for
+        PyTorch and JAX arrays, and differences do otherwise.
+    hess : callable, {"2-point", "3-point", "cs"} or HessianUpdateStrategy, optional
+        The Hessian, in any form that `solve` takes for A. It may be an approximation.
+    hessp : callable, optional
+        ``hessp(x, p, *args)`` is the Hessian's product with p. Without `hess` and `hessp`,
+        products come from autograd or from differences of the gradient.
+    bounds : Bounds or sequence, optional
+        A ``scipy.optimize.Bounds``, or a ``(lower, upper)`` pair for each variable, with None for
+        no bound. For a nested `x0`, give its structure with a pair or None for each part, or
+        ``(lower, upper)`` with that structure on each side. `fun` is never called outside them.
+    constraints : sequence, optional
+        Must be empty. SciPy always passes it.
+    callback : callable, optional
+        Called after each iteration with x, or with an ``OptimizeResult`` if its one parameter is
+        named ``intermediate_result``. It may raise ``StopIteration`` to end the run.
+    tol : float, optional
+        SciPy's name for `gtol`.
+    gtol : float, optional
+        The norm of the (projected) gradient to reach. The default test does not depend on the
+        units of f: the norm is at most 1e-5 or down to its rounding, and the decrease that the
+        model still predicts is negligible.
+    curvature_tol : float, optional
+        How far below zero an eigenvalue of the Hessian H may lie. The default is the smaller of
+        `gtol` and 1e-6·‖H‖.
+    certify : bool, default True
+        Whether to check the curvature. With False, the run stops at any stationary point.
+    maxiter : int, optional
+        The most iterations. The default is 200 for each variable, and at least 1000.
+    initial_trust_radius : float, default 1.0
+        The first radius, in the norm of the region.
+    max_trust_radius : float, default inf
+        The largest radius.
+    eta : float, default 1e-4
+        The least share of the predicted decrease that an accepted step brings. It is below 0.25.
+    inexact : bool, default True
+        Whether steps far from the solution may be rough.
+    return_all : bool, default False
+        Whether to keep every iterate, in ``result.allvecs``.
+    disp : bool, default False
+        Whether to print the outcome.
+    scaling : array_like or operator, optional
+        C in the region ‖Cs‖ ≤ radius. A vector, or a nest like `x0`, is C's diagonal.
+    metric : array_like or operator, optional
+        M in the region sᵀMs ≤ radius². A vector, or a nest like `x0`, is M's diagonal.
+    progress : bool, default False
+        Whether to show the iterations on standard error.
+    comm : mpi4py communicator, optional
+        Each rank then holds a slice of x, and `fun` returns the global value.
+    **options
+        ``backend``, ``eigensolver``, ``max_matvecs``, ``memory``, ``preconditioner`` and ``seed``
+        go to each subproblem, as in `solve`.
+
+    Returns
+    -------
+    scipy.optimize.OptimizeResult
+        With ``x``, ``fun``, ``jac``, ``success``, ``status``, ``message``, ``nit``, ``nfev``,
+        ``njev`` and ``nhev``. After a certified success, the Hessian has no eigenvalue below
+        −``curvature_tol``. Otherwise that field is NaN. After a failure, x is the best point found.
+
+    Raises
+    ------
+    TypeError
+        If `x0` is not made of real arrays of one library, device and float type.
+    ValueError
+        If an argument is out of range, a function returns the wrong shape, or autograd's gradient
+        is not that of `fun`.
+
+    See Also
+    --------
+    solve : The trust-region subproblem.
+
+    References
+    ----------
+    .. [1] A. R. Conn, N. I. M. Gould and Ph. L. Toint, *Trust-Region Methods*, SIAM, 2000.
+    .. [2] C.-J. Lin and J. J. Moré, "Newton's method for large bound-constrained optimization
+       problems", SIAM J. Optim. 9, 1999.
+
+    Examples
+    --------
+    The start is a maximum, where the gradient is zero.
 
     >>> from lstrs_gpu import minimize
     >>> result = minimize(
@@ -94,19 +182,20 @@ def minimize(
         passed["comm"] = getattr(ranks, "comm", None)
         if unknown := sorted(name for name, value in options.items() if value is not None):
             warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 2)
-        if callback is not None and not callable(callback):
-            raise TypeError(f"callback must be callable, not {type(callback).__name__}")
-        if progress not in (True, False):
-            raise TypeError(f"progress must be True or False, not {progress!r}")
-        variables = Variables(x0, ranks)
-        space, gtol = variables.space, tol if gtol is None else gtol
-        limits = Limits(
-            *_tolerances(gtol, curvature_tol),
-            _iterations(maxiter, space.size),
-            *_radii(initial_trust_radius, max_trust_radius),
-            _acceptance(eta),
-            bool(inexact),
+        notify = checked_callback(callback)
+        for name, flag in (("progress", progress), ("certify", certify)):
+            if flag not in (True, False):
+                raise TypeError(f"{name} must be True or False, not {flag!r}")
+        if not callable(fun):
+            raise TypeError("fun must be callable")
+        args = args if isinstance(args, tuple) else (args,)
+        variables = Variables.for_function(x0, ranks, lambda x: fun(x, *args))
+        space, tolerances = (
+            variables.space,
+            _tolerances(tol if gtol is None else gtol, curvature_tol),
         )
+        chosen = Options(*tolerances, _iterations(maxiter, space.size), bool(inexact), certify)
+        region = TrustRegion(*_radii(initial_trust_radius, max_trust_radius), _acceptance(eta))
         with space.activated(), progress_display(progress and ranks.rank == 0) as display:
             norm = Norm(variables, scaling, metric)
             box = box_of(bounds, variables)
@@ -118,9 +207,9 @@ def minimize(
             models = subproblems.Subproblems(space, norm, passed)
             hessians = choose_hessians(objective, hess, hessp, models)
             models.require_workable(hessians.has_entries)
-            parts = (hessians, models, limits)
-            descent = Descent(*parts) if box is None else BoundedDescent(*parts, box)
-            result = _run(descent, callback, return_all, display)
+            parts = (hessians, models, region, chosen)
+            newton = Newton(*parts) if box is None else BoundedNewton(*parts, box)
+            result = _run(newton, notify, return_all, display)
         if disp and not result.success:
             warnings.warn(result.message, RuntimeWarning, 2)
         if disp and ranks.rank == 0:
@@ -128,14 +217,14 @@ def minimize(
         return result
 
 
-def _tolerances(gtol: Any, curvature_tol: Any) -> tuple[float, bool, CurvatureTolerance]:
+def _tolerances(gtol: Any, curvature_tol: Any) -> tuple[float | None, CurvatureTolerance]:
     def checked(name: str, value: Any) -> float:
         return 0.0 if value == 0 else arrays.positive_number(name, value)
 
-    wanted = _GTOL if gtol is None else checked("gtol", gtol)
+    gtol = None if gtol is None else checked("gtol", gtol)
     if curvature_tol is None:
-        return wanted, gtol is None, CurvatureTolerance(wanted, _RELATIVE_CURVATURE)
-    return wanted, gtol is None, CurvatureTolerance(checked("curvature_tol", curvature_tol), 1.0)
+        return gtol, CurvatureTolerance(DEFAULT_GTOL if gtol is None else gtol, _RELATIVE_CURVATURE)
+    return gtol, CurvatureTolerance(checked("curvature_tol", curvature_tol), 1.0)
 
 
 def _iterations(maxiter: Any, n: int) -> float:
@@ -157,59 +246,50 @@ def _acceptance(eta: Any) -> float:
     return share
 
 
-def _run(descent: Descent, callback: Any, return_all: bool, display: Display) -> OptimizeResult:
+def _run(
+    newton: Newton, notify: Notify | None, keeps_all: bool, display: Display
+) -> OptimizeResult:
     from scipy.optimize import OptimizeResult
 
-    objective, for_user = descent.objective, descent.objective.variables.for_user
-    points = [for_user(descent.point.x)] if return_all else None
-    wants_result = callback is not None and _wants_result(callback)
+    objective, region = newton.objective, newton.region
+    for_user = objective.variables.for_user
+    points = [for_user(newton.point.x)] if keeps_all else None
 
     def show() -> None:
-        point = descent.point
-        display.iteration(descent.iterations, point.value, point.gradient_norm, descent.radius)
+        point = newton.point
+        display.iteration(region.iterations, point.value, point.gradient_norm, region.radius)
 
     def observe() -> bool:
-        stop, point = False, descent.point
+        point = newton.point
         show()
         if points is not None:
             points.append(for_user(point.x))
-        try:
-            if wants_result:
-                callback(intermediate_result=OptimizeResult(x=for_user(point.x), fun=point.value))
-            elif callback is not None:
-                callback(for_user(point.x))
-        except StopIteration:
-            stop = True
-        return bool(descent.space.ranks.total(stop)[0])
+        stop = notify is not None and notify(x=for_user(point.x), fun=point.value)
+        return bool(newton.space.ranks.total(stop)[0])
 
     show()
-    end = descent.run(observe)
-    point, certificate = descent.point, descent.certificate
+    end = region.run(newton, observe) or End.STOPPED
+    success = end in (End.CONVERGED, End.STATIONARY)
+    point = newton.point if success or end is End.STOPPED else newton.best
+    certificate = newton.certificate
     status, *sentences = end.value
     if certificate is not None and certificate.by_differences:
         sentences.append(
             "It comes from differences of the gradient, which show no eigenvalue below "
             f"{-certificate.tolerance:.1e}."
         )
-    extras = {"hess": descent.hessians.reported(point.x), "allvecs": points}
+    extras = {"hess": newton.hessians.reported(point.x), "allvecs": points}
     return OptimizeResult(
         x=for_user(point.x),
         fun=point.value,
-        jac=for_user(point.gradient),
-        success=end is End.CONVERGED,
+        jac=for_user(point.gradient, as_derivative=True),
+        success=success,
         status=status,
         message=" ".join([*sentences, *objective.notes.values()]),
         curvature_tol=math.nan if certificate is None else certificate.tolerance,
-        nit=descent.iterations,
+        nit=region.iterations,
         nfev=objective.nfev,
         njev=objective.njev,
         nhev=objective.nhev,
         **{name: value for name, value in extras.items() if value is not None},
     )
-
-
-def _wants_result(callback: Callable[..., Any]) -> bool:
-    try:
-        return set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    except ValueError:
-        return False

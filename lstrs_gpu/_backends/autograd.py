@@ -23,6 +23,9 @@ class AutogradError(Exception):
 
 
 class Autograd(Protocol):
+    def compiled_value(self, x: Any) -> Any:
+        """The value from compiled code, or None where there is none."""
+
     def gradient(self, x: Any) -> Any: ...
 
     def hessian(self, x: Any) -> Callable[[Any], Any]:
@@ -69,6 +72,8 @@ def _translating_errors() -> Iterator[None]:
         raise
     except (RuntimeError, TypeError, ValueError, AttributeError) as error:
         summary = str(error).strip().partition("\n")[0][:150]
+        if "inference tensor" in summary.lower():
+            summary = "fun uses tensors that were made under torch.inference_mode(); clone them"
         raise AutogradError(f"{type(error).__name__}: {summary}") from error
 
 
@@ -76,23 +81,34 @@ class _Torch:
     def __init__(self, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
         self._function, self._args, self._torch = function, args, sys.modules["torch"]
 
-    def _traced(self, x: Any, create_graph: bool) -> Any:
+    @contextmanager
+    def _recording(self) -> Iterator[None]:
+        """The caller may be within ``no_grad`` or ``inference_mode``."""
+        with self._torch.inference_mode(False), self._torch.enable_grad(), _translating_errors():
+            yield
+
+    def _traced(self, x: Any, create_graph: bool) -> tuple[Any, Any]:
+        """The leaf that stands for x, and the gradient."""
         gradient = None
-        with self._torch.enable_grad(), _translating_errors():
+        with self._recording():
+            x = (x.clone() if x.is_inference() else x).requires_grad_()
             # A clone, so that the function may overwrite its argument.
-            value = self._function(x.requires_grad_().clone(), *self._args)
+            value = self._function(x.clone(), *self._args)
             if getattr(value, "requires_grad", False):
                 options = {"create_graph": create_graph, "allow_unused": True}
                 gradient = self._torch.autograd.grad(value.sum(), x, **options)[0]
         if gradient is None:
             raise ValueError(f"fun's value does not depend on x through autograd. {CUT_GRAPH}")
-        return gradient
+        return x, gradient
+
+    def compiled_value(self, x: Any) -> Any:
+        return None
 
     def gradient(self, x: Any) -> Any:
-        return self._traced(x, False)
+        return self._traced(x, False)[1]
 
     def hessian(self, x: Any) -> Callable[[Any], Any]:
-        gradient, grad = self._traced(x, True), self._torch.autograd.grad
+        (x, gradient), grad = self._traced(x, True), self._torch.autograd.grad
 
         def product(p: Any) -> Any:
             if not gradient.requires_grad:
@@ -144,7 +160,10 @@ class _Jax:
 
             return hessian
 
-        self._gradients = [jax.jit(gradient), gradient]
+        # The compiled gradient reuses the trace of the compiled value.
+        compiled = jax.jit(value)
+        self._values = [compiled, lambda x, data: None]
+        self._gradients = [jax.jit(jax.grad(compiled)), gradient]
         # An operation with only a reverse rule has no forward derivative.
         self._hessians = [
             prepared(mode, wrap) for wrap in (jax.jit, lambda f: f) for mode in (forward, reverse)
@@ -159,6 +178,9 @@ class _Jax:
                 if len(ways) == 1:
                     raise
                 del ways[0]
+
+    def compiled_value(self, x: Any) -> Any:
+        return self._first_that_works(self._values, x)
 
     def gradient(self, x: Any) -> Any:
         return self._first_that_works(self._gradients, x)

@@ -1,158 +1,74 @@
-"""The trust-region loop within bounds (after Lin and Moré, SIAM J. Optim. 9, 1999).
-
-A projected Cauchy step chooses the free variables, the subproblem is solved on those, and a
-projected search brings its solution into the box.
-"""
+"""Newton's model within bounds: its steps, and the curvature on a face of the box."""
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
-from .._backends.vectors.space import Array, Product
-from .._driver.model import Model, NegativeCurvature, Step
-from .._result import Status
+import numpy as np
+
+from .._backends import libraries
+from .._backends.vectors.space import Array
+from .._driver.model import NegativeCurvature
+from .._operators import adapters, distributed, sparse
 from .._trs.box.box import Box
-from .._trs.box.quadratic import BoxQuadratic, Trial
-from .descent import Descent, Limits
+from .box_model import BoxModel
 from .hessians import Hessians
-from .point import Point
-from .products import MeasuredProducts
-from .subproblems import Certified, Subproblems, UnusableHessian
+from .loop import Proposal, TrustRegion
+from .newton import Newton, Options
+from .subproblems import Certified, Subproblems
 
-# The most faces on which one step is sought, and the most probes for a feasible way down.
-_MOST_FACES, _MOST_PROBES = 8, 32
-# A further face is not worth a subproblem once one has added less than this share of the gain.
-_LEAST_SHARE = 0.01
+# The most probes for a feasible way down, and the most products that seek one variable to give it.
+_MOST_PROBES, _MOST_TRIED_ALONE = 32, 500
 
 
-class BoxModel:
-    """The quadratic model at one point. Only the point's free variables move."""
-
-    def __init__(self, box: Box, subproblems: Subproblems, hessian: Any, point: Point) -> None:
-        self._box, self._space, self._subproblems = box, box.space, subproblems
-        self._hessian, self._point, self._movable = hessian, point, point.free
-        self.quadratic = BoxQuadratic(box, point.x, point.restrict(point.gradient), self._product())
-        #: The subproblem in which every movable variable is free. It serves for any radius.
-        self._whole: Model | None = None
-
-    def _product(self) -> Product:
-        space, movable = self._space, self._movable
-        try:
-            multiply = self._subproblems.product(self._hessian)
-        except UnusableHessian:
-            multiply = self._subproblems.product(self._hessian, movable)
-
-        def product(v: Array) -> Array:
-            image = self._point.restrict(multiply(v))
-            if not math.isfinite(space.norm(image)):
-                raise UnusableHessian
-            return image
-
-        return product
-
-    def step(self, radius: float, rtol: float, truncated: bool) -> Trial:
-        box, quadratic, norm = self._box, self.quadratic, self._subproblems.norm
-        descent = norm.steepest_descent(quadratic.centre.gradient)
-        trial = quadratic.cauchy_point(descent, radius, norm.length)
-        # A Cauchy step that is lost in the rounding of x has left some variables on their bounds.
-        free = self._movable if trial is quadratic.centre else box.inside(trial.z)
-        for face in range(_MOST_FACES):
-            before = trial
-            if (path := self._path(before, free, radius, rtol, truncated, face == 0)) is None:
-                break
-            trial = quadratic.search(before, path)
-            inside = box.inside(trial.z)
-            if not box.count(free - free * inside):
-                break
-            if face and before.value - trial.value < -_LEAST_SHARE * trial.value:
-                break
-            free = inside
-        return trial
-
-    def _path(
-        self, trial: Trial, free: Array, radius: float, rtol: float, truncated: bool, first: bool
-    ) -> Array | None:
-        """From the trial point to the subproblem's solution on the free variables."""
-        space, norm, centre = self._space, self._subproblems.norm, self.quadratic.centre
-        step = trial.z - centre.z
-        is_whole = not self._box.count(self._movable - free)
-        if not first and 2 * (length := norm.length(step)) <= radius:
-            # Far from the boundary, a correction keeps the accuracy that has been reached.
-            undone, gradient, room, is_whole = 0.0, trial.gradient, radius - length, False
-        else:
-            undone, gradient, room = free * step, centre.gradient, radius
-            if not is_whole:
-                held = step - undone
-                gradient = gradient + self.quadratic.product(held)
-                room *= math.sqrt(max(1 - (norm.length(held) / radius) ** 2, 0.0))
-        size = space.norm(gradient := free * gradient)
-        if not (room and size > 0.1 * rtol * self._point.gradient_norm):
-            return None
-        model = self._whole if is_whole else None
-        if model is None:
-            face = Point(centre.z, 0.0, gradient, size, free)
-            model = self._subproblems.for_steps(self._hessian, face, rtol)
-            self._whole = model if is_whole else self._whole
-        if isinstance(found := model.step(room, truncated), Status):
-            if found is Status.NOT_SYMMETRIC and isinstance(self._hessian, MeasuredProducts):
-                # Even the best differences are all error, as for a linear f. Cauchy's step remains.
-                return None
-            raise UnusableHessian
-        return free * space.adopt(found.x) - undone
-
-    def way_down(self, direction: Array, radius: float) -> Trial:
-        """The better of the two ways along a direction of negative curvature."""
-        quadratic = self.quadratic
-        path = direction * (radius / (self._subproblems.norm.length(direction) or 1.0))
-        trials = [quadratic.search(quadratic.centre, way) for way in (path, -path)]
-        return min(trials, key=lambda trial: trial.value)
-
-
-class BoundedDescent(Descent):
+class BoundedNewton(Newton):
     def __init__(
-        self, hessians: Hessians, subproblems: Subproblems, limits: Limits, box: Box
+        self,
+        hessians: Hessians,
+        subproblems: Subproblems,
+        region: TrustRegion,
+        options: Options,
+        box: Box,
     ) -> None:
         self.box = box
         #: The model that belongs to a direction of negative curvature.
         self._saddle: BoxModel | None = None
         #: The last x at which the variables on a bound have turned out to offer no way down.
         self._settled: Array | None = None
-        super().__init__(hessians, subproblems, limits)
+        super().__init__(hessians, subproblems, region, options)
 
-    def _model_for_steps(self) -> Any:
-        return BoxModel(self.box, self.subproblems, self.hessians.for_step(self.point), self.point)
+    def _model_of(self, hessian: Any, rtol: float) -> BoxModel:
+        return BoxModel(self.box, self.subproblems, hessian, self.point, rtol)
 
-    def _propose(self) -> tuple[Array, Step] | None:
-        model: Any = self._model
-        x, radius = self.point.x, self.radius
-        if isinstance(model, NegativeCurvature):
-            assert self._saddle is not None
-            trial = self._saddle.way_down(model.direction, radius)
-            if -trial.value <= self._rounding and self._settled is not x:
-                self._settled, self._model = x, None
-                return None
-        else:
-            trial = model.step(radius, self._step_rtol(), self._spares_products)
-        step = trial.z - x
-        return trial.z, Step(step, -trial.value, min(self.objective.norm.length(step), radius))
+    def _step(self, model: BoxModel, radius: float, truncated: bool) -> Proposal:
+        return model.step(radius, truncated)
+
+    def _along(self, found: NegativeCurvature) -> Proposal | None:
+        assert self._saddle is not None
+        x, proposal = self.point.x, self._saddle.way_down(found.direction, self.region.radius)
+        if proposal.predicted <= self.rounding and self._settled is not x:
+            self._settled, self._model = x, None
+            return None
+        return proposal
 
     def _curvature(self) -> Certified | NegativeCurvature:
         """Certified on the variables strictly inside, unless there is a feasible way down.
 
         A variable that rests on a bound with no gradient is probed with them. If the lowest
-        eigenvector leaves the box either way, each half of those variables is probed again.
+        eigenvector leaves the box either way, each of those variables is tried alone, and then each
+        half of them is probed again.
         """
         box, space, point = self.box, self.space, self.point
         inside, movable = box.inside(point.x), box.mask(box.lower < box.upper)
         is_flat = box.mask(
-            space.xp.abs(point.gradient) <= max(self.limits.gtol, point.gradient_norm)
+            space.xp.abs(point.gradient)
+            <= max(self.stationarity.expected_gtol, point.gradient_norm)
         )
         resting = (movable - inside) * is_flat * float(self._settled is not point.x)
         if not box.count(inside + resting):
             return Certified(0.0, False, False)
         probed = point._replace(free=inside + resting)
-        hessian, gap = self.hessians.for_certificate(probed, self.limits.curvature)
+        hessian, gap = self.hessians.for_certificate(probed, self.options.curvature)
         waiting, model = [resting], None
         for probes in range(_MOST_PROBES, -1, -1):
             resting = waiting.pop() if waiting and probes else space.zeros()
@@ -160,7 +76,7 @@ class BoundedDescent(Descent):
                 verdict: Certified | NegativeCurvature = Certified(0.0, False, False)
             else:
                 verdict = self.subproblems.certify(
-                    hessian, self.limits.curvature, self.hessians.is_costly, inside + resting
+                    hessian, self.options.curvature, self.hessians.is_costly, inside + resting
                 )
             if isinstance(verdict, Certified):
                 if waiting and probes:
@@ -171,9 +87,33 @@ class BoundedDescent(Descent):
             self._saddle = model
             if not (count := box.count(resting)):
                 break
-            if -model.way_down(direction, self.radius).value > self._rounding:
+            if model.way_down(direction, self.region.radius).predicted > self.rounding:
                 break
+            if probes == _MOST_PROBES and (lone := self._lone_way_down(model, hessian, resting)):
+                return lone
             inward = resting * box.mask(box.room(point.x, direction) > 0)
             waiting += [part for part in (inward, resting - inward) if 0 < box.count(part) < count]
         assert isinstance(verdict, NegativeCurvature)
         return verdict._replace(direction=direction)
+
+    def _lone_way_down(
+        self, model: BoxModel, hessian: Any, resting: Array
+    ) -> NegativeCurvature | None:
+        """A resting variable whose own curvature is negative, and which so leads down alone."""
+        space, is_resting = self.space, libraries.to_host(resting) > 0
+        first = int(distributed.slice_starts(space)[space.ranks.rank])
+        places = np.concatenate(space.ranks.gather(first + np.flatnonzero(is_resting)))
+        if space.ranks.count == 1 and adapters.is_matrix(hessian):
+            matrix = hessian if sparse.is_sparse(hessian) else libraries.to_host(hessian)
+            diagonal = np.ravel(libraries.to_host(matrix.diagonal()))[places]
+            places = places[np.argsort(diagonal)[: np.count_nonzero(diagonal < 0)]]
+        for place in places[:_MOST_TRIED_ALONE].tolist():
+            unit = space.zeros()
+            if 0 <= place - first < space.n:
+                unit[place - first] = 1
+            curvature = space.dot(unit, model.quadratic.product(unit))
+            if -curvature > self.options.curvature.at(abs(curvature)) and (
+                model.way_down(unit, self.region.radius).predicted > self.rounding
+            ):
+                return NegativeCurvature(unit, curvature)
+        return None

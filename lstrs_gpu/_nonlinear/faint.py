@@ -13,7 +13,7 @@ from .objective import Objective
 from .point import Point
 
 _MOST_PRODUCTS, _STREAM = 32, 32
-# The ratio of one trial length to the next, and the share of its promise that a step must bring.
+# The ratio of one trial length to the next, and the least share of the predicted decrease.
 _SHRINK, _LEAST_SHARE = 4.0, 0.25
 
 
@@ -52,10 +52,10 @@ def way_down(
     path = -found.direction if slope > 0 else found.direction
     reach = radius / (objective.norm.length(path) or 1.0)
     shortest = math.sqrt(objective.eps) / space.largest_entry(path / objective.sizes(x))
-    while reach > shortest and (promised := -found.curvature * reach * reach / 2) > rounding:
+    while reach > shortest and (predicted := -found.curvature * reach * reach / 2) > rounding:
         trial = objective.project(x + reach * path)
         value = objective.sampled_value(trial)
-        if point.value - value > max(rounding, _LEAST_SHARE * promised + abs(slope) * reach):
+        if point.value - value > max(rounding, _LEAST_SHARE * predicted + abs(slope) * reach):
             return objective.point(trial, value, objective.gradient(trial))
         reach /= _SHRINK
     return None

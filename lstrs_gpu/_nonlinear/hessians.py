@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from .._backends import autograd, libraries
 from .._backends.vectors.space import Array
@@ -16,7 +16,7 @@ from .._operators import adapters, distributed
 from . import checks
 from .objective import SCHEMES, Objective, is_scheme
 from .point import CurvatureTolerance, Point
-from .products import Curvature, DifferenceProducts, measured_products
+from .products import Curvature, DifferenceProducts, measured_products, products_for_steps
 from .subproblems import Subproblems, UnusableHessian
 
 # Autograd that has failed at so many points is not asked again.
@@ -35,11 +35,13 @@ class Hessians:
 
     def __init__(self, objective: Objective, scheme: str = "2-point") -> None:
         self.objective, self.space, self._scheme = objective, objective.space, scheme
+        self._has_given_differences = False
 
     def for_step(self, point: Point) -> Any:
         """Any form of A."""
+        self._has_given_differences = True
         if self._scheme == "measured":
-            return measured_products(self.objective, point, CurvatureTolerance(math.inf, 1e-3))
+            return products_for_steps(self.objective, point)
         return DifferenceProducts(self.objective, point, self._scheme)
 
     def for_certificate(self, point: Point, tolerance: CurvatureTolerance) -> Curvature:
@@ -49,6 +51,12 @@ class Hessians:
         """Hears that the last Hessian was unusable, and says whether there is another to try."""
         rough, self._scheme = self._scheme != "measured", "measured"
         return rough
+
+    def refine(self) -> bool:
+        """Hears that the steps have stalled, and says whether differences can be taken better."""
+        is_rough = self._has_given_differences and self._scheme in ("2-point", "3-point")
+        self._scheme = "measured" if is_rough else self._scheme
+        return is_rough
 
     def learn(self, step: Array, change: Array) -> None:
         return
@@ -99,7 +107,15 @@ class Given(Hessians):
         # A matrix is worth a value of f, to learn that it is not assembled outside f's domain.
         if self.has_entries and not math.isfinite(objective.sampled_value(nearby)):
             return Curvature(self._at(x))
-        product_at = partial(self._product_at, point.free)
+        here: Any = self._known[1] if self._known[0] is x else None
+        # The user's hess may write each matrix into the same array, so only a copy stays true.
+        here = here.copy() if isinstance(here, np.ndarray) or scipy.sparse.issparse(here) else None
+
+        def product_at(y: Array, v: Array) -> Array:
+            if y is x and here is not None:
+                self._known = (x, here)
+            return self._product_at(point.free, y, v)
+
         gap = checks.gap_from_trapezoid_rule(objective, point, nearby, product_at, tolerance)
         if gap is not None:
             return Curvature(self._at(x), gap)
@@ -136,7 +152,9 @@ class Given(Hessians):
         objective, variables = self.objective, self.objective.variables
         objective.nhev += 1
         given = (
-            (x.copy(), v) if variables.is_plain else (variables.for_user(x), variables.shaped(v))
+            (x.copy(), v)
+            if variables.is_plain
+            else (variables.for_user(x), variables.shaped(v, True))
         )
         value = self._hessp(*given, *objective.args)
         if type(value) is np.ndarray:

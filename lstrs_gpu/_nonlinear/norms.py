@@ -23,7 +23,11 @@ class Norm:
         if scaling is not None and metric is not None:
             raise ValueError("metric excludes scaling: give one of them")
         self._space, self._metric = variables.space, metric
-        self._diagonal = _diagonal_of(scaling, variables)
+        self._diagonal = _diagonal_of("scaling", scaling, variables)
+        masses = _diagonal_of("metric", metric, variables)
+        self._is_mass = masses is not None
+        if masses is not None:
+            self._diagonal, self._metric = self._space.xp.sqrt(masses), None
         self._scaling = scaling if self._diagonal is None else self._space.for_user(self._diagonal)
 
     @property
@@ -65,7 +69,8 @@ class Norm:
         """How far each variable moves in a step of length 1."""
         xp = self._space.xp
         if self._diagonal is not None:
-            return 1 / xp.abs(self._diagonal)
+            sizes = 1 / xp.abs(self._diagonal)
+            return xp.where(sizes < 1, sizes, 1 + 0 * sizes) if self._is_mass else sizes
         if not self.options:
             return 1.0
         if self._inverse is not None:
@@ -96,18 +101,29 @@ class Norm:
         return bind_metric_factor(self._scaling, *place).apply
 
 
-def _diagonal_of(scaling: Any, variables: Variables) -> Array | None:
-    """A scaling with one number for each variable, as a checked flat vector."""
+def _diagonal_of(name: str, given: Any, variables: Variables) -> Array | None:
+    """A scaling or a metric with one number for each variable, as a checked flat vector."""
     space = variables.space
-    if variables.is_like_x0(scaling):
-        vector = variables.joined("scaling", scaling, fill=True)
-    elif adapters.is_dense(scaling) or isinstance(scaling, list | tuple):
-        given = arrays.real_array("scaling", scaling)
+    is_rows = isinstance(given, list | tuple) and name == "metric" and _is_square(given, space.n)
+    # Operators and sparse matrices may be pytrees too.
+    if variables.is_like_x0(given) and not (is_rows or hasattr(given, "shape")):
+        vector = variables.spread(name, given)
+    elif adapters.is_dense(given) or isinstance(given, list | tuple):
+        given = arrays.real_array(name, given)
         if tuple(given.shape) not in (variables.shape, (space.n,)):
             return None
         vector = arrays.flat(space, given)
     else:
         return None
-    # It raises where an entry is zero or not finite.
-    make_scaling(vector, space, (space.n,))
+    if name == "scaling":
+        # It raises where an entry is zero or not finite.
+        make_scaling(vector, space, (space.n,))
+    else:
+        arrays.require_finite(name, space.norm(vector))
+        if space.ranks.largest(float(space.xp.any(vector <= 0))):
+            raise ValueError("metric is not positive definite: its diagonal must be positive")
     return space.copy(vector)
+
+
+def _is_square(rows: Any, n: int) -> bool:
+    return len(rows) == n and all(isinstance(row, list | tuple) and len(row) == n for row in rows)

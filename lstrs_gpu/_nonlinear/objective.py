@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,8 @@ from .._backends.vectors.space import Array
 from .._operators import arrays
 from .._trs.box.box import Box
 from .bounds import extended
-from .differences import LONGEST_SHARE, SHARP, Estimate, Line, with_rounding_of_x
+from .difference_gradient import DifferenceGradient
+from .differences import Line
 from .norms import Norm
 from .point import Point
 from .variables import Variables
@@ -31,13 +31,11 @@ class Objective:
     def __init__(
         self, fun: Any, jac: Any, args: Any, variables: Variables, norm: Norm, box: Box | None
     ) -> None:
-        if not callable(fun):
-            raise TypeError("fun must be callable")
         self._fun = fun
         self._jac: Any = None if jac is False else jac
         if not (self._jac is None or jac is True or callable(jac) or is_scheme(jac)):
             raise ValueError(f"jac must be a function, True, None or one of {', '.join(SCHEMES)}")
-        self.args = args if isinstance(args, tuple) else (args,)
+        self.args = args
         self.variables, self.norm, self.space = variables, norm, variables.space
         self.box = box
         self.start = self.project(variables.start)
@@ -55,6 +53,9 @@ class Objective:
         if self.space.ranks.count > 1 and (self.autograd or self.differences):
             raise ValueError("with comm, jac must be given")
         self._eps = self.space.eps if self.space.itemsize == 4 else None
+        #: The rounding of the values where it has been measured, which cancellation may raise.
+        self.scatter = 0.0
+        self._is_compiled = False
         self._last: tuple[Array, float, Any] = (None, math.nan, None)
 
     def _of_flat(self, flat: Array, *args: Any) -> Any:
@@ -73,7 +74,9 @@ class Objective:
 
     def point(self, x: Array, value: float, gradient: Array) -> Point:
         """With bounds, its norm is that of the projected gradient."""
-        point = Point(x, value, gradient, 0.0, self.box and self.box.free(x, gradient))
+        if self.box is None:
+            return Point(x, value, gradient, self.space.norm(gradient))
+        point = Point(x, value, gradient, 0.0, self.box.free(x, gradient))
         return point._replace(gradient_norm=self.space.norm(point.restrict(gradient)))
 
     def random_step(self, x: Array, number: int) -> Array:
@@ -90,8 +93,9 @@ class Objective:
 
     def _value(self, x: Array) -> float:
         self.nfev += 1
-        with autograd.naming_mixed_types(self.space.precision.__name__):
-            value, gradient = self._fun(self.variables.for_user(x), *self.args), None
+        value, gradient = self._compiled_value(x) if self._is_compiled else None, None
+        if value is None:
+            value = self._fun(self.variables.for_user(x), *self.args)
         if self._jac is True:
             value, gradient = value
         if not isinstance(value, float):
@@ -99,15 +103,29 @@ class Objective:
             if value.size != 1:
                 raise ValueError(f"fun must return a scalar, not an array of shape {value.shape}")
             value = value.item()
-        views = self.space.ranks.gather(float(value))
-        if not all(map(math.isfinite, views)):
-            views = [math.nan]
-        elif max(views) - min(views) > math.sqrt(self.space.eps) * max(map(abs, views)):
-            raise ValueError("with comm, fun must return the global value on every rank")
-        elif math.frexp(views[0])[0] * 2**24 % 1 and self.space.itemsize == 8:
+        value = float(value) if self.space.ranks.count == 1 else self._shared(float(value))
+        if not math.isfinite(value):
+            value = math.nan
+        elif self.space.itemsize == 8 and math.frexp(value)[0] * 2**24 % 1:
             self._eps = self.space.eps
-        self._last = (x, views[0], gradient)
+        self._last = (x, value, gradient)
+        return value
+
+    def _shared(self, value: float) -> float:
+        views = self.space.ranks.gather(value)
+        if not all(map(math.isfinite, views)):
+            return math.nan
+        if max(views) - min(views) > math.sqrt(self.space.eps) * max(map(abs, views)):
+            raise ValueError("with comm, fun must return the global value on every rank")
         return views[0]
+
+    def compile(self) -> None:
+        """From now on JAX gives the values from compiled code. The first calls have checked fun."""
+        self._is_compiled = self.variables.library == "jax"
+
+    def _compiled_value(self, x: Array) -> Any:
+        space = self.space
+        return self.autograd and self.autograd.compiled_value(space.for_user(space.copy(x)))
 
     def known_value(self, x: Array) -> float:
         """The value, at no cost if it was the last one taken."""
@@ -128,6 +146,9 @@ class Objective:
                 self._eps = SINGLE if varies else self.space.eps
             self._last = last
         return self._eps
+
+    def rounding_of(self, value: float) -> float:
+        return max(self.eps * abs(value), self.scatter)
 
     def sampled_value(self, x: Array) -> float:
         return self._sampled(self.value, x, lambda: math.nan)
@@ -150,7 +171,7 @@ class Objective:
 
     def along(self, x: Array, value: float, direction: Array) -> Line:
         """f on a line through x."""
-        return Line(lambda t: self.sampled_value(x + t * direction), value, self.eps * abs(value))
+        return Line(lambda t: self.sampled_value(x + t * direction), value, self.rounding_of(value))
 
     # Gradients
 
@@ -246,126 +267,6 @@ class Objective:
     def gradient_noise(self, x: Array, value: float) -> float:
         """What the rounding of f puts into a gradient by differences."""
         return 0.0 if self.differences is None else self.differences.noise(x, value)
-
-
-class DifferenceGradient:
-    """The gradient from values of f, one variable at a time and on the host."""
-
-    def __init__(self, objective: Objective, scheme: str) -> None:
-        self._objective, self._space, self.scheme = objective, objective.space, scheme
-        #: For variables that a central difference serves badly, the five-point rule's step as a
-        #: share of their size.
-        self._shares: dict[int, float] = {}
-        #: Each variable's step for a second difference, as a share of its size.
-        self._bend_shares: dict[int, float] = {}
-
-    @property
-    def eps(self) -> float:
-        return self._objective.eps ** {"2-point": 1 / 2, "3-point": 2 / 3, "cs": 1}[self.scheme]
-
-    def gradient(self, x: Array) -> Array:
-        objective, slopes = self._objective, []
-        here = objective.known_value(x) if self.scheme == "2-point" else math.nan
-        for index, (line, step) in enumerate(self._lines(x, here, objective.value)):
-            if self.scheme == "cs":
-                point = x + 0j
-                point[index] += 1j * self.eps * step
-                slopes.append(objective.complex_value(point) / (self.eps * step))
-            elif self.scheme == "2-point":
-                slopes.append(line.forward(step))
-            else:
-                slopes.append(
-                    line.five_point(step) if index in self._shares else line.central(step)
-                )
-        return self._space.adopt(np.array(slopes))
-
-    def measured(self, x: Array, value: float, goal: float) -> tuple[Array, float]:
-        """The gradient and its error, with steps chosen to meet the goal and kept from now on."""
-        self._objective.njev += 1
-        if self.scheme == "2-point":
-            self.scheme = "3-point"
-        goal, estimates = goal / math.sqrt(self._space.n), []
-        sizes = libraries.to_host(self._objective.sizes(x)).tolist()
-        for index, (line, step) in enumerate(self._lines(x, value, self._objective.sampled_value)):
-            bend = self._bend(line, sizes[index])
-            self._bend_shares[index], longest = (
-                bend.step / sizes[index],
-                LONGEST_SHARE * sizes[index],
-            )
-            if bend.step < self._objective.eps ** (1 / 4) * sizes[index]:
-                # The function has features this narrow, which a longer step would pass over.
-                longest = bend.step
-            if step > longest:
-                step, self._shares[index] = longest, longest / sizes[index]
-            estimate = line.sextic(step) if index in self._shares else line.cubic(step)
-            if estimate.error > goal:
-                first = estimate if index in self._shares else line.sextic(step)
-                estimate = line.improved(line.sextic, first, goal, longest)
-                self._shares[index] = estimate.step / sizes[index]
-            estimates.append(estimate)
-        gradient = self._space.adopt(np.array([estimate.value for estimate in estimates]))
-        errors = self._space.adopt(np.array([estimate.error for estimate in estimates]))
-        if (box := self._objective.box) is not None:
-            # A variable that is held on its bound whatever the error adds none.
-            with np.errstate(invalid="ignore"):
-                doubtful = box.free(x, gradient - 2 * errors) + box.free(x, gradient + 2 * errors)
-            errors = self._space.xp.where(doubtful > 0, errors, doubtful)
-        return gradient, math.hypot(*libraries.to_host(errors).tolist())
-
-    def _bend(self, line: Line, size: float) -> Estimate:
-        """Where f is even about x, only its second differences show what a step resolves."""
-        eps = self._objective.eps
-        rule = with_rounding_of_x(line.bend, eps * size)
-        first = rule(eps ** (1 / 4) * size)
-        best = line.improved(rule, first, SHARP * first.variation, LONGEST_SHARE * size)
-        return line.confirmed(rule, best, eps ** (2 / 3) * size)
-
-    def steps_for_curvature(self, x: Array) -> Array:
-        shares = np.full(self._space.n, self._objective.eps ** (1 / 4))
-        shares[list(self._bend_shares)] = list(self._bend_shares.values())
-        return self._space.adopt(shares) * self._objective.sizes(x)
-
-    def central(self, x: Array, steps: Array, free: Array | None) -> Array:
-        """The gradient at the given steps, on the variables of a mask."""
-        objective, slopes = self._objective, np.zeros(self._space.n)
-        objective.njev += 1
-        host, lengths = libraries.to_host(x).tolist(), _representable(x, libraries.to_host(steps))
-        for index in range(x.shape[0]) if free is None else libraries.to_host(free).nonzero()[0]:
-            sample = partial(self._sample, objective.sampled_value, x, int(index), host[index])
-            slopes[index] = Line(sample, math.nan).central(lengths[index])
-        return self._space.adopt(slopes)
-
-    def noise(self, x: Array, value: float) -> float:
-        if self.scheme == "cs":
-            return 0.0
-        return self._objective.eps * abs(value) * math.hypot(*(1 / s for s in self._steps(x)))
-
-    def _steps(self, x: Array) -> list[float]:
-        shares = np.full(self._space.n, self._objective.eps / self.eps)
-        shares[list(self._shares)] = list(self._shares.values())
-        return _representable(x, shares * libraries.to_host(self._objective.sizes(x)))
-
-    def _lines(
-        self, x: Array, value: float, function: Callable[[Array], float]
-    ) -> list[tuple[Line, float]]:
-        host, noise = libraries.to_host(x).tolist(), self._objective.eps * abs(value)
-        return [
-            (Line(partial(self._sample, function, x, index, host[index]), value, noise), step)
-            for index, step in enumerate(self._steps(x))
-        ]
-
-    def _sample(
-        self, function: Callable[[Array], float], x: Array, index: int, entry: float, t: float
-    ) -> float:
-        point = self._space.copy(x)
-        point[index] = entry + t
-        return function(point)
-
-
-def _representable(x: Array, steps: np.ndarray) -> list[float]:
-    """Each step rounded so that x plus the step is a float."""
-    host = np.abs(libraries.to_host(x))
-    return np.maximum((host + steps).astype(host.dtype) - host, np.spacing(host)).tolist()
 
 
 def is_scheme(given: Any) -> bool:

@@ -81,6 +81,20 @@ class MeasuredProducts(DifferenceProducts):
         self.size = 0.0
         #: How often the step has proved too long, after products had been taken with it.
         self.retractions = 0
+        self._measures = True
+
+    @property
+    def goal(self) -> float:
+        """An error that the tolerance would hardly notice."""
+        return self._tolerance.at(self.size) / SAFETY
+
+    def unmeasured(self, v: Array) -> Array:
+        """The central difference alone, at the step that the measured products have found."""
+        self._measures = False
+        try:
+            return self.product(v)
+        finally:
+            self._measures = True
 
     def product(self, v: Array) -> Array:
         """A step that suits small variables is lost on far larger ones, which so go apart."""
@@ -99,16 +113,19 @@ class MeasuredProducts(DifferenceProducts):
         return image
 
     def _derivative(self, direction: Array) -> Array:
+        if not self._measures:
+            return self._central(direction, self._share)
         line, length = self._line(direction), self._space.norm(direction)
         rule = with_rounding_of_x(self._rule(line, direction), self._spacing(direction))
         estimate = rule(self._share)
         goal = self._tolerance.at(estimate.variation / length) / SAFETY
-        if not estimate.error <= max(goal, SAFETY * self._attainable) * length:
+        # A better step is of no use below an error that has been counted already.
+        if not estimate.error <= max(goal, SAFETY * self._attainable, self.error) * length:
             estimate = line.improved(rule, estimate, goal * length, self._longest)
             self._share, self._attainable = estimate.step, estimate.error / length
             self._flattest = math.inf
         if estimate.error > goal * length and SAFETY * estimate.variation / length < self._flattest:
-            estimate = self._confirmed(line, rule, estimate, length)
+            estimate = self._confirmed(line, self._off_line(rule, direction), estimate, length)
         self.last_error = estimate.error / length
         self.error = max(self.error, self.last_error)
         self.size = max(self.size, estimate.variation / length)
@@ -119,6 +136,7 @@ class MeasuredProducts(DifferenceProducts):
         start, columns, errors = (self._share, self._longest, 0.0, math.inf, 0.0), [], []
         for unit in units:
             self._share, self._longest, self._attainable, self._flattest, self.last_error = start
+            self.error = 0.0
             columns.append(self.product(unit))
             errors.append(self.last_error)
         self._share, self._longest, self._attainable, self._flattest, self.last_error = start
@@ -132,6 +150,22 @@ class MeasuredProducts(DifferenceProducts):
 
     def _rule(self, line: Line, direction: Array) -> Callable[[float], Estimate]:
         return line.cubic
+
+    def _central(self, direction: Array, step: float) -> Array:
+        return self._line(direction).central(step)
+
+    def _off_line(
+        self, rule: Callable[[float], Estimate], direction: Array
+    ) -> Callable[[float], Estimate]:
+        """Rounding takes a sample off its line, and so from a flat direction into steep ones."""
+        x, space = self._point.x, self._space
+
+        def estimate(step: float) -> Estimate:
+            found, path = rule(step), step * direction
+            stray = self.size * space.norm(x + path - x - path) / step
+            return found._replace(rounding=max(found.rounding, stray / SAFETY))
+
+        return estimate
 
     def _confirmed(
         self, line: Line, rule: Callable[[float], Estimate], estimate: Estimate, length: float
@@ -168,22 +202,24 @@ class ValueProducts(MeasuredProducts):
 
     def _rule(self, line: Line, direction: Array) -> Callable[[float], Estimate]:
         objective, point, norm = self._objective, self._point, self._space.norm
-        noise = objective.eps * abs(point.value) * norm(point.restrict(1 / self._sizes)) / 2
-
-        def mixed(step: float) -> Array:
-            ahead, back = (
-                self._differences.central(point.x + t * direction, step * self._sizes, point.free)
-                for t in (step, -step)
-            )
-            return (ahead - back) / (2 * step)
+        noise = objective.rounding_of(point.value) * norm(point.restrict(1 / self._sizes)) / 2
 
         def estimate(step: float) -> Estimate:
             with np.errstate(all="ignore"):
-                near = mixed(step)
-                excess = (mixed(2 * step) - near) / 3
+                near = self._central(direction, step)
+                excess = (self._central(direction, 2 * step) - near) / 3
                 return Estimate(near - excess, step, norm(excess), noise / step**2, norm(near))
 
         return estimate
+
+    def _central(self, direction: Array, step: float) -> Array:
+        point = self._point
+        ahead, back = (
+            self._differences.central(point.x + t * direction, step * self._sizes, point.free)
+            for t in (step, -step)
+        )
+        with np.errstate(all="ignore"):
+            return (ahead - back) / (2 * step)
 
     def _confirmed(
         self, line: Line, rule: Callable[[float], Estimate], estimate: Estimate, length: float
@@ -197,3 +233,7 @@ def measured_products(
 ) -> MeasuredProducts:
     from_values = objective.differences is not None and objective.differences.scheme != "cs"
     return (ValueProducts if from_values else MeasuredProducts)(objective, point, tolerance)
+
+
+def products_for_steps(objective: Objective, point: Point) -> MeasuredProducts:
+    return measured_products(objective, point, CurvatureTolerance(math.inf, 1e-3))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from .differences import SAFETY
 from .norms import Norm
 from .point import CurvatureTolerance, Point
 from .products import DifferenceProducts, MeasuredProducts
+from .remembered import RememberedProducts
 
 OPTIONS = ("backend", "eigensolver", "max_matvecs", "memory", "preconditioner", "seed")
 # The accuracy to which a direction of negative curvature is an eigenvector.
@@ -49,21 +51,33 @@ class Certified(NamedTuple):
 class Subproblems:
     def __init__(self, space: Any, norm: Norm, options: dict[str, Any]) -> None:
         self._space, self.norm, self._options = space, norm, options
+        self._has_entries = False
         #: The last model in the norm of the trust region, whose preconditioner may serve again.
         self._earlier: Model | None = None
+        #: The last measured products to be certified, and their memory. Faces of a box share it.
+        self._remembered: tuple[MeasuredProducts, RememberedProducts] | None = None
 
     def require_workable(self, has_entries: bool) -> None:
         """Refuses options that would fail only once a certificate or a step needs them."""
-        named = self._options.get("preconditioner")
+        named, self._has_entries = self._options.get("preconditioner"), has_entries
         if isinstance(named, str) and named in ("multigrid", "cholesky") and not has_entries:
             raise TypeError(
                 f"preconditioner {named!r} needs the entries of the Hessian: give a hess that "
                 "returns a matrix or a Stencil, or pass 'jacobi' or a Preconditioner"
             )
 
+    def _options_for(self, hessian: Any, for_steps: bool = False) -> dict[str, Any]:
+        """Where differences stand in for a matrix, there is nothing to move or to factor."""
+        if not isinstance(hessian, DifferenceProducts) or (for_steps and not self._has_entries):
+            return self._options
+        named = isinstance(self._options.get("preconditioner"), str)
+        return {**self._options, "backend": "auto", **({"preconditioner": None} if named else {})}
+
     def for_steps(self, hessian: Any, point: Point, rtol: float) -> Model:
         norm, gradient = self.norm.options_on(point.free), point.restrict(point.gradient)
-        options = {**self._options, **norm, "rtol": rtol, "certify": False, "free": point.free}
+        options = {**self._options_for(hessian, True), **norm, "rtol": rtol, "free": point.free}
+        options["certify"] = False
+        self._remembered = None
         if self._earlier is not None and self._earlier.preconditioner is None:
             self._earlier = None  # So that the new model can have its memory.
         self._earlier, _ = self._model(hessian, gradient, self._earlier, options)
@@ -83,12 +97,14 @@ class Subproblems:
         free: Array | None = None,
     ) -> Certified | NegativeCurvature:
         """In x's own variables, whatever the norm of the trust region."""
-        options = {**self._options, "rtol": _DIRECTION_RTOL, "free": free}
-        if isinstance(hessian, DifferenceProducts):
-            # Where these stand in for a matrix, there is nothing to move or to factor.
-            options["backend"] = "auto"
-            if isinstance(options.get("preconditioner"), str):
-                options["preconditioner"] = None
+        options = {**self._options_for(hessian), "rtol": _DIRECTION_RTOL, "free": free}
+        by_differences = isinstance(hessian, DifferenceProducts)
+        is_measured, forms = isinstance(hessian, MeasuredProducts), self._is_worth_forming(hessian)
+        if is_measured and not forms:
+            if self._remembered is None or self._remembered[0] is not hessian:
+                memory = self._options.get("memory")
+                self._remembered = (hessian, RememberedProducts(hessian, self._space, memory))
+            hessian = self._remembered[1]
         if self.norm.options and getattr(options.get("preconditioner"), "for_shift", None):
             # Its shifts are multiples of the metric, and mean nothing here.
             options["preconditioner"] = None
@@ -96,16 +112,16 @@ class Subproblems:
         model, asymmetry = self._model(hessian, self._space.zeros(), earlier, options)
         if not self.norm.options:
             self._earlier = model
-        space, by_differences = self._space, isinstance(hessian, DifferenceProducts)
-        if self._is_worth_forming(hessian):
+        space = self._space
+        if forms:
             model, verdict = self._certify_formed(model, hessian, tolerance, free)
-        elif isinstance(hessian, MeasuredProducts):
+        elif is_measured:
             verdict = self._certify_measured(model, hessian, tolerance, options)
         else:
             verdict = _verdict(model, tolerance, asymmetry, is_costly)
         if isinstance(verdict, NegativeCurvature):
             return verdict
-        doubt = SAFETY * hessian.error if isinstance(hessian, MeasuredProducts) else 0.0
+        doubt = SAFETY * hessian.error if is_measured else 0.0
         return Certified(
             verdict + doubt,
             by_differences,
@@ -147,7 +163,7 @@ class Subproblems:
     def _certify_measured(
         self,
         model: Model,
-        products: MeasuredProducts,
+        products: RememberedProducts,
         tolerance: CurvatureTolerance,
         options: dict[str, Any],
     ) -> float | NegativeCurvature:
@@ -171,6 +187,8 @@ class Subproblems:
                 retractions = products.retractions
                 model, _ = self._model(shifted, self._space.zeros(), None, options)
                 continue
+            if not isinstance(verdict, NegativeCurvature):
+                products.check_least_curvature()
             if products.error == math.inf:
                 raise UnusableHessian
             if retractions < products.retractions:
@@ -189,7 +207,7 @@ class Subproblems:
         """The model, and by how much its matrix has missed symmetry."""
         gradient = self._space.for_user(gradient)
         if options["free"] is not None:
-            hessian = restricted("A", hessian, self._space, options["free"])
+            hessian = self._restricted(hessian, options)
         try:
             return Model(hessian, gradient, earlier, **options), 0.0
         except NotSymmetricError as fault:
@@ -200,6 +218,18 @@ class Subproblems:
             if str(fault).startswith(("scaling", "metric")):
                 raise
             raise UnusableHessian from None
+
+    def _restricted(self, hessian: Any, options: dict[str, Any]) -> Any:
+        """A sparse matrix is copied for each face, unless ``memory`` has no room for that."""
+        space, memory, named = self._space, options.get("memory"), options.get("preconditioner")
+        if memory and sparse.is_sparse(hessian) and named not in ("multigrid", "cholesky"):
+            # The models of two faces may be alive at once.
+            copies = 2 * space.ranks.largest(hessian.nnz * space.itemsize)
+            if copies > arrays.positive_number("memory", memory) / 2:
+                with suppress(UnusableHessian):
+                    product = self.product(hessian)
+                    hessian = lambda v: space.for_user(product(space.adopt(v)))  # noqa: E731
+        return restricted("A", hessian, space, options["free"])
 
 
 def _verdict(model: Model, tolerance: CurvatureTolerance, error: float, is_costly: bool) -> Any:

@@ -144,9 +144,15 @@ def realified_inverse(given: Any) -> Any:
     return realified("the preconditioner", given)
 
 
-def realified_metric(given: Any, name: str = "metric") -> Any:
+def realified_metric(given: Any, shape: tuple[int, ...], name: str = "metric") -> Any:
+    """``shape`` is that of the complex x."""
     if given is None:
         return None
+    given = scaling.as_given(given, name)
+    if adapters.is_dense(given) and (given.ndim == 1 or tuple(given.shape) == shape):
+        if name == "metric":
+            arrays.require_real("a diagonal metric", given)
+        return _doubled(given, keeps_signs=name == "metric")
     is_operator = adapters.is_code(given) and len(getattr(given, "shape", ())) == 2
     return OnPairs(given) if is_operator else realified(name, given)
 
@@ -165,17 +171,14 @@ def realified_scaling(given: Any, shape: tuple[int, ...]) -> Any:
             solve=_for_pairs(given.solve, given),
             solve_transpose=_conjugated(_for_pairs(transposed, given)),
         )
-    given = scaling.as_given(given)
-    if adapters.is_dense(given) and (given.ndim == 1 or tuple(given.shape) == shape):
-        return _doubled_sizes(given)
-    return realified_metric(given, "scaling")
+    return realified_metric(given, shape, "scaling")
 
 
-def _doubled_sizes(diagonal: Array) -> Array:
+def _doubled(diagonal: Array, keeps_signs: bool) -> Array:
     own = libraries.native(diagonal)
     with libraries.device_of(own):
         xp = libraries.namespace_of(own)
-        sizes = xp.abs(xp.reshape(own, (-1,)))
+        sizes = xp.reshape(own if keeps_signs else xp.abs(own), (-1,))
         return xp.reshape(xp.stack([sizes, sizes], axis=1), (-1,))
 
 

@@ -10,7 +10,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
+from .._backends import libraries
 from .._backends.backend import Backend
 from .._backends.matrices.operator import Operator
 from .._backends.matrices.statistics import Entries
@@ -55,7 +57,12 @@ def bind_metric(
     given: Any, space: Backend, shape: tuple[int, ...], room: float, seed: int
 ) -> Operator:
     """M on x's backend. ``room`` is the work space that a faster layout of its entries may take."""
-    given = adapters.as_matrix("metric", _local("metric", given, space))
+    given = scaling.as_given(_local("metric", given, space), "metric")
+    if scaling.is_diagonal(given, space, shape):
+        given = _diagonal_rows(arrays.flat(space, arrays.real_array("metric", given)), space)
+    elif adapters.is_dense(given) and given.ndim == 1:
+        raise ValueError(f"metric has {given.shape[0]} entries, but x has {space.n}")
+    given = adapters.as_matrix("metric", given)
     _require_fitting("metric", given, space, shape, square=True)
     try:
         if space.ranks.count == 1:
@@ -75,6 +82,13 @@ def bind_metric(
         raise ValueError("metric is not positive definite: it has a negative diagonal entry")
     _require_positive_on_average(operator, seed)
     return operator
+
+
+def _diagonal_rows(diagonal: Array, space: Backend) -> Any:
+    """This rank's rows of a diagonal matrix."""
+    first, places = int(distributed.slice_starts(space)[space.ranks.rank]), np.arange(space.n + 1)
+    parts = (libraries.to_host(diagonal), first + places[:-1], places)
+    return scipy.sparse.csr_array(parts, shape=(space.n, space.size))
 
 
 def _require_symmetric_products(operator: Operator, seed: int) -> None:

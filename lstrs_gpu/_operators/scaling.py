@@ -157,11 +157,11 @@ def _describe_scaled(scaled: Operator, plain: Operator, scaling: Scaling) -> Non
         scaled.least_row_sum = max(scaled.least_row_sum, plain.least_row_sum / largest / largest)
 
 
-def as_given(given: Any) -> Any:
+def as_given(given: Any, name: str = "scaling") -> Any:
     """A ``scaling`` with lists and sparse vectors as arrays, and sparse tensors as matrices."""
     given = sparse.from_torch(given)
     listed = isinstance(given, list | tuple) or (scipy.sparse.issparse(given) and given.ndim == 1)
-    return arrays.numeric_array("scaling", given) if listed or adapters.is_dense(given) else given
+    return arrays.numeric_array(name, given) if listed or adapters.is_dense(given) else given
 
 
 def is_solver(given: Any) -> bool:

@@ -103,7 +103,7 @@ class Settings:
         elif isinstance(own, Preconditioner):
             own = replace(own, inverse=real(own.inverse))
         scaling = complex_data.realified_scaling(self.scaling, shape)
-        metric = complex_data.realified_metric(self.metric)
+        metric = complex_data.realified_metric(self.metric, shape)
         return replace(self, scaling=scaling, metric=metric, preconditioner=own)
 
     @property

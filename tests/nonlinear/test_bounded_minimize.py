@@ -196,7 +196,8 @@ def test_a_bound_hides_no_nan():
 
 
 def test_a_box_of_one_point():
-    result = minimize(rosen, [0.0, 0.0], bounds=[(2, 2), (3, 3)])
+    with pytest.warns(UserWarning, match="fix every variable"):
+        result = minimize(rosen, [0.0, 0.0], bounds=[(2, 2), (3, 3)])
     assert (result.success, result.x.tolist()) == (True, [2, 3])
 
 

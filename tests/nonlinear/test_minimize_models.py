@@ -1,6 +1,7 @@
 """``minimize`` on nested parameters, and on PyTorch and JAX functions that mislead autograd."""
 
 import collections
+import dataclasses
 
 import numpy as np
 import pytest
@@ -151,3 +152,121 @@ def test_a_jax_function_that_cannot_be_traced(jax):
     result = minimize(fun, jax.numpy.zeros(2, "float32"))
     assert (result.success, np.allclose(result.x, 1)) == (True, True)
     assert "differences" not in result.message
+
+
+def test_a_jax_loss_is_compiled(jax):
+    calls = []
+
+    def valley(x):
+        calls.append(x)
+        return (100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2).sum()
+
+    result = minimize(valley, jax.numpy.array([-1.2, 1], "float32"))
+    assert (result.success, result.nfev > 20, len(calls) <= 5) == (True, True, True)
+
+
+def test_a_pytree_with_leaves_that_are_not_variables(jax):
+    @jax.tree_util.register_dataclass
+    @dataclasses.dataclass
+    class Layer:
+        weights: object
+        order: object
+        shape: tuple
+        activation: object
+
+    xp = jax.numpy
+    start = {"layer": Layer(xp.zeros(2), xp.array([1, 0]), (2,), xp.sinh), "key": jax.random.key(0)}
+
+    def loss(p):
+        layer = p["layer"]
+        outputs = layer.activation(layer.weights[layer.order]).reshape(layer.shape)
+        return ((outputs - xp.array([0.0, 1.0])) ** 2).sum()
+
+    bounds = {"layer": Layer((None, 0.5), None, None, None), "key": None}
+    layer = minimize(loss, start, bounds=bounds).x["layer"]
+    assert np.allclose(layer.weights, [0.5, 0], atol=1e-3)
+    assert (layer.order is start["layer"].order, layer.shape) == (True, (2,))
+
+
+def test_a_named_tuple_keeps_its_fields_unless_fun_needs_an_array():
+    x = minimize(lambda p: (p.left - 2) ** 2 + p.right**2, Pair(0, 1.0), bounds=[(0, 1), None]).x
+    assert (type(x), np.allclose(x, [1, 0], atol=1e-5)) == (Pair, True)
+    x = minimize(lambda x: np.sum((x - 2) ** 2), Pair(0.0, 0.0)).x
+    assert (type(x), np.allclose(x, 2)) == (np.ndarray, True)
+    with pytest.raises(AttributeError, match="'Pair' object has no attribute 'up'"):
+        minimize(lambda p: p.up, Pair(0.0, 0.0))
+
+
+def test_whole_numbers_among_numpy_arrays_are_variables():
+    x = minimize(lambda p: (p["a"] - 0.5) ** 2 + p["b"] @ p["b"], {"a": 1, "b": np.arange(2)}).x
+    assert np.allclose([x["a"], *x["b"]], [0.5, 0, 0], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "bounds",
+    [
+        [(None, np.array([1.0, 2.0])), None],
+        (None, [np.array([1.0, 2.0]), None]),
+        ([0, 0], [[1, 2], 9]),
+    ],
+)
+def test_bounds_in_the_structure_of_x0(bounds):
+    start = [np.zeros(2), np.zeros(3)]
+    x = minimize(lambda p: sum(np.sum((v - 5) ** 2) for v in p), start, bounds=bounds).x
+    assert np.allclose(np.concatenate(x), [1, 2, 5, 5, 5], atol=1e-4)
+
+
+@pytest.mark.parametrize("training", [False, True])
+def test_the_recipe_with_frozen_and_tied_weights_and_batch_normalisation(torch, training):
+    torch.manual_seed(0)
+    nn, inputs = torch.nn, torch.randn(20, 2, dtype=torch.float64)
+    layers = nn.Linear(2, 2), nn.Linear(2, 2), nn.BatchNorm1d(2), nn.Tanh(), nn.Linear(2, 2)
+    model = nn.Sequential(*layers).double().train(training)
+    model[0].requires_grad_(False)
+    model[4].weight = model[1].weight
+    frozen = model[0].weight.clone()
+
+    def loss(p):
+        misfit = torch.func.functional_call(model, p, inputs) - inputs.sin()
+        return misfit.square().mean() + 0.01 * sum(v.square().sum() for v in p.values())
+
+    result = minimize(loss, dict(model.named_parameters()))
+    model.load_state_dict(result.x, strict=False)
+    loss(dict(model.named_parameters())).backward()
+    assert (result.success, torch.equal(model[0].weight, frozen)) == (True, True)
+    assert max(p.grad.abs().max() for p in model.parameters() if p.requires_grad) < 1e-5
+    assert not result.jac["0.weight"].any()
+
+
+def test_a_module_or_a_generator_gets_the_recipe(torch):
+    model = torch.nn.Sequential(torch.nn.Linear(1, 1))
+    for start in (model, model.parameters(), model.named_parameters()):
+        with pytest.raises(TypeError, match=r"dict\(model.named_parameters\(\)\)"):
+            minimize(lambda p: torch.func.functional_call(model, p, torch.ones(1)).sum(), start)
+    assert minimize(lambda p: sum(v.square().sum() for v in p), model.parameters()).success
+
+
+def test_inference_mode(torch):
+    with torch.inference_mode():
+        result = minimize(lambda x: torch.cosh(x - 1).sum(), torch.zeros(3, dtype=torch.float64))
+        assert (np.allclose(result.x, 1), "differences" in result.message) == (True, False)
+        weights = torch.ones(2000)
+        with pytest.raises(ValueError, match="inference_mode"):
+            minimize(lambda x: (weights * x - 1).square().sum(), torch.zeros(2000))
+
+
+def test_coarse_products_are_not_called_a_kink():
+    rng = np.random.default_rng(0)
+    K, b = rng.standard_normal((30, 5), np.float32), rng.standard_normal(30, np.float32)
+
+    def errors(x):
+        """Half precision keeps ten bits, as TF32 does."""
+        return K @ np.float32(np.float16(x)) - b
+
+    result = minimize(
+        lambda x: errors(x) @ errors(x) / 2,
+        np.zeros(5, np.float32),
+        jac=lambda x: K.T @ errors(x),
+        hess=lambda x: K.T @ K,
+    )
+    assert ("TF32" in result.message, "kink" in result.message) == (True, False), result.message

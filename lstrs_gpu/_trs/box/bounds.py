@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any, Protocol, TypeAlias
 
@@ -55,7 +56,9 @@ def restricts(lower: Any, upper: Any, ranks: Ranks) -> bool:
     return ranks.largest(not (is_open(lower, -math.inf) and is_open(upper, math.inf))) > 0
 
 
-def checked_box(space: Space, lower: Any, upper: Any, shape: tuple[int, ...]) -> Box:
+def checked_box(
+    space: Space, lower: Any, upper: Any, shape: tuple[int, ...], stacklevel: int = 3
+) -> Box:
     """Each side is None, a number, or an array that is flat or has x's ``shape``."""
     low = _side("the lower bound", -math.inf if lower is None else lower, space, shape)
     high = _side("the upper bound", math.inf if upper is None else upper, space, shape)
@@ -71,6 +74,13 @@ def checked_box(space: Space, lower: Any, upper: Any, shape: tuple[int, ...]) ->
     ):
         if count := box.count(box.mask(is_wrong)):
             raise ValueError(f"bounds: {fault}, for {count} of the {space.size} variables")
+    if not box.count(box.mask(box.lower < box.upper)):
+        warnings.warn(
+            "The bounds fix every variable. Note that minimize takes a (lower, upper) pair for "
+            "each variable, while the least-squares functions take (all lower, all upper). "
+            "A scipy.optimize.Bounds means the same to both",
+            stacklevel=stacklevel,
+        )
     return box
 
 

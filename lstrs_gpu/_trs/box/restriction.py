@@ -74,9 +74,15 @@ def _sparse(matrix: Any, free: Array, first: int) -> Any:
     values, columns = matrix.data, matrix.indices
     xp, free = libraries.namespace_of(values), libraries.move_like(free, values)
     with libraries.device_of(values):
-        rows = xp.searchsorted(matrix.indptr, xp.arange(values.size), side="right") + (first - 1)
-        is_kept = xp.take(free, rows) * xp.take(free, columns) > 0
-        return csr.with_values(matrix, _kept(values, is_kept, rows == columns))
+        kept, length = xp.zeros_like(values), max(matrix.shape[0], 4096)
+        # By blocks, so that the temporaries are as long as a vector, and not as the matrix.
+        for start in range(0, values.size, length):
+            block = slice(start, min(start + length, values.size))
+            rows = xp.searchsorted(matrix.indptr, xp.arange(start, block.stop), side="right")
+            rows += first - 1
+            is_kept = xp.take(free, rows) * xp.take(free, columns[block]) > 0
+            kept[block] = _kept(values[block], is_kept, rows == columns[block])
+    return csr.with_values(matrix, kept)
 
 
 def _dense(matrix: Array, free: Array, first: int) -> Array:
