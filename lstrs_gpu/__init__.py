@@ -18,7 +18,7 @@ if _typing.TYPE_CHECKING:
     from ._preconditioners.own import Preconditioner
     from ._result import Progress, Result, Status
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _moved.register_old_modules()
 

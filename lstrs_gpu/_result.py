@@ -11,8 +11,31 @@ Certificate = Literal["bound", "probe", "exact", "assumed", "none"]
 
 
 class Status(enum.Enum):
-    """How a solve ended. docs/statuses.md says what to do about each.
+    """How a solve ended. A result's ``message`` says what to do about a failure.
 
+    Attributes
+    ----------
+    BOUNDARY, INTERIOR
+        Success, with x on the boundary of the region or inside it.
+    HARD_CASE
+        Success. x is on the boundary, and includes a lowest eigenvector that g barely sees.
+    QUASI_OPTIMAL, SMALL_INTERVAL
+        The stopping rules 3 and 4 of `solve_classic` held.
+    MAX_MATVECS, MAX_ITERATIONS
+        A limit was reached.
+    STOPPED
+        The callback raised ``StopIteration``.
+    STALLED
+        The measured residual stopped falling.
+    NOT_FINITE, NOT_SYMMETRIC
+        A product held NaN or infinity, or showed the operator not to be symmetric.
+    EIGENSOLVER_FAILED
+        The ``eigensolver`` raised an error, or kept missing the lowest eigenvalue.
+    INFEASIBLE
+        No x meets the constraints of a fit.
+
+    Examples
+    --------
     >>> from lstrs_gpu import Status, solve
     >>> solve([[2.0]], [1.0], 10.0).status is Status.INTERIOR
     True
@@ -76,11 +99,27 @@ class Unrepeatable(Halt):
 class Progress:
     """One record of ``Result.history``, and what a callback receives.
 
-    ``phase`` is ``"lanczos"``, ``"alpha"``, ``"cg"``, ``"search"``, ``"active_set"``,
-    ``"probe"`` or ``"check"``.
-    ``residual`` is relative, and an estimate in every phase but ``"check"``. While probing it is
-    the bound on the chance that the certificate is wrong. Fields that a phase lacks are NaN.
+    A field that the phase lacks is NaN.
 
+    Attributes
+    ----------
+    phase : str
+        ``"lanczos"``, ``"alpha"``, ``"cg"``, ``"search"`` or ``"active_set"`` while a method looks
+        for x. ``"probe"`` while x is proved global, and ``"check"`` when a product measures it.
+    matvecs : int
+        The products so far.
+    multiplier : float
+        μ so far. ``eigenvalue`` is −μ, the paper's λ.
+    residual : float
+        The relative residual, which is an estimate in every phase but ``"check"``. While probing,
+        it is the bound on the chance that the proof is wrong.
+    norm : float
+        ‖x‖, in the norm of the region.
+    alpha, alpha_lower, alpha_upper : float
+        The paper's α, and the interval that safeguards it.
+
+    Examples
+    --------
     >>> from lstrs_gpu import solve
     >>> solve([[1.0, 0.0], [0.0, -1.0]], [1.0, 1.0], 1.0).history[-1].phase
     'check'
@@ -103,8 +142,42 @@ class Progress:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """The answer of a solve and the evidence for it. docs/interface.md lists the fields.
+    """The answer of a solve, and the evidence for it.
 
+    Attributes
+    ----------
+    x : array
+        The solution; or after a failure, the best feasible point that was found.
+    objective : float
+        ½xᴴAx + Re(gᴴx).
+    multiplier : float
+        μ in (A + μI)x = −g.
+    success : bool
+        Whether x is a global minimiser, to the accuracy that was asked for.
+    status : Status
+        How the solve ended.
+    message : str
+        The same in words, with what to do after a failure.
+    residual : float
+        ‖(A + μI)x + g‖/‖g‖, from a real product.
+    certificate : {"bound", "exact", "probe", "assumed", "none"}
+        How x is known to be global: by a bound on the eigenvalues, by a factorisation, by a random
+        test that errs with a chance below 1e-4, by an assumption that ``message`` states, or not.
+    matvecs : int
+        All products with A.
+    iterations, eigensolves : int
+        The method's iterations, and the small problems that it solved.
+    backend : str
+        The array library that ran.
+    history : tuple of Progress
+        The course of the solve.
+    preconditioner : str or None
+        The one that found x: ``"jacobi"``, ``"multigrid"``, ``"cholesky"`` or ``"user"``.
+    preconditioner_calls : int
+        How often any preconditioner was applied.
+
+    Examples
+    --------
     >>> from lstrs_gpu import solve
     >>> result = solve([[-2.0, 0.0], [0.0, 1.0]], [0.0, 1.0], 1.0)
     >>> result.success, round(result.multiplier, 6), result.certificate

@@ -49,14 +49,58 @@ def solve_classic(
     seed: int = 0,
     callback: Callable[[Progress], object] | None = None,
 ) -> Result:
-    """Algorithm 4.1 with the paper's tolerances and stopping rules, and no certificate.
+    """Run the paper's Algorithm 4.1, with its own tolerances and stopping rules.
 
-    ``success`` means only that one of the four rules of §4.5 held, and ``status`` says which.
-    ``residual`` is measured with a real product. ``history`` has α, λ, ‖x‖ and the
-    safeguarding interval of each iteration. ``eps_residual`` takes the place of the paper's
-    ε_Lan: it is the part of the relative residual that inexact eigenpairs may cause.
-    docs/paper.md maps the paper's symbols to the other arguments.
+    It is for study and comparison. ``success`` means only that one of the four rules of §4.5 held,
+    and ``status`` says which. Use `solve` for a certified answer.
 
+    Parameters
+    ----------
+    A : array, sparse matrix, Stencil, operator or callable
+        Symmetric or Hermitian, as in `solve`.
+    g : array_like
+        The linear term, which must not be zero.
+    radius : float
+        The paper's Δ.
+    eigensolver : str, IRLM, Eigsh or callable, default "irlm"
+        ``"irlm"``, ``"eigsh"``, ``"dense"``, or an object.
+    eps_radius, eps_hard : float, default 1e-4
+        The paper's ε_Δ for a boundary solution, and ε_HC for a quasi-optimal one.
+    eps_nu : float, default 1e-2
+        ε_ν, which decides when an eigenvector's first component is small.
+    eps_alpha, eps_interior : float, default 1e-8
+        ε_α for the width of the safeguarding interval, and ε_Int for an interior solution.
+    delta_upper : float, optional
+        An upper bound on A's lowest eigenvalue. By default a diagonal entry or a Rayleigh quotient.
+    alpha0 : float, optional
+        The first α.
+    hot_start : bool, default False
+        Take the first α from a few Lanczos steps, as in §4.4. It excludes ``alpha0``.
+    eps_residual : float, default 1e-3
+        The relative residual that inexact eigenpairs may cause. It stands for the paper's ε_Lan.
+    max_iterations : int, default 100
+        A limit on the values of α.
+    max_matvecs, memory, backend, seed, callback
+        As in `solve`.
+
+    Returns
+    -------
+    Result
+        ``residual`` is measured with a real product, and ``certificate`` is ``"none"``. ``history``
+        has α, λ, ‖x‖ and the safeguarding interval of each iteration.
+
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument is malformed, or g is zero.
+
+    References
+    ----------
+    M. Rojas, S. A. Santos and D. C. Sorensen, "A New Matrix-Free Algorithm for the Large-Scale
+    Trust-Region Subproblem", report CRPC-TR99795, Rice University, 1999.
+
+    Examples
+    --------
     >>> import numpy as np
     >>> from lstrs_gpu import Stencil, solve_classic
     >>> A = Stencil.laplacian((16, 16), diagonal=-5.0)

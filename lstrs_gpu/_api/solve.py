@@ -27,11 +27,27 @@ from .._types import (
 class Subproblem:
     """One A and g, solved for many radii in any order.
 
-    The options are those of ``solve``. The basis, the preconditioner and the probe are
-    kept, so a smaller radius costs one product, and a larger one only the steps that it adds.
-    Each ``Result`` counts the products of its own call. A must not change meanwhile, and
-    one ``Subproblem`` serves one thread at a time.
+    It keeps the work of each solve. A smaller radius then costs one product, and a larger one only
+    the steps that it adds. A must not change meanwhile. It serves one thread at a time.
 
+    Parameters
+    ----------
+    A : array, sparse matrix, Stencil, operator or callable
+        Symmetric or Hermitian, as in `solve`.
+    g : array_like
+        The linear term.
+    bounds : None
+        Anything else is refused, as in `solve`.
+    **options
+        Any other keyword of `solve`.
+
+    Raises
+    ------
+    ValueError, TypeError, BackendError
+        As `solve` does.
+
+    Examples
+    --------
     >>> import numpy as np
     >>> from lstrs_gpu import Stencil, Subproblem
     >>> problem = Subproblem(Stencil.laplacian(500, diagonal=-1.0), np.ones(500))
@@ -50,7 +66,18 @@ class Subproblem:
                 self._solver.pose = partial(prepare, A, snapshot(g))
 
     def solve(self, radius: Real) -> Result:
-        """Solve for one radius, with the same guarantee as ``solve``."""
+        """Solve for one radius, with the same guarantee as `solve`.
+
+        Parameters
+        ----------
+        radius : float
+            The radius Δ of the trust region, which must be positive.
+
+        Returns
+        -------
+        Result
+            Its ``matvecs`` counts only the products of this call.
+        """
         with self._ranks.together():
             return self._solver.solve(radius_target(radius, self._settings, self._ranks))
 
@@ -83,47 +110,81 @@ def solve(
     progress: bool = False,
     bounds: None = None,
 ) -> Result:
-    """Minimise ½xᵀAx + gᵀx subject to ‖x‖ ≤ radius. Success means the global minimum.
+    """Minimise ½xᴴAx + Re(gᴴx) subject to ‖x‖ ≤ radius. Success means the global minimum.
+
+    A may be indefinite, and only its products with vectors are needed.
 
     Parameters
     ----------
-    A
-        Real and symmetric: an array, a sparse matrix, a ``Stencil``, an object with ``shape``
-        and ``matvec`` or ``@``, or a function ``v -> A v``.
-    g
-        Flat, or shaped like the stencil's grid. x gets its shape, float type and library.
-    rtol
-        The residual allowed, relative to ‖g‖: 1e-8 by default, or 1e-4 in float32.
-    eigensolver
-        ``"auto"`` or ``"lanczos"``; ``"irlm"``, ``"eigsh"``, ``"dense"``; or an object.
-    backend
-        ``"numpy"``, ``"cupy"`` or ``"auto"``. By default the configuration, or else the data.
-    lower_bound
-        A known lower bound on A's eigenvalues, which can spare the probe.
-    certify
-        ``False`` skips the proof that x is global, and may miss the hard case.
-    scaling
-        C in ‖Cx‖ ≤ radius: a vector, a matrix or operator with full column rank, or an object
-        that solves with C and Cᵀ.
-    equality
+    A : array, sparse matrix, Stencil, operator or callable
+        Symmetric, or Hermitian. An operator has ``shape``, and ``matvec`` or ``@``. A callable
+        takes a flat vector v and returns A v.
+    g : array_like
+        Flat, or shaped like a stencil's grid. x gets its shape, float type, library and device.
+    radius : float
+        The radius Δ of the trust region, which must be positive.
+    rtol : float, optional
+        The residual allowed, relative to ‖g‖. The default is 1e-8, or 1e-4 in float32.
+    eigensolver : str, IRLM, Eigsh or callable, default "auto"
+        ``"auto"`` is ``"lanczos"``, or LAPACK for a small dense matrix. ``"irlm"``, ``"eigsh"``
+        and ``"dense"`` run the method as it was published.
+    backend : {"numpy", "cupy", "auto"}, optional
+        Where the solve runs. By default the configuration decides, or else the place of the data.
+    lower_bound : float, optional
+        A known lower bound on A's eigenvalues. It can spare the products that would prove one.
+    certify : bool, default True
+        With False, x is not proved to be global, and may be only a stationary point.
+    scaling : array, matrix, operator or factorisation, optional
+        C, for the region ‖Cx‖ ≤ radius. A vector stands for a diagonal C.
+    equality : bool, default False
         Require ‖x‖ = radius. The multiplier may then be negative.
-    max_matvecs, memory
-        Limits on the products, and on the bytes of work space.
-    seed
-        For the probe's random vector.
-    callback
-        Receives each ``Progress`` record. Raising ``StopIteration`` ends the solve.
-    comm
-        An mpi4py communicator; g and x are then this rank's slices.
-    preconditioner
-        ``"auto"``, ``None``, ``"jacobi"``, ``"multigrid"``, ``"cholesky"``, or a
-        ``Preconditioner``. It changes the cost, never the norm or the answer.
-    metric
-        M in xᴴMx ≤ radius²: positive definite, and anything that A may be.
-    progress
+    max_matvecs : int, optional
+        A limit on all products with A. The default is 200,000 + 100n.
+    memory : float, optional
+        A limit on the work space, in bytes. The default is half of what is free on the device.
+    seed : int, default 0
+        For the random vector from which the proof starts. The same seed gives the same bits.
+    callback : callable, optional
+        Receives each `Progress` record. It may raise ``StopIteration`` to end the solve.
+    comm : mpi4py communicator, optional
+        Splits the vectors over its ranks. g and x are then this rank's slices.
+    preconditioner : str, Preconditioner or None, default "auto"
+        ``"auto"``, None, ``"jacobi"``, ``"multigrid"``, ``"cholesky"``, or your own. It changes the
+        cost, and never the norm or the answer.
+    metric : array, sparse matrix, Stencil, operator or callable, optional
+        A positive definite M, for the region xᴴMx ≤ radius². A vector stands for a diagonal M.
+    progress : bool, default False
         Show how the solve is going, on standard error or in a notebook.
-    bounds
-        Refused: no certificate exists for an indefinite A in a box.
+    bounds : None
+        Anything else is refused, since nothing could certify a minimum of an indefinite A in a box.
+
+    Returns
+    -------
+    Result
+        x, the multiplier, and the evidence for them. If ``success`` is false, ``message`` says what
+        to do, and x is the best feasible point that was found.
+
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument is malformed, not finite or not symmetric, or two options exclude each other.
+    BackendError
+        If a backend was asked for by name, and cannot run.
+
+    Warns
+    -----
+    RuntimeWarning
+        If rounding may have spoiled a success.
+
+    See Also
+    --------
+    Subproblem : The same A and g, for many radii.
+    least_squares : Regularised fits.
+
+    References
+    ----------
+    M. Rojas, S. A. Santos and D. C. Sorensen, "A New Matrix-Free Algorithm for the Large-Scale
+    Trust-Region Subproblem", report CRPC-TR99795, Rice University, 1999.
 
     Examples
     --------

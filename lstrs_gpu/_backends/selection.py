@@ -21,6 +21,10 @@ _in_force: ContextVar[str | None] = ContextVar("lstrs_gpu_backend", default=None
 class BackendError(RuntimeError):
     """A backend was asked for by name, and cannot run.
 
+    A solve never falls back to the CPU in silence. The message says what is missing.
+
+    Examples
+    --------
     >>> import lstrs_gpu
     >>> try:
     ...     result = lstrs_gpu.solve([[1.0]], [1.0], 0.5, backend="cupy")
@@ -46,10 +50,27 @@ def _checked(name: object, origin: str) -> Choice:
 
 @contextmanager
 def use_backend(name: str) -> Iterator[None]:
-    """Run the solves in this block on ``"numpy"``, ``"cupy"`` or ``"auto"``.
+    """Run the solves in a ``with`` block on one backend.
 
-    The choice belongs to the current thread or task. Only ``backend=`` overrides it.
+    The choice belongs to the current thread or task. Only a solve's ``backend=`` overrides it.
 
+    Parameters
+    ----------
+    name : {"numpy", "cupy", "auto"}
+        ``"auto"`` takes the GPU if there is one, and otherwise the CPU.
+
+    Returns
+    -------
+    context manager
+        It restores the earlier choice at the end of the block.
+
+    Raises
+    ------
+    ValueError
+        If the name is unknown.
+
+    Examples
+    --------
     >>> from lstrs_gpu import solve, use_backend
     >>> with use_backend("numpy"):
     ...     solve([[1.0]], [1.0], 0.5).backend

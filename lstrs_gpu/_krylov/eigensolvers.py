@@ -32,11 +32,24 @@ class _Restarted:
 
 @dataclass(frozen=True)
 class IRLM(_Restarted):
-    """Restarted Lanczos on B_α, in ``basis_size`` + 16 vectors.
+    """The implicitly restarted Lanczos method, as an ``eigensolver`` in fixed storage.
 
-    ``basis_size`` is 30 by default, or as many as ``memory`` allows. Each restart drops
-    ``shifts`` of them, two thirds by default. ``max_restarts`` limits one eigensolve.
+    Parameters
+    ----------
+    basis_size : int, optional
+        The vectors in the basis: 30, or as many as ``memory`` allows. A solve holds 16 more.
+    max_restarts : int, default 1000
+        A limit on the restarts of one eigensolve.
+    shifts : int, optional
+        The vectors that each restart drops. The default is two thirds of the basis.
 
+    Raises
+    ------
+    ValueError
+        If the basis has under 4 vectors, or ``shifts`` would leave under 2 of them.
+
+    Examples
+    --------
     >>> import numpy as np
     >>> from lstrs_gpu import IRLM, Stencil, solve
     >>> A = Stencil.laplacian((16, 16), diagonal=-5.0)
@@ -56,8 +69,24 @@ class IRLM(_Restarted):
 
 @dataclass(frozen=True)
 class Eigsh(_Restarted):
-    """SciPy's ``eigsh`` on NumPy data and CuPy's on CuPy data, with ``ncv = basis_size``.
+    """SciPy's ``eigsh`` as an ``eigensolver``, or CuPy's on a GPU.
 
+    What it returns is checked, and `IRLM` takes over where it breaks down.
+
+    Parameters
+    ----------
+    basis_size : int, optional
+        Its ``ncv``: 30, or as many as ``memory`` allows.
+    max_restarts : int, default 1000
+        A limit on the restarts of one eigensolve.
+
+    Raises
+    ------
+    ValueError
+        If the basis has under 4 vectors.
+
+    Examples
+    --------
     >>> import numpy as np
     >>> from lstrs_gpu import Eigsh, Stencil, solve
     >>> A = Stencil.laplacian((16, 16), diagonal=-5.0)

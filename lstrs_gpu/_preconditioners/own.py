@@ -21,13 +21,28 @@ _ABOUT_TYPES = re.compile("type|float|double", re.IGNORECASE)
 
 @dataclass(frozen=True, eq=False)
 class Preconditioner:
-    """A rough inverse of A + μI. It changes the cost of a solve, never its norm or its answer.
+    """Your own rough inverse of A + μI. It changes a solve's cost, never its norm or its answer.
 
-    ``inverse`` applies it, like SciPy's ``M``: anything that A may be, or an object with ``solve``.
-    ``for_shift`` instead makes one for a given μ, and is called again only when μ has moved
-    enough to matter. ``definite`` is your word that each inverse is a fixed, symmetric, positive
-    definite map. Only then is it used for the certificate.
+    Parameters
+    ----------
+    inverse : array, sparse matrix, operator, callable or factorisation, optional
+        Applies the inverse, like the ``M`` of SciPy's ``cg``. A factorisation has a ``solve``.
+    for_shift : callable, optional
+        Makes such an inverse for a given μ. It is called again only when μ has moved enough to
+        matter. Give either this or ``inverse``.
+    definite : bool, default False
+        Your word that each inverse is a fixed, symmetric, positive definite map. Only then can it
+        run at the speed of conjugate gradients, and help to prove the solution global.
 
+    Raises
+    ------
+    ValueError
+        Unless exactly one of ``inverse`` and ``for_shift`` is given.
+    TypeError
+        If ``for_shift`` is not callable, or ``definite`` is not a truth value.
+
+    Examples
+    --------
     >>> import numpy as np
     >>> from lstrs_gpu import Preconditioner, solve
     >>> d = np.geomspace(1, 1e8, 1000)
