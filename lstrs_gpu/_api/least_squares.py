@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import partial
-from typing import Unpack
+from typing import Any, Unpack
 
+from .._backends.system.ranks import Ranks
 from .._driver.l_curve import traced_curve
 from .._driver.solver import Solver
 from .._krylov.eigensolvers import choose_eigensolver
@@ -14,8 +16,9 @@ from .._trs.box.bounds import LowerAndUpper, sides_of
 from .._trs.fit.prepare import prepare_fit
 from .._trs.fit.problem import FitProblem
 from .._trs.fit.result import LCurve, LeastSquaresResult
+from .._trs.problem import Problem
 from .._trs.settings import Options, Settings
-from .._trs.targets import Discrepancy, Target
+from .._trs.targets import Discrepancy, Multiplier, Radius, Target
 from .._types import ArrayLike, MatrixLike, Real
 from .solve import radius_target
 
@@ -28,6 +31,9 @@ def least_squares(
     radius: Real | None = None,
     *,
     noise: Real | None = None,
+    multiplier: Real | None = None,
+    sigma: Real | ArrayLike | None = None,
+    start: ArrayLike | None = None,
     x0: ArrayLike | None = None,
     bounds: LowerAndUpper | None = None,
     **options: Unpack[Options],
@@ -53,22 +59,57 @@ def least_squares(
     ranks = distributed.ranks_of(options.get("comm"), b)
     with ranks.together():
         settings = Settings.from_options(options)
-        if (radius is None) == (noise is None):
-            raise ValueError("give either radius or noise")
-        given = (radius is None, x0 is None, bounds is None)
-        distributed.require_agreement(ranks, "whether there are a radius, x0 and bounds", given)
-        if radius is not None:
-            target: Target = radius_target(radius, settings, ranks)
-        else:
-            target = Discrepancy(arrays.positive_number("noise", noise))
-            distributed.require_agreement(ranks, "noise", target.noise)
-            if settings.equality or choose_eigensolver(settings.eigensolver) is not None:
-                raise ValueError("noise goes with neither equality nor another eigensolver")
-        pose = partial(prepare_fit, K, b, x0, None if bounds is None else sides_of(bounds))
+        missing = tuple(
+            one is None for one in (radius, noise, multiplier, sigma, start, x0, bounds)
+        )
+        distributed.require_agreement(ranks, "which arguments are given", missing)
+        target = _target(radius, noise, multiplier, bounds is not None, settings, ranks)
+        sides = None if bounds is None else sides_of(bounds)
+        pose = partial(prepare_fit, K, b, x0, sides, sigma=sigma, start=start)
         solver = Solver(pose, settings, ranks, reused=False)
+        if target.multiplier == 0:
+            target = _plain_target(solver.problem)
         result, problem = solver.solve(target), solver.problem
     assert isinstance(result, LeastSquaresResult) and isinstance(problem, FitProblem)
+    result = replace(result, noise=target.noise)
     if result._projection is not None or problem.bounds is not None or not problem.first_entry:  # noqa: SLF001
         return result
     trace = partial(traced_curve, problem, solver.driver.first_builder, result.multiplier)
     return replace(result, _trace=trace)
+
+
+def _target(
+    radius: Any, noise: Any, multiplier: Any, has_bounds: bool, settings: Settings, ranks: Ranks
+) -> Target:
+    """What the arguments ask for. Plain least squares is a multiplier of 0."""
+    count = sum(one is not None for one in (radius, noise, multiplier))
+    if count > 1 or not (count or has_bounds):
+        raise ValueError(
+            "give either radius or noise or multiplier. noise='auto' regularises by itself, and "
+            "radius=inf not at all"
+        )
+    if radius is not None and arrays.real_number("radius", radius) != math.inf:
+        return radius_target(radius, settings, ranks)
+    if noise is not None:
+        name, size = "noise", arrays.positive_number("noise", noise)
+        target: Target = Discrepancy(size)
+    elif multiplier is not None:
+        name, size = "multiplier", arrays.real_number("multiplier", multiplier)
+        if not 0 <= size < math.inf:
+            raise ValueError(f"multiplier must be finite and at least 0, not {size}")
+        target = Multiplier(size)
+    else:
+        name, size, target = "radius", math.inf, Multiplier(0.0)
+    distributed.require_agreement(ranks, name, size)
+    if settings.equality or choose_eigensolver(settings.eigensolver) is not None:
+        what = "a fit with no radius" if name == "radius" else name
+        raise ValueError(f"{what} goes with neither equality nor another eigensolver")
+    return target
+
+
+def _plain_target(problem: Problem) -> Target:
+    """The least misfit of all. A multiplier of 0 would be verified only in x's own ball."""
+    assert isinstance(problem, FitProblem)
+    if problem.bounds is not None:
+        return Multiplier(0.0)
+    return Radius(problem.unreachable_radius * math.sqrt(problem.metric_unit))

@@ -55,9 +55,10 @@ def run_fit(arguments: Namespace) -> int:
     _check_outputs(arguments)
     matrix, b, region = inputs.fit(arguments)
     with reporting.Watcher() as watcher:
-        options = {**_options(arguments), **region, "noise": arguments.noise}
+        size = {"noise": arguments.noise, "multiplier": arguments.multiplier}
+        options = {**_options(arguments), **region, **size}
         result = _solved(arguments, partial(least_squares, **options), matrix, b, watcher)
-    more = {**_norms(result.x, region), "noise": arguments.noise, "misfit": result.misfit}
+    more = {**_norms(result.x, region), "noise": result.noise, "misfit": result.misfit}
     code = _finish(arguments, result, result.x, watcher, **more)
     if arguments.plot:
         _plot_fit(result, arguments.plot)

@@ -46,6 +46,7 @@ _ROLES = {
     ),
     "lower": _BOUND._replace(symbols=("lb",)),
     "upper": _BOUND._replace(symbols=("ub",)),
+    "sigma": _Role(lambda m, _, shape: math.prod(shape) in (m, 1), "{m} numbers, or one"),
 }
 #: The flags that take a file, each of which has flags of its own for reading it.
 FILE_FLAGS = tuple(name for name in _ROLES if name != "vector")
@@ -55,7 +56,7 @@ class Problem(NamedTuple):
     matrix: Any
     #: g or b. It keeps its shape, which may be that of a grid.
     vector: np.ndarray
-    #: Those of the solver's ``metric``, ``scaling`` and ``bounds`` that were asked for.
+    #: Those of the solver's ``metric``, ``scaling``, ``bounds`` and ``sigma`` that were asked for.
     region: dict[str, Any]
 
 
@@ -175,6 +176,9 @@ def _region(arguments: Namespace, arrays: dict[str, Any], n: int) -> dict[str, A
         region["metric"] = scipy.sparse.diags_array(region["metric"]).tocsr()
     if arguments.lower is not None or arguments.upper is not None:
         region["bounds"] = bound("lower", -math.inf), bound("upper", math.inf)
+    if arguments.sigma is not None:
+        sigma = np.ravel(_dense(arrays.get("sigma", arguments.sigma)))
+        region["sigma"] = sigma.item() if sigma.size == 1 else sigma
     return region
 
 
@@ -188,7 +192,8 @@ def _other_files(arguments: Namespace, symbol: str) -> dict[str, Readings]:
     for name in FILE_FLAGS:
         if isinstance(path := getattr(arguments, name), Path):
             is_bound, names = name in ("lower", "upper"), (name, *_ROLES[name].symbols)
-            more = {"vector": is_bound, "infinite": is_bound, "usual_names": names}
+            is_vector = is_bound or name == "sigma"
+            more = {"vector": is_vector, "infinite": is_bound, "usual_names": names}
             files[name] = Readings(path, _options(arguments, f"{name}_", **more))
     return files
 

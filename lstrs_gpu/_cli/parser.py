@@ -31,18 +31,26 @@ def _is_number(word: str) -> bool:
     return True
 
 
+def _number_or_auto(word: str) -> float | str:
+    if word != "auto" and not _is_number(word):
+        raise argparse.ArgumentTypeError(f"give a number or 'auto', not {word!r}")
+    return word if word == "auto" else float(word)
+
+
 def _number_or_path(word: str) -> float | Path:
-    if not _is_number(word):
-        return Path(word)
-    if math.isnan(float(word)):
+    return float(word) if _is_number(word) else Path(word)
+
+
+def _bound(word: str) -> float | Path:
+    if _is_number(word) and math.isnan(float(word)):
         raise argparse.ArgumentTypeError("a bound cannot be NaN; inf and -inf stand for none")
-    return float(word)
+    return _number_or_path(word)
 
 
 def _add_bounds(parser: argparse.ArgumentParser, hidden: bool = False) -> None:
     for flag in _BOUNDS:
         about = argparse.SUPPRESS if hidden else f"{flag[2:]} bound on x: a number, or a file"
-        parser.add_argument(flag, type=_number_or_path, metavar="BOUND", help=about)
+        parser.add_argument(flag, type=_bound, metavar="BOUND", help=about)
 
 
 def _add_solver_options(parser: argparse.ArgumentParser, plot: str) -> None:
@@ -102,6 +110,7 @@ def _parser() -> argparse.ArgumentParser:
         "vector", metavar="G", nargs="?", help="a file, 'ones' or 'random' (default: g in A's file)"
     )
     solve.add_argument("--radius", type=float, required=True, metavar="R")
+    solve.set_defaults(sigma=None)
     solve.add_argument("--eigensolver", choices=EIGENSOLVERS, default="auto")
     # Accepted only to be refused with the reason.
     _add_bounds(solve, hidden=True)
@@ -112,9 +121,13 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "vector", metavar="B", nargs="?", help="a file, 'ones' or 'random' (default: b in K's file)"
     )
-    size = fit.add_mutually_exclusive_group(required=True)
-    size.add_argument("--radius", type=float, metavar="R")
-    size.add_argument("--noise", type=float, help="find the smallest x with |Kx - b| <= NOISE")
+    add = fit.add_mutually_exclusive_group().add_argument
+    add("--radius", type=float, metavar="R", help="inf, or bounds alone, give the plain fit")
+    add("--noise", type=_number_or_auto, help="the smallest x with |Kx - b| <= NOISE; or 'auto'")
+    add("--multiplier", type=float, metavar="MU", help="minimise |Kx - b|^2 + MU |x|^2")
+    fit.add_argument(
+        "--sigma", type=_number_or_path, help="b's standard deviation, or a file of it"
+    )
     _add_bounds(fit)
     _add_solver_options(fit, "the L-curve")
 
@@ -148,4 +161,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         arguments.vector = rest.pop(0)
     if rest:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    sizes = ("radius", "noise", "multiplier", "lower", "upper")
+    if arguments.run is commands.run_fit and all(getattr(arguments, n) is None for n in sizes):
+        parser.error("one of --radius --noise --multiplier --lower --upper is required")
     return arguments

@@ -152,7 +152,7 @@ def realified_metric(given: Any, shape: tuple[int, ...], name: str = "metric") -
     if adapters.is_dense(given) and (given.ndim == 1 or tuple(given.shape) == shape):
         if name == "metric":
             arrays.require_real("a diagonal metric", given)
-        return _doubled(given, keeps_signs=name == "metric")
+        return doubled(given, keeps_signs=name == "metric")
     is_operator = adapters.is_code(given) and len(getattr(given, "shape", ())) == 2
     return OnPairs(given) if is_operator else realified(name, given)
 
@@ -174,7 +174,7 @@ def realified_scaling(given: Any, shape: tuple[int, ...]) -> Any:
     return realified_metric(given, shape, "scaling")
 
 
-def _doubled(diagonal: Array, keeps_signs: bool) -> Array:
+def doubled(diagonal: Array, keeps_signs: bool) -> Array:
     own = libraries.native(diagonal)
     with libraries.device_of(own):
         xp = libraries.namespace_of(own)

@@ -37,6 +37,26 @@ class Rectangular:
     #: For a K on a device, with no download: Σ (entries in a row)², and the diagonal of KᵀK.
     profile: Callable[[], tuple[float, Array]] | None = None
 
+    def weighted(self, weights: Array) -> Rectangular:
+        """diag(weights)·K."""
+        ranks, unweighted = self.range.ranks, self.columns
+
+        def columns() -> Any:
+            assert unweighted is not None
+            K, own = scipy.sparse.csr_array(unweighted()), libraries.to_host(weights)
+            everyone = np.concatenate(ranks.gather(own))
+            # Under MPI a stencil gives only this rank's rows of its columns.
+            return scipy.sparse.diags_array(own if K.shape[0] == own.size else everyone) @ K
+
+        return Rectangular(
+            self.domain,
+            self.range,
+            lambda v: self.forward(v) * weights,
+            lambda u: self.adjoint(u * weights),
+            self.is_code,
+            unweighted and columns,
+        )
+
     def scaled(self, scaling: Scaling) -> Rectangular:
         """K C⁻¹."""
         calls = itertools.count()

@@ -272,3 +272,21 @@ def test_a_fit_with_no_l_curve_still_gets_a_plot(run):
     np.save("l.npy", np.diff(np.eye(3), axis=0))
     code, _, errors = run("least-squares a.npy ones --radius 0.01 --scaling l.npy --plot p.png")
     assert (code, Path("p.png").exists(), "error" in errors) == (0, True, False)
+
+
+@pytest.mark.parametrize(
+    ("flags", "multiplier", "sigma"),
+    [
+        ("--radius inf", 0, 1),
+        ("--multiplier 2", 2, 1),
+        ("--multiplier 2 --sigma 0.5", 2, 0.5),
+        ("--multiplier 2 --sigma s.txt", 2, np.array([1, 2, 4])),
+    ],
+)
+def test_a_fit_with_no_ball(run, flags, multiplier, sigma):
+    Path("s.txt").write_text("1\n2\n4\n")
+    code, text, _ = run(f"least-squares a.npy ones {flags} --json --out x.npy")
+    assert (code, json.loads(text)["multiplier"]) == (0, multiplier)
+    weighted = A.T / sigma**2
+    expected = np.linalg.solve(weighted @ A + multiplier * np.eye(3), weighted.sum(axis=1))
+    assert np.load("x.npy") == pytest.approx(expected)

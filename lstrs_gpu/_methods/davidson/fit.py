@@ -66,6 +66,9 @@ class FitSubspace(Subspace):
     def first_direction(self, run: Run) -> Array:
         return self.space.copy(self.problem.g_direction)
 
+    def guessed_directions(self) -> list[Array]:
+        return self.problem.guessed_directions()
+
     def expand(self, vector: Array) -> bool:
         return self.basis.append(vector)
 

@@ -44,7 +44,7 @@ class Davidson(Method):
             subspace.refresh(run)
         self._was_refuted &= attempt > 0
         if not len(subspace):
-            self._seeds.append(subspace.first_direction(run))
+            self._seeds += [*subspace.guessed_directions(), subspace.first_direction(run)]
         while self._seeds:
             self._expand(run, self._seeds.pop(0))
         # With g = 0 only the probe can find a direction.

@@ -93,6 +93,10 @@ class Subspace(ABC):
     def spectrum(self, run: Run) -> tuple[float, np.ndarray]:
         """For a preconditioner: the shift to use, and A's lowest Ritz values in the run's unit."""
 
+    def guessed_directions(self) -> list[Array]:
+        """New vectors from the user's guess at x."""
+        return []
+
     def claim(self, run: Run) -> Claim | None:
         """What makes the last solution global. None if the problem is convex."""
         return None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,14 @@ from ..settings import Settings
 from .problem import FitProblem
 
 
+class _Extras(NamedTuple):
+    """The arrays that may come beside K and b."""
+
+    x0: Array | None
+    sigma: Array | None
+    start: Array | None
+
+
 def prepare_fit(
     K: Any,
     b: Any,
@@ -34,6 +42,9 @@ def prepare_fit(
     ranks: Ranks,
     earlier: Predecessor | None = None,
     precision: type[np.floating] | None = None,
+    *,
+    sigma: Any = None,
+    start: Any = None,
 ) -> FitProblem:
     """``sides`` are the lower and the upper bounds, as the user gave them."""
     if bounded := sides is not None and restricts(*sides, ranks):
@@ -41,7 +52,7 @@ def prepare_fit(
             raise ValueError("bounds do not go with equality: the problem would not be convex")
         if choose_eigensolver(settings.eigensolver) is not None:
             raise ValueError("bounds go only with eigensolver 'auto' or 'lanczos'")
-    problem = _prepare_any(K, b, x0, settings, ranks, bounded)
+    problem = _prepare_any(K, b, _Extras(x0, sigma, start), settings, ranks, bounded)
     if sides is not None:
         with problem.space.activated():
             box = checked_box(problem.space, *sides, problem.shape)
@@ -50,7 +61,7 @@ def prepare_fit(
 
 
 def _prepare_any(
-    K: Any, b: Any, x0: Any, settings: Settings, ranks: Ranks, bounded: bool
+    K: Any, b: Any, given: _Extras, settings: Settings, ranks: Ranks, bounded: bool
 ) -> FitProblem:
     """Complex data becomes a real problem of twice the size."""
     local_b, wrap = distributed.local_part(b)
@@ -62,16 +73,14 @@ def _prepare_any(
     elif local_b is not b and not isinstance(K, Stencil):
         raise TypeError("with a DistributedArray as b, K must be a pylops-mpi operator")
     K, b = adapters.as_matrix("K", K, allow_complex=True), arrays.numeric_array("b", local_b)
-    x0 = None if x0 is None else arrays.numeric_array("x0", distributed.local_part(x0)[0])
-    # PyLops operators say which shapes their images have.
-    shaped = len(b.shape) > 1 and tuple(b.shape) == tuple(getattr(K, "dimsd", ()))
-    if not (shaped or isinstance(K, Stencil)):
-        adapters.require_vector("b", tuple(b.shape))
-    shape = tuple(b.shape) if isinstance(K, Stencil) else tuple(K.dims) if shaped else (-1,)
+    x0, sigma, start = given = _Extras._make(map(_local_array, given._fields, given))
+    if sigma is not None:
+        _require_deviations(sigma, tuple(b.shape))
+    shape = _shape_of_x(K, tuple(b.shape), given, ranks)
     is_complex = any(map(complex_data.is_complex, (K, b, x0))) or settings.is_complex
     distributed.require_agreement(ranks, "whether the data is complex", is_complex)
     if not is_complex:
-        return _prepare_real(K, b, x0, shape, settings, ranks, wrap, bounded)
+        return _prepare_real(K, b, given, shape, settings, ranks, wrap, bounded)
     rectangular.require_operator(K)
     if ranks.count == 1 and K.shape[0] != math.prod(b.shape):
         raise ValueError(f"b has {math.prod(b.shape)} entries, but K has shape {tuple(K.shape)}")
@@ -80,29 +89,79 @@ def _prepare_any(
     else:
         K, paired, spent = complex_data.realified_pair(K, b)
     b = complex_data.as_real(b)
+    if sigma is not None and sigma.shape:
+        given = given._replace(sigma=complex_data.doubled(sigma, keeps_signs=True))
     if paired and bounded:
         raise TypeError("bounds need real variables, but the problem is complex")
     if paired:
-        x0, settings = None if x0 is None else complex_data.as_real(x0), settings.on_pairs(shape)
+        x0, start = (None if x is None else complex_data.as_real(x) for x in (x0, start))
+        given, settings = given._replace(x0=x0, start=start), settings.on_pairs(shape)
         problem = _prepare_real(
             K,
             b,
-            x0,
+            given,
             (-1,),
             settings,
             ranks,
             lambda x: wrap(complex_data.as_complex(x, shape)),
         )
     else:
-        problem = _prepare_real(K, b, x0, shape, settings, ranks, wrap, bounded)
+        problem = _prepare_real(K, b, given, shape, settings, ranks, wrap, bounded)
     problem.operator.products += spent
     return problem
+
+
+def _local_array(name: str, given: Any) -> Array | None:
+    return None if given is None else arrays.numeric_array(name, distributed.local_part(given)[0])
+
+
+def _require_deviations(sigma: Array, shape: tuple[int, ...]) -> None:
+    """``shape`` is that of b."""
+    arrays.require_real("sigma", sigma)
+    if tuple(sigma.shape) not in ((), shape, (math.prod(shape),)):
+        raise ValueError(
+            f"sigma must be a number, or have b's shape {shape}, not {tuple(sigma.shape)}"
+        )
+    arrays.require_finite("sigma", arrays.largest_entry(sigma))
+    if math.prod(sigma.shape) and not (least := arrays.smallest_entry(sigma)) > 0:
+        raise ValueError(f"sigma must be positive, but it holds {least}")
+
+
+def _shape_of_x(K: Any, shape: tuple[int, ...], given: _Extras, ranks: Ranks) -> tuple[int, ...]:
+    """From the ``shape`` of b. x is flat, (-1,), unless b is shaped like an image."""
+    if isinstance(K, Stencil):
+        return shape
+    # PyLops operators say which shapes their images have.
+    stated = tuple(getattr(K, "dimsd", ()))
+    if len(shape) > 1 and shape == stated:
+        return tuple(K.dims)
+    if not shape or sum(extent > 1 for extent in shape) < 2:
+        adapters.require_vector("b", shape)
+        return (-1,)
+    rectangular.require_operator(K)
+    if len(stated) > 1 or math.prod(shape) != K.shape[0]:
+        needed = f"the shape {stated}" if len(stated) > 1 else f"{K.shape[0]} entries"
+        raise ValueError(f"b must be a vector or an image with {needed}, not of shape {shape}")
+    if ranks.count > 1:
+        return (-1,)
+    like_x = [tuple(x.shape) for x in (given.x0, given.start) if x is not None]
+    known = [*like_x, tuple(getattr(K, "dims", ())), shape]
+    return next((own for own in known if len(own) > 1 and math.prod(own) == K.shape[1]), (-1,))
+
+
+def _like_x(name: str, given: Array, domain: Backend) -> Array:
+    """As a new flat vector."""
+    if math.prod(given.shape) != domain.n:
+        raise ValueError(f"{name} has shape {tuple(given.shape)}, but K has {domain.n} columns")
+    vector = domain.copy(arrays.flat(domain, arrays.real_array(name, given)))
+    arrays.require_finite(name, domain.norm(vector), domain)
+    return vector
 
 
 def _prepare_real(
     K: Any,
     b: Array,
-    x0: Array | None,
+    given: _Extras,
     shape: tuple[int, ...],
     settings: Settings,
     ranks: Ranks,
@@ -110,6 +169,7 @@ def _prepare_real(
     bounded: bool = False,
 ) -> FitProblem:
     """``shape`` is that of x."""
+    x0, sigma, start = given
     distributed.require_agreement(
         ranks, "the options and b's type", (settings.shared, str(b.dtype))
     )
@@ -118,6 +178,11 @@ def _prepare_real(
     )
     with range_.activated():
         pair = rectangular.bind(K, tuple(b.shape), range_, layout_room(range_, settings.memory))
+        vector = arrays.flat(range_, b)
+        if sigma is not None:
+            weights = 1 / (range_.zeros() + arrays.flat(range_, sigma))
+            arrays.require_finite("1/sigma", range_.largest_entry(weights), range_)
+            pair, vector = pair.weighted(weights), vector * weights
         shape = (pair.domain.n,) if shape == (-1,) else shape
         bind = _bind_region_of_box if bounded else _bind_region
         region = bind(settings, pair.domain, shape, layout_room(range_, settings.memory))
@@ -129,17 +194,13 @@ def _prepare_real(
             operator.entries = operator.normal_entries()
         if pair.is_code:
             operator.require_true_adjoint(settings.seed)
-        restore, vector = restorer(pair.domain, b, shape), arrays.flat(range_, b)
-        domain, centre = pair.domain, None
+        restore, centre = restorer(pair.domain, b, shape), None
         if x0 is not None:
-            if math.prod(x0.shape) != domain.n:
-                raise ValueError(f"x0 has shape {tuple(x0.shape)}, but K has {domain.n} columns")
-            centre = domain.copy(arrays.flat(domain, arrays.real_array("x0", x0)))
-            arrays.require_finite("x0", domain.norm(centre), domain)
+            centre = _like_x("x0", x0, pair.domain)
             arrays.require_unflushed("b", range_.norm(vector), range_)
             vector = range_.combine((1.0, -1.0), (vector, pair.forward(centre)))
             operator.products += 1
-        return FitProblem(
+        problem = FitProblem(
             operator,
             vector,
             settings,
@@ -148,6 +209,8 @@ def _prepare_real(
             shape,
             centre,
         )
+        problem.start = None if start is None else _like_x("start", start, pair.domain)
+        return problem
 
 
 def _bind_region(settings: Settings, space: Backend, shape: tuple[int, ...], room: float) -> Region:

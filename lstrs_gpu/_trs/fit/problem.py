@@ -34,6 +34,8 @@ class FitProblem(Problem):
     operator: NormalOperator
     #: The bounds on x itself, if there are any.
     bounds: Box | None = None
+    #: A flat guess at x, in the user's variables.
+    start: Array | None = None
 
     def __init__(
         self,
@@ -80,6 +82,20 @@ class FitProblem(Problem):
         other = copy.copy(self)
         other.metric = None
         return other
+
+    def without_bounds(self) -> FitProblem:
+        """It shares the operator too."""
+        other = copy.copy(self)
+        other.bounds = None
+        return other
+
+    def guessed_directions(self) -> list[Array]:
+        """``start`` as a new vector in the solver's variables, if there is one."""
+        start, scaling = self.start, self.scaling
+        if start is None or not (scaling is None or scaling.is_explicit):
+            return []
+        step = self.space.copy(start) if self.centre is None else start - self.centre
+        return [step if scaling is None else scaling.multiply(step)]
 
     def measure(self, point: Candidate, radius: float, unit: float) -> Measurement:
         require_unit(self.space, self.space.dot(point.direction, point.direction))

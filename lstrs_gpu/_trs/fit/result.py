@@ -49,6 +49,7 @@ class LeastSquaresResult(Result):
     """
 
     misfit: float = math.nan
+    noise: float | None = field(default=None, kw_only=True)
     _projection: Projection | None = field(default=None)
     _trace: Callable[[int], LCurve] | None = field(default=None)
 
