@@ -129,7 +129,8 @@ class ActiveSet(Method):
             return not is_met
         if is_met == fit.has_noise:
             return at.norm < record.norm - self._box.space.eps * at.length
-        return at.misfit < record.misfit - self._box.space.eps * (at.length + fit.b_norm)
+        rounding = self._box.space.eps * (at.length + fit.b_norm)
+        return fit.objective(at) < fit.objective(record) - rounding
 
     def _solve_face(self, y: np.ndarray, free: np.ndarray) -> tuple[Iterate, float, np.ndarray]:
         """Move towards the face's solution. Also gives its μ, and the variables in the way."""

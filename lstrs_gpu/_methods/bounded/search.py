@@ -77,6 +77,8 @@ class ProjectedMethod(Method):
         self._stiffness = first_size = 0.0
         self._damping = Damping()
         self._free = fit.box.free(self.at.y, fit.gradient(self.at, self.multiplier))
+        if self.at.length and 0 < self.multiplier < math.inf:
+            self._change_face(False)
         best, best_at, is_new_face = math.inf, self._steps, True
         restarted_at, rest = self._steps, _FIRST_REST
         # A point that has just been refused is not offered again.

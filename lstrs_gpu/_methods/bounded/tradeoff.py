@@ -15,6 +15,7 @@ from ..._backends.vectors.space import Array, Space
 from ..._projected.spectral import solve_diagonal
 from ..._trs.fit.bounded import BoundedFit
 from ..._trs.fit.scaled import Iterate, weights
+from ..._trs.run import Run
 
 
 class Term(NamedTuple):
@@ -28,24 +29,44 @@ class Term(NamedTuple):
 
 
 def best_multiplier(fit: BoundedFit, at: Iterate, misfit: Term, norm: Term) -> float:
-    """The μ that brings the constraint to its aim, or as near as the subspace allows."""
-    objective, constraint = (norm, misfit) if fit.has_noise else (misfit, norm)
-    aim, value, centre = min(fit.aim(at), 1e150), fit.constraint(at), constraint.minimiser()
+    """The μ that meets the target, or comes as near as the subspace allows."""
+    return fit.run.target.settle(_SmallFit(fit, at, misfit, norm), fit.run)
+
+
+class _SmallFit(NamedTuple):
+    """It gives μ alone. The fit has the target's number already, in its own units."""
+
+    fit: BoundedFit
+    at: Iterate
+    misfit: Term
+    norm: Term
+
+    def within_radius(self, run: Run) -> float:
+        return _constrained(self.misfit, self.norm, self.at.norm, self.fit.aim(self.at))
+
+    def within_noise(self, run: Run, noise: float) -> float:
+        inverse = _constrained(self.norm, self.misfit, self.at.misfit, self.fit.aim(self.at))
+        return 1 / inverse if inverse else math.inf
+
+    def with_multiplier(self, run: Run, multiplier: float) -> float:
+        return self.fit.scaled_multiplier(multiplier)
+
+
+def _constrained(objective: Term, constraint: Term, value: float, aim: float) -> float:
+    """The multiplier that brings the constraint from its ``value`` to at most its ``aim``."""
+    aim, centre = min(aim, 1e150), constraint.minimiser()
     room = (aim - value) * (aim + value) - float(constraint.slopes @ centre)
     if not room > 0:
-        return fit.constraint_alone
+        return math.inf
     # In u = √curvature·(w − centre)/√room, the constraint is the unit ball.
     felt = constraint.curvatures > 0
     values = objective.curvatures[felt] / constraint.curvatures[felt]
     slopes = (objective.slopes + objective.curvatures * centre)[felt]
     slopes /= np.sqrt(constraint.curvatures[felt]) * math.sqrt(room)
     if not slopes.any():
-        return fit.objective_alone
+        return 0.0
     order = np.argsort(values)
-    multiplier = solve_diagonal(values[order], slopes[order], 0.0, 0.0, 0.0)[0].multiplier
-    if not multiplier:
-        return fit.objective_alone
-    return 1 / multiplier if fit.has_noise else multiplier
+    return solve_diagonal(values[order], slopes[order], 0.0, 0.0, 0.0)[0].multiplier
 
 
 def step(misfit: Term, norm: Term, multiplier: float) -> np.ndarray:

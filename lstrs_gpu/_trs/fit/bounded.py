@@ -1,6 +1,7 @@
 """A fit within bounds, in scaled units: its box, its constraint, and the best point so far.
 
 With a radius, ½‖Ky − b‖² is minimised subject to yᵀMy ≤ radius². With noise, the two change places.
+With a given μ there is no constraint, and the Lagrangian itself is minimised.
 Only a diagonal C takes a box to a box, so any other scaling comes here as a metric.
 """
 
@@ -40,6 +41,9 @@ class BoundedFit(ScaledFit):
         self.has_noise = noise is not None
         #: The noise or the radius, whichever is given.
         self.limit = noise / self.misfit_unit if noise else run.radius / self.unit
+        self.given_multiplier: float | None = None
+        if (given := run.target.multiplier) is not None:
+            self.limit, self.given_multiplier = math.inf, self.scaled_multiplier(given)
         #: The constraint is known not to fall below this in the box.
         self.least_constraint = 0.0
         #: The best point so far, and the last. None until a method has begun.
@@ -69,6 +73,13 @@ class BoundedFit(ScaledFit):
         x = bounds.project(x if self.problem.centre is None else x + self.problem.centre)
         return xp.where(y <= self.box.lower, low, xp.where(y >= self.box.upper, high, x))
 
+    def scaled_multiplier(self, multiplier: float) -> float:
+        """From the user's units."""
+        scaled = multiplier * self.problem.metric_unit / self.multiplier_unit
+        if multiplier and not 1e-300 < scaled < 1e300:
+            raise ValueError("multiplier/‖K‖² is beyond the range of floats; rescale the problem")
+        return scaled
+
     def require_products(self, count: int) -> None:
         if self.run.spare_products < count:
             raise Halt(Status.MAX_MATVECS)
@@ -88,7 +99,15 @@ class BoundedFit(ScaledFit):
         return at.misfit if self.has_noise else at.norm
 
     def objective(self, at: Iterate) -> float:
+        if self.given_multiplier is not None:
+            return self.lagrangian(at, self.given_multiplier)
         return at.norm if self.has_noise else at.misfit
+
+    def lagrangian(self, at: Iterate, multiplier: float) -> float:
+        """The root of twice its value; or for μ = ∞, the norm."""
+        if multiplier == math.inf:
+            return at.norm
+        return math.hypot(at.misfit, math.sqrt(multiplier) * at.norm)
 
     def is_feasible(self, at: Iterate) -> bool:
         if self.has_noise:
@@ -117,7 +136,7 @@ class BoundedFit(ScaledFit):
     # Progress
 
     def start(self) -> PrimalDual:
-        """Where the last method ended, or else the point of the box that is nearest to x0."""
+        """Where the last method ended; or the user's guess, or the box's nearest point to x0."""
         if self.latest is not None:
             return self.latest
         self.require_products(2)
@@ -125,7 +144,32 @@ class BoundedFit(ScaledFit):
         is_feasible = self.is_feasible(at)
         if is_feasible and not (self.has_noise or self.metric):
             self.least_constraint = at.norm
-        return self.record(at, self.objective_alone if is_feasible else self.constraint_alone)
+        multiplier = self.objective_alone if is_feasible else self.constraint_alone
+        nearest = self.record(at, self.given_multiplier or multiplier)
+        # With μ = ∞ the nearest point is the answer, unless a metric has another.
+        is_settled = multiplier == math.inf and not (self.metric and at.norm)
+        if self.problem.start is None or is_settled or self.run.spare_products < 2:
+            return nearest
+        return self.consider(self._in_units(self._from_x(self.problem.start)))
+
+    def consider(self, guess: Array) -> PrimalDual:
+        """Go on from a guess at y, unless its projection is worse than the last point."""
+        last, y = self.start(), self.box.project(guess)
+        if not self.space.norm(y) < self.space.huge**0.25:
+            return last
+        self.require_products(2)
+        at = self.measure(y)
+        multiplier = self._likely_multiplier(at)
+        is_better = self.lagrangian(at, multiplier) < self.lagrangian(last.at, multiplier)
+        return self.record(at, multiplier) if is_better else last
+
+    def _likely_multiplier(self, at: Iterate) -> float:
+        """The μ that leaves the least gradient on the variables that are inside their bounds."""
+        if self.given_multiplier is not None:
+            return self.given_multiplier
+        pull = self.box.inside(at.y) * at.norm_gradient
+        along, square = self.space.fetch(self.space.dots(pull, at.fit_gradient, pull)).tolist()
+        return max(-along / square, 0.0) if square else 0.0
 
     def record(self, at: Iterate, multiplier: float) -> PrimalDual:
         """Hear of a point in the box."""

@@ -131,6 +131,8 @@ class BoundedOptimality(Optimality):
             return "" if not (fit.metric and sure) or sure <= self._least_norm(at, real) else None
         seen = Seen(real.misfit, real.length, self._dual_square(at, real), self._reach(at, real))
         radius = fit.limit if fit.run.target.radius else real.norm
+        if fit.given_multiplier == 0:
+            radius = math.inf  # With no ball, every point of the box is a rival.
         return self.duality.shows_least_misfit(fit.run, at, multiplier, seen, radius, steps)
 
     def excludes(self, offer: PrimalDual, real: Iterate) -> bool:
