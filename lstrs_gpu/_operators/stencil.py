@@ -31,8 +31,8 @@ _WIDEST_CONSTANT = 8
 class Stencil:
     """A symmetric operator on a grid of 1, 2 or 3 dimensions, which stores no matrix.
 
-    It serves wherever a matrix does, and SciPy's iterative solvers take it too. It can be
-    copied and pickled. The points of the grid are numbered in C order.
+    It serves wherever a matrix does, and SciPy's ``eigsh``, ``cg`` and ``minres`` take it too.
+    It can be copied and pickled. The points of the grid are numbered in C order.
 
     Parameters
     ----------
@@ -300,19 +300,16 @@ class Stencil:
         return np.dtype(np.float64)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Only tuples, numbers and arrays, so that a pickle names no private class."""
+        """The coefficients become numbers and arrays, so that a pickle names no private class."""
         varying = self._coefficients.varying
         return {
-            "_grid": self._grid,
-            "_weights": self._weights,
-            "_boundary": self._boundary,
+            **{name: value for name, value in vars(self).items() if name != "_coefficients"},
             "_diagonal": self._coefficients.diagonal,
             "_couplings": None if varying is None else varying.values,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._grid, self._weights = state["_grid"], state["_weights"]
-        self._boundary = state["_boundary"]
+        vars(self).update({k: v for k, v in state.items() if k not in ("_diagonal", "_couplings")})
         # One release stored the diagonal within its ``Coefficients``.
         diagonal = state["_diagonal"] if "_diagonal" in state else state["_coefficients"].diagonal
         boundaries = checked_boundaries(self._boundary, len(self._grid))

@@ -69,7 +69,9 @@ def test_a_stencil_can_be_copied(boundary, library, clone):
         Stencil.from_couplings((3, 4), {(1, -1): field, (0, 2): 3.0}, **options),
         Stencil.from_couplings((3, 4), {}, **options),
     ):
+        A.units = "W/m/K"
         twin = clone(A)
+        assert twin.units == A.units
         assert (repr(twin), type(twin.diagonal)) == (repr(A), type(A.diagonal))
         assert np.array_equal(twin.tocsr().toarray(), A.tocsr().toarray())
         assert (twin @ field).tolist() == (A @ field).tolist()
