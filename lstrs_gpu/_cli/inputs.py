@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import operator
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
@@ -19,7 +20,8 @@ from .._files.variables import MissingVariable
 from . import messages
 
 _WORDS = ("ones", "random")
-_READING = ("variable", "header", "labels", "decimal", "skip_empty", "triplets")
+_BOUNDS = ("lower", "upper")
+_READING = ("variable", "header", "labels", "decimal", "skip_empty", "skip_first_row", "triplets")
 
 
 class _Role(NamedTuple):
@@ -95,9 +97,9 @@ def fit(arguments: Namespace) -> Problem:
 
 
 def _require_matrix(matrix: Readings, size: Callable[[Shape], Shape | None]) -> None:
-    if any(map(size, matrix.shapes)):
+    array, doubts = matrix.choose(lambda shape: size(shape) is not None, headed=False)
+    if size(array.shape):
         return
-    array, doubts = matrix.choose(lambda _: False, headed=False)
     _tell(matrix, doubts)
     if array.ndim != 2:
         raise ValueError(f"{matrix.path} holds an array of shape {array.shape}, not a matrix")
@@ -128,12 +130,16 @@ def _settle(
         if any(agrees([*heard, name], shape) for shape in matrix.shapes):
             heard.append(name)
     # Two files do not both begin with the names that pandas makes up by chance.
-    made_up = sum(file.has_made_up_names for file in (matrix, *others.values())) > 1
+    files = (matrix, *others.values())
+    made_up = sum(file.usual.shows(Verdict.MADE_UP_NAMES) for file in files) > 1
     A, doubts = matrix.choose(partial(agrees, heard), made_up)
     m, n = size(A.shape) or ()
     arrays, left_open = {}, [(matrix, doubts)]
     for name, file in others.items():
-        fits = partial(_ROLES[name].fits, m, n)
+        fits: Callable[[Shape], bool] = partial(_ROLES[name].fits, m, n)
+        if name in _BOUNDS and (n,) in file.shapes:
+            # The bounds 0 and 0.5 on two unknowns are not a header above one bound for both.
+            fits = partial(operator.eq, (n,))
         arrays[name], doubts = file.choose(fits, made_up)
         left_open.append((file, doubts))
         if not fits(shape := arrays[name].shape):
@@ -144,8 +150,11 @@ def _settle(
             needs = _ROLES[name].needs.format(m=m, n=n)
             raise ValueError(f"--{name} {file.path} has shape {shape}, but needs {needs}")
     # Numbers are data by default. The command stops where they are more likely names.
-    stops = [Verdict.UNDECIDED, Verdict.LIKELY_NAMES, *[Verdict.MADE_UP_NAMES] * bool(others)]
     for file, doubts in left_open:
+        stops = [Verdict.UNDECIDED, Verdict.LIKELY_NAMES]
+        partner = others.get("vector", matrix) if file is matrix else matrix
+        if others and not partner.usual.shows(Verdict.HARDLY_NAMES):
+            stops.append(Verdict.MADE_UP_NAMES)
         for doubt in doubts:
             if doubt.verdict in stops:
                 raise ValueError(f"{file.path}: {doubt.message}")
@@ -191,7 +200,7 @@ def _other_files(arguments: Namespace, symbol: str) -> dict[str, Readings]:
     files = {} if arguments.vector in _WORDS else {"vector": _vector_file(arguments, symbol)}
     for name in FILE_FLAGS:
         if isinstance(path := getattr(arguments, name), Path):
-            is_bound, names = name in ("lower", "upper"), (name, *_ROLES[name].symbols)
+            is_bound, names = name in _BOUNDS, (name, *_ROLES[name].symbols)
             is_vector = is_bound or name == "sigma"
             more = {"vector": is_vector, "infinite": is_bound, "usual_names": names}
             files[name] = Readings(path, _options(arguments, f"{name}_", **more))

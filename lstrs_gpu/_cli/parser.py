@@ -70,7 +70,7 @@ def _add_solver_options(parser: argparse.ArgumentParser, plot: str) -> None:
     _add_reading_options(parser.add_argument_group("reading the matrix"), "--")
     flags = ", ".join(f"--{name}-header" for name in ("vector", *inputs.FILE_FLAGS))
     others = parser.add_argument_group(
-        "reading the other files", f"Each has those six options under its own name: {flags}, ..."
+        "reading the other files", f"Each has those options under its own name: {flags}, ..."
     )
     for name in ("vector", *inputs.FILE_FLAGS):
         _add_reading_options(others, f"--{name}-", hidden=True)
@@ -86,6 +86,7 @@ def _add_reading_options(group: Any, prefix: str, hidden: bool = False) -> None:
     add("labels", "whether its first column names the rows", action=either)
     add("decimal", "'.' or ','", choices=(".", ","), metavar="MARK")
     add("skip-empty", "leave out rows of empty cells", action="store_true")
+    add("skip-first-row", "the first row of numbers names the columns", action="store_true")
     add("triplets", "lines 'i j value', from 0 or 1", type=int, choices=(0, 1))
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 from . import cells
-from .cells import DATE, MISSING, WHOLE, Line, Table
+from .cells import DATE, MISSING, WHOLE, Line, Table, has_letters, is_gap
 from .options import Options
 from .rows import NUMBER, fields_of, without_comments
 
@@ -21,7 +21,7 @@ def check(table: Table, width: int, options: Options, has_header: bool) -> None:
     if table.labelled:
         _check_above_labels(table, width - 1, options)
     texts = [without_comments(line.text).strip() for line in table.heading]
-    worded = [any(map(_is_word, fields_of(text))) for text in texts]
+    worded = [any(has_letters(f) and not is_gap(f) for f in fields_of(text)) for text in texts]
     for place, (line, text) in enumerate(zip(table.heading, texts, strict=True)):
         fields, row = fields_of(text), cells.split(text, table.delimiter)
         missing = not worded[place] and any(map(MISSING.fullmatch, fields))
@@ -37,13 +37,13 @@ def check(table: Table, width: int, options: Options, has_header: bool) -> None:
         elif re.search(r"\d", text):
             # A range, such as 10-20, counts as one number.
             joined = re.sub(r"(?<![\d.,])\d+-(?=\d+(?![\d.]))", "", text.replace(",", " "))
-            faulty = len(NUMBER.findall(joined)) + sum(map(cells.is_gap, fields)) >= width
+            faulty = len(NUMBER.findall(joined)) + sum(map(is_gap, fields)) >= width
             doubtful = True
         else:
             # Marks alone are missing values, units such as "-", or rules that frame a title.
             frames = any(worded[place:]) or (any(worded) and text in texts[:place])
-            doubtful = all(map(cells.is_gap, fields)) and not frames
-            bare = not any(worded) and not cells.has_letters(text) and len(row) == width
+            doubtful = all(map(is_gap, fields)) and not frames
+            bare = not any(worded) and not has_letters(text) and len(row) == width
             faulty = doubtful and (bare or (missing and len(row) >= width))
         if faulty:
             culprit = next((field for field in fields if not NUMBER.fullmatch(field)), fields[0])
@@ -61,7 +61,7 @@ def _check_above_labels(table: Table, width: int, options: Options) -> None:
         label, values = "".join(row[:-width]), [cell for cell in row[-width:] if cell]
         # The first line may be a title that a spreadsheet has padded, or a header "name,error".
         title = line is heading[0] and not (DATE.match(label) or any(map(NUMBER.fullmatch, values)))
-        like_row = all(cells.is_gap(cell) or cells.is_value(cell) for cell in values)
+        like_row = all(is_gap(cell) or cells.is_value(cell) for cell in values)
         if title or not label or not (like_row or re.search(r"\b\d+\.\d", " ".join(values))):
             continue
         faults = [cell for cell in row[-width:] if not NUMBER.fullmatch(cell)]
@@ -77,10 +77,6 @@ def _doubt_row(line: Line, options: Options) -> None:
     if not options.header:
         cause = "is left out as part of the heading, but may be a faulty row"
         options.doubt(line.number, f"{line.text.strip()[:40]!r} {cause}", "header")
-
-
-def _is_word(field: str) -> bool:
-    return cells.has_letters(field) and not cells.is_gap(field)
 
 
 def _is_faulty_row(fields: list[str], row: list[str], width: int) -> bool:

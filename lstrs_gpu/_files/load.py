@@ -80,7 +80,7 @@ def load(
     options = Options(variable, header, labels, decimal, skip_empty, triplets)
     with source.open_binary(Path(path)) as stream:
         array = read_stream(stream, Path(path), options)
-    for doubt in options.doubts:
+    for doubt in (doubt for doubt in options.doubts if doubt.verdict is not Verdict.HARDLY_NAMES):
         if doubt.verdict is Verdict.UNDECIDED:
             raise ValueError(f"{os.fspath(path)}: {doubt.message}")
         warnings.warn(f"{os.fspath(path)}: {doubt.message}", stacklevel=2)

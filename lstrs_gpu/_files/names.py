@@ -68,18 +68,20 @@ def first_row(table: Table, row: np.ndarray) -> Verdict:
     named = len([*filter(None, table.names)]) - len(first) in (0, table.labelled)
     named = named and (wide or not _has_title(table))
     whole = [bool(WHOLE.fullmatch(cell)) for texts in rest for cell in texts]
-    if not named and rest and cells.counts(first) and table.in_style_of_pandas(skip=1):
+    counted = not named and rest and cells.counts(first)
+    if counted and table.in_style_of_pandas(skip=1):
         if wide and not any(whole) and table.writes_whole_floats():
             return Verdict.NAMES
         if not (all(whole) if wide else any(whole)):
             return Verdict.MADE_UP_NAMES
-        return Verdict.MAYBE_NAMES if wide or not table.heading else Verdict.DATA
+        return Verdict.MAYBE_NAMES if wide or not table.heading else Verdict.HARDLY_NAMES
     corner = cells.split(table.lines[0].text, table.delimiter)[0]
     pivot = table.labelled and (_INDEX_NAME.fullmatch(corner) or (rising and wide))
     unlike = rising and all(map(WHOLE.fullmatch, first)) and len(first) > 1 and not any(whole)
     years = rising and all(map(_YEAR.fullmatch, first)) and not all(map(_YEAR.fullmatch, rest[0]))
-    doubtful = years or (not named and (pivot or (unlike and len(whole) >= _FEWEST_ROWS)))
-    return Verdict.MAYBE_NAMES if doubtful else Verdict.DATA
+    odd = pivot or (counted and wide) or (unlike and len(whole) >= _FEWEST_ROWS)
+    usual = Verdict.HARDLY_NAMES if counted else Verdict.DATA
+    return Verdict.MAYBE_NAMES if years or (odd and not named) else usual
 
 
 def _has_title(table: Table) -> bool:

@@ -16,11 +16,11 @@ _CHOICES = dict.fromkeys(("header", "labels"), (None, True, False)) | {
 class Verdict(enum.Enum):
     """What the file shows of some numbers, such as those of its first row or column."""
 
-    #: These four are read as data, and the next two are left out.
-    DATA, MAYBE_NAMES, MADE_UP_NAMES, LIKELY_NAMES = range(4)
-    MAYBE_DATA, NAMES = range(4, 6)
+    #: These five are read as data, the first two with no warning. The next two are left out.
+    DATA, HARDLY_NAMES, MAYBE_NAMES, MADE_UP_NAMES, LIKELY_NAMES = range(5)
+    MAYBE_DATA, NAMES = range(5, 7)
     #: Neither reading is the usual one, and the two have no number in common.
-    UNDECIDED = 6
+    UNDECIDED = 7
 
 
 class Doubt(NamedTuple):
@@ -63,9 +63,9 @@ class Options:
                 raise ValueError(f"{name} must be one of {choices}, not {value!r}")
 
     def hint(self, name: str) -> str:
-        flag = self.flags + name.replace("skip_first_row", "header").replace("_", "-")
+        flag = self.flags + name.replace("_", "-")
         if name == "skip_first_row":
-            return f"if it does, put # before it, and if not, say header=False (--no-{flag[2:]})"
+            return f"put # before it ({flag}), or say header=False (--no-{self.flags[2:]}header)"
         if name == "decimal":
             return f"say decimal=',' or '.' ({flag})"
         if name == "skip_empty":
@@ -77,6 +77,5 @@ class Options:
     ) -> None:
         self.doubts.append(Doubt(f"line {line}: {cause}; {self.hint(name)}", name, other, verdict))
 
-    @property
-    def has_made_up_names(self) -> bool:
-        return any(doubt.verdict is Verdict.MADE_UP_NAMES for doubt in self.doubts)
+    def shows(self, verdict: Verdict) -> bool:
+        return any(doubt.verdict is verdict for doubt in self.doubts)

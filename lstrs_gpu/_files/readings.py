@@ -14,7 +14,7 @@ from typing import Any
 
 from . import source
 from .load import read_stream
-from .options import Doubt, Options
+from .options import Doubt, Options, Verdict
 
 Shape = tuple[int, ...]
 
@@ -33,7 +33,7 @@ class Readings:
                         with suppress(ValueError):
                             self._arrays[other] = read_stream(stream, path, other)
                             waiting.append(other)
-        self.path, self.has_made_up_names = path, options.has_made_up_names
+        self.path, self.usual = path, options
         self.shapes: list[Shape] = [array.shape for array in self._arrays.values()]
 
     def choose(self, fits: Callable[[Shape], bool], headed: bool) -> tuple[Any, list[Doubt]]:
@@ -42,8 +42,12 @@ class Readings:
         With ``headed``, the names that pandas makes up are a header, if that fits too.
         """
         fitting = [told for told, array in self._arrays.items() if fits(array.shape)]
-        fitting = [told for told in fitting if not (headed and told.has_made_up_names)] or fitting
-        array = self._arrays[chosen := next(iter(fitting or self._arrays))]
+        if headed:
+            fitting = [told for told in fitting if not told.shows(Verdict.MADE_UP_NAMES)] or fitting
+        # A first row that hardly looks like names is not left out just to make the shapes agree.
+        if self.usual.shows(Verdict.HARDLY_NAMES):
+            fitting = fitting if any(not (t.header or t.skip_first_row) for t in fitting) else []
+        array = self._arrays[chosen := fitting[0] if fitting else self.usual]
 
         def is_open(doubt: Doubt) -> bool:
             if doubt.other is None:
@@ -51,5 +55,5 @@ class Readings:
                 return fits((array.shape[0] + 1, *array.shape[1:]))
             return len({getattr(told, doubt.name) for told in fitting}) > 1
 
-        doubts = dict.fromkeys(next(iter(self._arrays)).doubts + chosen.doubts)
+        doubts = dict.fromkeys(self.usual.doubts + chosen.doubts)
         return array, [doubt for doubt in doubts if not fitting or is_open(doubt)]

@@ -17,7 +17,6 @@ from .options import Options, Verdict
 _COMMENT = re.compile(r"#.*|(?<!\d)%.*")
 # From this length on, a text is worth trying on SciPy's parser.
 _LONG = 1 << 16
-_PERCENTAGE = re.compile(r"\d%")
 _BLANK = re.compile(r'^[ \t,;"]+$', re.MULTILINE)
 _FORTRAN = re.compile(r"(?<=[\d.])[dD](?=[+-]?\d)")
 # Fortran drops the letter before an exponent of three digits.
@@ -102,7 +101,7 @@ def parse_rows(text: str, first: int, options: Options, kind: type = float) -> n
         return table
     refuse_error_cells(text, first)
     text = without_comments(text)
-    if "%" in text and (match := _PERCENTAGE.search(text)):
+    if "%" in text and (match := re.search(r"\d%", text)):
         raise _fault_at(text, first, match, "write percentages as plain numbers")
     if not text.isascii() and (match := _SPACED_THOUSANDS.search(text)):
         raise _fault_at(text, first, match, "remove the spaces that separate thousands")

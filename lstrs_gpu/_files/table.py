@@ -66,19 +66,19 @@ def _first_column_and_row(table: Table, numbers: np.ndarray, told: Options) -> t
     if told.triplets is None and told.labels is None and not table.labelled and width > 1:
         column = names.first_column(table, numbers[:, 0], width)
     labels = column in (Verdict.MAYBE_DATA, Verdict.NAMES)
-    if told.triplets is None and told.header is None and not labels:
-        row = Verdict.NAMES if told.skip_first_row else names.first_row(table, numbers[0])
+    if told.triplets is None and told.header is None and not (labels or told.skip_first_row):
+        row = names.first_row(table, numbers[0])
     if height > 1 and np.array_equal(numbers, numbers.T):
         # A row or a column of names would not have made the table symmetric.
         told.doubts[:] = [doubt for doubt in told.doubts if doubt.other is None]
-        return column is Verdict.NAMES, False
+        return column is Verdict.NAMES, told.skip_first_row
     if column not in (Verdict.DATA, Verdict.NAMES):
         cause = "left out, but may be data" if labels else "data by default, but may be an index"
         told.doubt(line.number, f"the first column is {cause}", "labels", not labels, column)
     if row not in (Verdict.DATA, Verdict.NAMES):
         cause = f"{line.text[:20]!r} is data by default, but may name the columns"
         told.doubt(line.number, cause, "skip_first_row" if table.heading else "header", True, row)
-    return labels, row is Verdict.NAMES
+    return labels, row is Verdict.NAMES or told.skip_first_row
 
 
 def _without_margin(text: str) -> str:

@@ -118,6 +118,48 @@ def test_a_doubtful_scaling_stops_the_command_and_its_own_flag_settles_it(run):
         assert np.linalg.norm(np.array(L) @ np.load("x.npy")) == pytest.approx(0.1)
 
 
+@pytest.mark.parametrize("flags", ["", "--scaling-header"])
+def test_a_flag_settles_made_up_names_below_a_title(run, flags):
+    np.savez("fit.npz", K=K, b=B)
+    Path("l.csv").write_text("Smoothing\n" + pd.DataFrame(K[:5]).to_csv(index=False))
+    line = "least-squares fit.npz --radius 0.1 --scaling l.csv --out x.npy"
+    code, _, errors = run(line)
+    assert (code, "--scaling-skip-first-row" in errors) == (2, True)
+    assert run(f"{line} --scaling-skip-first-row {flags}")[::2] == (0, "")
+    assert np.linalg.norm(K[:5] @ np.load("x.npy")) == pytest.approx(0.1)
+
+
+@pytest.mark.parametrize("width", [2, 4])
+def test_made_up_names_over_reformatted_numbers_are_not_data_in_silence(run, width):
+    k, b = np.vstack([K[:, :width], np.full(width, 2.0)]), np.append(B.round(4), 3.0)
+    pd.DataFrame(k).to_csv("k.csv", index=False, float_format="%g")
+    pd.Series(b).to_csv("b.csv", index=False, float_format="%g")
+    line = "least-squares k.csv b.csv --radius 99 --out x.npy"
+    assert "--header" in run(line)[2]
+    code, _, errors = run(f"{line} --header")
+    assert (code, "--vector-header" in errors) == (2, True)
+    assert run(f"{line} --header --vector-header")[::2] == (0, "")
+    assert np.allclose(np.load("x.npy"), np.linalg.lstsq(k, b)[0])
+
+
+def test_data_that_begin_with_zero_stay_data(run):
+    Path("k.csv").write_text("0,1\n0.5,0.25\n1.5,0.75\n")
+    Path("b.csv").write_text("0\n0.5\n2\n")
+    assert run("least-squares k.csv b.csv --radius 99 --out x.npy")[0] == 0
+    best = np.linalg.lstsq(np.loadtxt("k.csv", delimiter=","), np.loadtxt("b.csv"))[0]
+    assert np.allclose(np.load("x.npy"), best)
+    assert run("solve eye.npy b.csv --radius 99")[::2] == (0, "")
+    np.save("two.npy", np.eye(2))
+    assert run("solve two.npy b.csv --radius 99")[0] == 2
+
+
+def test_a_first_bound_of_zero_on_two_unknowns_is_no_header(run):
+    np.save("two.npy", np.eye(2))
+    Path("low.txt").write_text("0\n1.5\n")
+    assert run("least-squares two.npy ones --radius 9 --lower low.txt --out x.npy")[::2] == (0, "")
+    assert np.allclose(np.load("x.npy"), [1, 1.5])
+
+
 @pytest.mark.parametrize("settled", ["--labels", "--lower low.npy", "--scaling eye4.npy"])
 def test_a_named_index_stops_the_command_unless_a_flag_or_a_shape_settles_it(run, settled):
     pd.DataFrame(K, pd.RangeIndex(1, 10, name="sample"), list("abcd")).to_csv("k.csv")
