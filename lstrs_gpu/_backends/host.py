@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from itertools import repeat
@@ -12,8 +13,10 @@ from scipy.linalg import blas
 
 from . import libraries
 from .backend import Backend
-from .matrices import csr
+from .matrices import csr, diagonals
+from .matrices.operator import Operator
 from .matrices.statistics import MatrixStatistics
+from .matrices.stencil_form import StencilForm
 from .system.machine import free_host_memory
 from .system.ranks import ALONE, Ranks
 from .vectors.space import Array, Product, Scalar
@@ -22,6 +25,17 @@ from .vectors.space import Array, Product, Scalar
 # thread pool from spinning against the threads of the user's operator.
 _BLOCK = 8192
 _LARGEST_AT_ONCE, _ROTATED_AT_ONCE = 256, 4096
+
+
+def _room_for_diagonals(room: float) -> float:
+    """A copy by diagonals gains only while it stays in the cache, and less than a basis would."""
+    return min(room / 16, 4 << 20)
+
+
+@functools.lru_cache(maxsize=16)
+def _short_gaussian(precision: type[np.floating], n: int, seed: int, stream: int) -> Array:
+    """Kept, because seeding a generator takes as long as several Lanczos steps."""
+    return Backend.gaussian(HostBackend(precision, n), seed, stream)
 
 
 class HostBackend(Backend):
@@ -37,9 +51,9 @@ class HostBackend(Backend):
         self._gemv = blas.sgemv if single else blas.dgemv
 
     @property
-    def short_blas(self) -> tuple[Any, Any] | None:
+    def short_blas(self) -> tuple[Any, Any, Any] | None:
         short = 0 < self.n <= _BLOCK and self.ranks.count == 1
-        return (self._dot, self._axpy) if short else None
+        return (self._dot, self._axpy, self._scal) if short else None
 
     def free_memory(self) -> int:
         return free_host_memory() // self.ranks.on_this_machine
@@ -62,6 +76,28 @@ class HostBackend(Backend):
 
     def product(self, matrix: Any) -> Product:
         return csr.host_product(matrix)
+
+    def csr_operator(self, matrix: Any, statistics: MatrixStatistics, room: float) -> Operator:
+        if found := diagonals.of_csr(matrix, _room_for_diagonals(room)):
+            return self._operator_on(found, statistics)
+        return super().csr_operator(matrix, statistics, room)
+
+    def stencil_operator(
+        self, form: StencilForm, statistics: MatrixStatistics, room: float
+    ) -> Operator:
+        if found := diagonals.of_stencil(form, self.precision, _room_for_diagonals(room)):
+            return self._operator_on(found, statistics)
+        return super().stencil_operator(form, statistics, room)
+
+    def _operator_on(self, found: diagonals.Diagonals, statistics: MatrixStatistics) -> Operator:
+        operator = Operator(self, found.product(), statistics)
+        operator.held_bytes = found.values.nbytes
+        return operator
+
+    def gaussian(self, seed: int, stream: int) -> Array:
+        if self.n > _BLOCK or self.ranks.count > 1:
+            return super().gaussian(seed, stream)
+        return _short_gaussian(self.precision, self.n, seed, stream).copy()
 
     def copy(self, v: Array) -> Array:
         return v.copy()

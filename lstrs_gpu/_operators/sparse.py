@@ -91,12 +91,13 @@ def host_csr(name: str, matrix: Any, space: Space, symmetric: bool = False) -> A
     elif matrix.format != "csr":
         # Repeated entries are summed on the way, and small integer types would overflow.
         matrix = (matrix if matrix.dtype.kind == "f" else matrix.astype(np.float64)).tocsr()
+    flags = matrix.data.flags
+    if matrix.data.dtype == space.precision and flags.c_contiguous and flags.aligned:
+        return matrix
     with np.errstate(over="ignore"):
         values = np.require(matrix.data, space.precision, ("C", "A"))
     if matrix.dtype.kind == "f" and values.itemsize < matrix.dtype.itemsize:
         require_in_range(name, arrays.largest_entry(matrix.data), space)
-    if values.dtype == matrix.dtype and np.may_share_memory(values, matrix.data):
-        return matrix
     return scipy.sparse.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 

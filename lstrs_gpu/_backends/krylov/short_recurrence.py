@@ -14,7 +14,8 @@ class ShortRecurrence(PlainRecurrence):
     def _steps(self, count: int, keep: bool, watch: Watch) -> None:
         space, operator, n = self.space, self.operator, self.space.n
         assert space.short_blas is not None
-        (dot, axpy), normalise = space.short_blas, self._normalise
+        dot, axpy, scal = space.short_blas
+        only_divides = type(self)._normalise is PlainRecurrence._normalise  # noqa: SLF001
         lend, lends, doubted = operator.lend, operator.lends, not operator.symmetric
         alphas, betas, kept, ends_at = self.alphas, self.betas, self.kept, watch.ends_at
         least, most, pause = space.safe_square, space.huge, math.sqrt(space.eps)
@@ -26,7 +27,11 @@ class ShortRecurrence(PlainRecurrence):
                 self.defects.append(dot(w, previous))
             w = axpy(current, w, n, -alpha)
             safe = least < (square := dot(w, w)) < most
-            w, beta = normalise(w, math.sqrt(square) if safe else space.length(w))
+            beta = math.sqrt(square) if safe else space.length(w)
+            if safe and only_divides:
+                w = scal(1 / beta, w)
+            else:
+                w, beta = self._normalise(w, beta)
             self.previous = previous = current
             self.current = current = w
             alphas.append(alpha)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,21 @@ from ..vectors.space import Array, Product, Space
 from .statistics import MatrixStatistics
 
 
+def scipy_kernel(name: str) -> Any:
+    """A kernel of SciPy's without its dispatch, which on a small matrix takes several times longer.
+
+    The kernels are private, so this gives None if one has gone.
+    """
+    return getattr(getattr(scipy.sparse, "_sparsetools", None), name, None)
+
+
 def canonical(matrix: Any) -> Any:
     """With sorted rows and repeated entries summed; a copy if that changes anything."""
     # SciPy's cached flags may be stale.
-    falls = np.flatnonzero(matrix.indices[1:] <= matrix.indices[:-1]) + 1
-    starts = np.zeros(matrix.indices.size + 1, bool)
-    starts[matrix.indptr] = True
-    if starts[falls].all() and matrix.indptr[-1] == matrix.data.size:
+    in_order = np.empty(matrix.indices.size + 1, bool)
+    np.greater(matrix.indices[1:], matrix.indices[:-1], out=in_order[1:-1])
+    in_order[matrix.indptr] = True
+    if matrix.indptr[-1] == matrix.data.size and in_order.all():
         return matrix
     parts = (matrix.data, matrix.indices, matrix.indptr)
     matrix = scipy.sparse.csr_array(parts, matrix.shape, copy=True)
@@ -33,16 +42,26 @@ def with_values(matrix: Any, values: np.ndarray) -> Any:
     return other
 
 
+def _transposed(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The row starts, the columns and the values of the transpose of a square matrix."""
+    given = matrix.indptr, matrix.indices, matrix.data
+    if (kernel := scipy_kernel("csr_tocsc")) is None or given[0].dtype != given[1].dtype:
+        mirror = matrix.tocsc()
+        return mirror.indptr, mirror.indices, mirror.data
+    starts, columns, values = (np.empty(array.size, array.dtype) for array in given)
+    kernel(*matrix.shape, *given, starts, columns, values)
+    return starts, columns, values
+
+
 def statistics(matrix: Any) -> MatrixStatistics:
-    n, sizes = matrix.shape[0], np.abs(matrix.data)
+    n, sizes = matrix.shape[0], np.abs(matrix.data, dtype=np.float64)
     largest = float(sizes.max(initial=0))
     if not math.isfinite(largest):
         return MatrixStatistics(math.nan, math.nan, math.nan, math.nan)
-    row_sums = np.bincount(np.repeat(np.arange(n), np.diff(matrix.indptr)), sizes, n)
-    row_sums = row_sums.astype(np.float64, copy=False)  # With no entries, they are integers.
-    diagonal, mirror = matrix.diagonal(), matrix.tocsc()
-    if np.array_equal(mirror.indptr, matrix.indptr) and (mirror.indices == matrix.indices).all():
-        differences = mirror.data - matrix.data
+    row_sums, diagonal = host_product(with_values(matrix, sizes))(np.ones(n)), matrix.diagonal()
+    starts, columns, values = _transposed(matrix)
+    if (starts == matrix.indptr).all() and (columns == matrix.indices).all():
+        differences = values - matrix.data
     else:
         differences = (matrix - matrix.T).data
     return MatrixStatistics(
@@ -50,22 +69,24 @@ def statistics(matrix: Any) -> MatrixStatistics:
         float(row_sums.max(initial=0)),
         largest,
         float(diagonal.min(initial=math.inf)),
-        float(np.abs(differences).max(initial=0)),
+        # Each difference comes with both signs.
+        float(differences.max(initial=0)),
         float(row_sums.min(initial=math.inf)),
     )
 
 
 def host_product(matrix: Any) -> Product:
-    """SciPy's CSR kernel without its dispatch, which on a small matrix takes twice as long."""
-    kernel = getattr(getattr(scipy.sparse, "_sparsetools", None), "csr_matvec", None)
-    if kernel is None or matrix.format != "csr":
+    if matrix.format != "csr" or not scipy_kernel("csr_matvec"):
         return matrix.__matmul__
-    parts = (*matrix.shape, matrix.indptr, matrix.indices, matrix.data)
-    rows, dtype = matrix.shape[0], matrix.dtype
+    return kernel_product("csr_matvec", *matrix.shape, matrix.indptr, matrix.indices, matrix.data)
+
+
+def kernel_product(name: str, *parts: Any) -> Product:
+    """``parts`` are the kernel's first arguments, from the number of rows to the values."""
+    kernel, rows, dtype = partial(scipy_kernel(name), *parts), parts[0], parts[-1].dtype
 
     def multiply(v: np.ndarray) -> np.ndarray:
-        product = np.zeros(rows, dtype)
-        kernel(*parts, v, product)
+        kernel(v, product := np.zeros(rows, dtype))
         return product
 
     return multiply

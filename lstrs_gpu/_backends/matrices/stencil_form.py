@@ -63,6 +63,13 @@ class StencilForm:
     def flat_shift(self, shift: tuple[int, ...]) -> int:
         return sum(step * math.prod(self.grid[axis + 1 :]) for axis, step in enumerate(shift))
 
+    def offset_between(self, written: Box, read: Box) -> int:
+        """How far, in the flat vector, the second block lies beyond the first."""
+        offset = 0
+        for extent, one, other in zip(self.grid, written, read, strict=True):
+            offset = offset * extent + other.start - one.start
+        return offset
+
     def boxes(self, shift: tuple[int, ...]) -> Iterator[tuple[Box, Box]]:
         """The blocks of points that one tap writes, each with the block that it reads."""
         for spans in itertools.product(*map(_spans, self.grid, shift, self.boundaries)):
@@ -70,7 +77,8 @@ class StencilForm:
             yield written, read
 
     @cached_property
-    def _pieces(self) -> list[tuple[Box, Box, float]]:
+    def pieces(self) -> list[tuple[Box, Box, float]]:
+        """The blocks that all taps write and read, each with the tap's weight."""
         return _pieces_of(dataclasses.replace(self, diagonal=None, couplings=()))
 
     def multiply(self, space: Space, v: Array) -> Array:
@@ -79,7 +87,7 @@ class StencilForm:
         if self.diagonal is not None:
             product += self.diagonal * v
         product, field = xp.reshape(product, self.grid), xp.reshape(v, self.grid)
-        for written, read, weight in self._pieces:
+        for written, read, weight in self.pieces:
             product[written] += weight * field[read]
         for shift, values in self.couplings:
             values = xp.reshape(values, self.grid)
@@ -99,7 +107,7 @@ class StencilForm:
             diagonal += self.diagonal
         diagonal, field = xp.reshape(diagonal, self.grid), xp.reshape(v, self.grid)
         product = space.zeros(*self.grid)
-        for written, read, weight in self._pieces:
+        for written, read, weight in self.pieces:
             if written == read:
                 diagonal[written] += weight
             else:
@@ -120,10 +128,12 @@ class StencilForm:
         centre = max(low, -high, 0.0)
         if not self.taps:
             return centre
-        weights, reach = [w for _, w in self.taps], np.abs([s for s, _ in self.taps]).max(axis=0)
+        weights = [weight for _, weight in self.taps]
+        steps = zip(*(shift for shift, _ in self.taps), strict=True)
+        is_long = all(2 * max(map(abs, s)) < m for s, m in zip(steps, self.grid, strict=True))
         # Of two opposite taps along a long enough axis, one lands on a neighbour of its own.
-        straight = sum(abs(w) for shift, w in self.taps if np.count_nonzero(shift) == 1)
-        neighbours = straight / 2 if (2 * reach < self.grid).all() else 0.0
+        straight = sum(abs(w) for shift, w in self.taps if shift.count(0) == len(shift) - 1)
+        neighbours = straight / 2 if is_long else 0.0
         if "neumann" not in self.boundaries:
             return centre + neighbours
         # A mirror moves weights from one entry of a row to another, where they may cancel.

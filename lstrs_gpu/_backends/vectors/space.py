@@ -73,8 +73,8 @@ class Space:
         return other
 
     @property
-    def short_blas(self) -> tuple[Any, Any] | None:
-        """BLAS's dot and axpy, where one call to them covers a whole vector."""
+    def short_blas(self) -> tuple[Any, Any, Any] | None:
+        """BLAS's dot, axpy and scal, where one call to them covers a whole vector."""
         return None
 
     def activated(self) -> AbstractContextManager[Any]:
