@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import os
 import sys
@@ -24,7 +25,7 @@ class Display:
         self._stream = stream
         self._in_place = _is_terminal(stream) or _is_notebook(stream)
         self._started, self._due = time.monotonic(), -math.inf
-        self._drawn = ""
+        self._drawn = self._logged = ""
         self._skipped: str | None = None
 
     def __call__(self, record: Progress) -> None:
@@ -46,7 +47,9 @@ class Display:
         """Shows a line at once."""
         self._skipped = None
         if not self._in_place:
-            self._write(line + "\n")
+            if line != self._logged:
+                self._write(line + "\n")
+            self._logged = line
             return
         # A line that wraps cannot be redrawn. Blanks erase, since not every console knows ANSI.
         line = line[: _columns(self._stream)]
@@ -80,10 +83,24 @@ class Display:
 _open_displays: list[Display] = []
 
 
-def announce_compilation() -> None:
-    """Every open display says why it is about to pause."""
+def announce_compilation(is_kept: bool = True) -> None:
+    """Say why the solve is about to pause: on every open display, or else on a terminal.
+
+    ``is_kept`` tells whether the compiled kernel can be written to disk.
+    """
+    line = "compiling kernels for this machine; "
+    line += "this happens once" if is_kept else "set NUMBA_CACHE_DIR to keep them"
     for display in tuple(_open_displays):
-        display.say("compiling kernels for this machine; later runs will find them cached")
+        display.say(line)
+    if not _open_displays and (_is_terminal(sys.stderr) or _is_notebook(sys.stderr)):
+        _say_once(f"lstrs-gpu: {line}")
+
+
+@functools.cache
+def _say_once(line: str) -> None:
+    display = Display(sys.stderr)
+    display.say(line)
+    display.close(erase=False)
 
 
 @contextmanager

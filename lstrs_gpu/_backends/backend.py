@@ -109,6 +109,15 @@ class Backend(Space):
     ) -> Operator:
         return Operator(self, partial(form.multiply, self), statistics)
 
+    def factored_operator(
+        self, given: Any, factors: Array, statistics: MatrixStatistics, room: float
+    ) -> Operator | None:
+        """D A D, swept with D apart from A; None where a copy of its entries is as fast.
+
+        A is a canonical CSR matrix or a ``StencilForm``, and ``statistics`` are those of D A D.
+        """
+        return None
+
     def grid_level(self, grid: Grid, paired: tuple[bool, ...]) -> Level:
         """A level of the geometric multigrid, whose next level pairs cells along some axes."""
         return GridLevel(self, grid, paired)

@@ -112,7 +112,9 @@ def sparse_entries(matrix: Any, statistics: MatrixStatistics, space: Backend) ->
         return scipy.sparse.csr_array(tuple(map(libraries.to_host, parts)), matrix.shape)
 
     def rescaled(factors: Array, room: float) -> Operator:
-        return space.csr_operator(*space.with_statistics(space.rescaled(matrix, factors)), room)
+        scaled, found = space.with_statistics(space.rescaled(matrix, factors))
+        factored = space.factored_operator(matrix, factors, found, room)
+        return factored or space.csr_operator(scaled, found, room)
 
     count = int(space.ranks.total(matrix.data.size)[0])
     return Entries(

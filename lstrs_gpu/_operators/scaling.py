@@ -17,7 +17,8 @@ from .._backends.backend import Backend
 from .._backends.matrices.operator import Operator
 from .._backends.vectors.space import Array, Product, Space
 from . import adapters, arrays, opaque, sparse
-from .stencil import Stencil, scaled_stencil
+from .stencil import Stencil, form_of, scaled_stencil
+from .stencil_forms import stencil_statistics
 
 _RANGE_STREAM = 9200
 
@@ -108,7 +109,10 @@ def bind_scaled(A: Any, scaling: Scaling, space: Backend, room: float) -> Operat
         return scaled_operator(adapters.bind(A, space, room), scaling)
     factors = 1 / diagonal
     if isinstance(A, Stencil):
-        operator = adapters.bind(scaled_stencil(A, factors), space, room - size)
+        scaled = scaled_stencil(A, factors)
+        found = stencil_statistics(scaled, form_of(scaled, space), space)
+        factored = space.factored_operator(form_of(A, space), factors, found, room - size)
+        operator = factored or adapters.bind(scaled, space, room - size)
     else:
         operator = entries.rescaled(factors, room - size)
     operator.held_bytes += size

@@ -17,6 +17,7 @@ from lstrs_gpu._backends.host import HostBackend
 from lstrs_gpu._backends.krylov.watch import Watch
 from lstrs_gpu._backends.matrices import csr
 from lstrs_gpu._operators.adapters import bind
+from lstrs_gpu._operators.scaling import bind_scaled, make_scaling
 from tests.support import problems
 from tests.support.reference import assert_matches_reference
 
@@ -60,6 +61,28 @@ def test_banded_matrices_are_spotted(kind, precision):
     operator = fused(banded(kind), precision)
     assert isinstance(operator.sweeper.form, Bands)
     assert_matches_reference(operator, banded(kind))
+
+
+def scaled(A, diagonal):
+    space = CpuBackend(np.float64, A.shape[0])
+    return bind_scaled(A, make_scaling(diagonal, space, diagonal.shape), space, np.inf)
+
+
+@pytest.mark.parametrize("kind", ["plain", "periodic", "diagonal", "strays", "stencil"])
+def test_a_diagonal_scaling_leaves_constant_bands_constant(kind):
+    A = Stencil.laplacian((251, 253), boundary="neumann") if kind == "stencil" else banded(kind)
+    rng, n = np.random.default_rng(0), A.shape[0]
+    diagonal = rng.uniform(0.2, 5, n) * rng.choice([-1e-6, 1e-6], n)
+    operator, D = scaled(A, diagonal), scipy.sparse.diags_array(1 / diagonal)
+    assert operator.sweeper.form.varying is None
+    assert_matches_reference(operator, D @ A.tocsr() @ D)
+
+
+def test_a_scaling_that_jumps_at_the_grids_edge_keeps_small_rows_accurate():
+    A, diagonal = banded("plain"), np.tile(np.geomspace(1, 1e12, 253), 251)
+    D, v = scipy.sparse.diags_array(1 / diagonal), np.random.default_rng(0).random(A.shape[0])
+    error = scaled(A, diagonal).apply(v) - D @ A @ D @ v
+    assert (abs(error) <= 1e-14 * abs(D @ A @ D).sum(axis=1)).all()
 
 
 @precisions

@@ -3,6 +3,7 @@ import sys
 
 import pytest
 
+from lstrs_gpu import _progress
 from lstrs_gpu._progress import announce_compilation, progress_display
 from lstrs_gpu._result import Progress
 
@@ -84,3 +85,11 @@ def test_only_an_open_display_announces_a_compilation(capsys):
         announce_compilation()
     announce_compilation()
     assert capsys.readouterr().err.count("compiling kernels") == 1
+
+
+def test_a_terminal_hears_of_compilation_once_without_a_display(capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    _progress._say_once.cache_clear()
+    for _ in range(3):
+        announce_compilation()
+    assert capsys.readouterr().err.count("this happens once\n") == 1

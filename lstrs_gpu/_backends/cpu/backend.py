@@ -35,6 +35,11 @@ class CpuBackend(CpuSpace):
     def csr_operator(self, matrix: Any, statistics: MatrixStatistics, room: float) -> Operator:
         return structure.csr_operator(self, matrix, statistics, room)
 
+    def factored_operator(
+        self, given: Any, factors: Array, statistics: MatrixStatistics, room: float
+    ) -> Operator | None:
+        return structure.factored_operator(self, given, factors, statistics, room)
+
     def stencil_operator(
         self, form: StencilForm, statistics: MatrixStatistics, room: float
     ) -> Operator:

@@ -63,7 +63,7 @@ class KernelCache(caching.NullCache):
         with suppress(Exception):
             if (found := self._disk.load_overload(signature, context)) is not None:
                 return found
-        announce_compilation()
+        announce_compilation(is_kept=self._disk is not None)
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

@@ -25,7 +25,7 @@ _SOURCES = hashlib.sha256(
 _helpers_named: Counter[tuple[str, str]] = Counter()
 
 
-def helper(function: Callable[..., Any]) -> Any:
+def helper(function: Callable[..., Any], **options: Any) -> Any:
     """A function that only kernels call.
 
     Each closure of one ``def`` gets a name of its own. Numba tells them apart only by the order
@@ -34,7 +34,23 @@ def helper(function: Callable[..., Any]) -> Any:
     name = function.__module__, function.__qualname__
     _helpers_named[name] += 1
     function.__qualname__ += f"_{_helpers_named[name]}"
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS, **options)(
+        function
+    )
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A helper that is pasted into its caller. It suits thin ones with few calls.
+
+    Numba optimises each helper together with all that it calls, so every layer that is spared
+    shortens the first solve.
+    """
+    return numba.njit(inline="always", **OPTIONS)(function)
+
+
+def specialised(function: Callable[..., Any]) -> Any:
+    """A helper that Numba translates once, and LLVM optimises for the constants of each call."""
+    return helper(function, forceinline=True)
 
 
 def kernel(function: Callable[..., Any]) -> Any:

@@ -45,10 +45,14 @@ def _broadcast(builder: Any, value: Any, count: int) -> Any:
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_I32, count), None))
 
 
+def _address(context: Any, builder: Any, kind: Lanes, args: Any) -> Any:
+    first = builder.gep(args[0], [args[1]])
+    return builder.bitcast(first, context.get_value_type(kind).as_pointer())
+
+
 def _place(context: Any, builder: Any, kind: Lanes, args: Any) -> tuple[Any, Any]:
     """The address of the lanes at an index, and whether all of them lie in [0, end)."""
-    base, index, end = args[:3]
-    address = builder.bitcast(builder.gep(base, [index]), context.get_value_type(kind).as_pointer())
+    address, index, end = _address(context, builder, kind, args), *args[1:3]
     whole = builder.and_(
         builder.icmp_signed(">=", index, _I64(0)),
         builder.icmp_signed("<=", index, builder.sub(end, _I64(kind.count))),
@@ -75,7 +79,9 @@ def pointer(_: Any, address: Any, like: Any) -> Any:
 
 @intrinsic
 def first_of(_: Any, array: Any) -> Any:
-    """A pointer to an array's first element."""
+    """A pointer to an array's first element; None for None."""
+    if array == types.none:
+        return array(array), lambda context, builder, signature, args: args[0]
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return context.make_array(array)(context, builder, args[0]).data
@@ -121,26 +127,42 @@ def splat(_: Any, value: Any, like: Any) -> Any:
     return kind(value, like), generate
 
 
+def _load(context: Any, builder: Any, kind: Lanes, args: Any, inside: Any = None) -> Any:
+    vector = context.get_value_type(kind)
+    address, whole = _place(context, builder, kind, args)
+    whole = whole if inside is None else builder.or_(inside, whole)
+    with builder.if_else(whole, likely=True) as (within, outside):
+        with within:
+            plain, plain_block = builder.load(address, align=1, typ=vector), builder.block
+        with outside:
+            mask, zeros = _mask(builder, kind, *args[1:]), ir.Constant(vector, None)
+            name = f"llvm.masked.load.{kind.suffix}.p0"
+            masked = _call(builder, name, vector, address, _I32(1), mask, zeros)
+            masked_block = builder.block
+    result = builder.phi(vector)
+    result.add_incoming(plain, plain_block)
+    result.add_incoming(masked, masked_block)
+    return result
+
+
+def _store(context: Any, builder: Any, kind: Lanes, args: Any, inside: Any = None) -> None:
+    address, whole = _place(context, builder, kind, args)
+    whole = whole if inside is None else builder.or_(inside, whole)
+    with builder.if_else(whole, likely=True) as (within, outside):
+        with within:
+            builder.store(args[3], address, align=1)
+        with outside:
+            mask, name = _mask(builder, kind, *args[1:3]), f"llvm.masked.store.{kind.suffix}.p0"
+            _call(builder, name, ir.VoidType(), args[3], address, _I32(1), mask)
+
+
 @intrinsic
 def load(_: Any, base: Any, index: Any, end: Any) -> Any:
     """The lanes from ``index`` on. Those outside [0, end) are zero, and are never read."""
     kind = Lanes(base.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = context.get_value_type(kind)
-        address, whole = _place(context, builder, kind, args)
-        with builder.if_else(whole, likely=True) as (inside, outside):
-            with inside:
-                plain, plain_block = builder.load(address, align=1, typ=vector), builder.block
-            with outside:
-                mask, zeros = _mask(builder, kind, *args[1:]), ir.Constant(vector, None)
-                name = f"llvm.masked.load.{kind.suffix}.p0"
-                masked = _call(builder, name, vector, address, _I32(1), mask, zeros)
-                masked_block = builder.block
-        result = builder.phi(vector)
-        result.add_incoming(plain, plain_block)
-        result.add_incoming(masked, masked_block)
-        return result
+        return _load(context, builder, kind, args)
 
     return kind(base, types.int64, types.int64), generate
 
@@ -150,16 +172,39 @@ def store(_: Any, base: Any, index: Any, end: Any, lanes: Any) -> Any:
     """Write the lanes that fall in [0, end)."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address, whole = _place(context, builder, lanes, args)
-        with builder.if_else(whole, likely=True) as (inside, outside):
-            with inside:
-                builder.store(args[3], address, align=1)
-            with outside:
-                mask = _mask(builder, lanes, args[1], args[2])
-                name = f"llvm.masked.store.{lanes.suffix}.p0"
-                _call(builder, name, ir.VoidType(), args[3], address, _I32(1), mask)
+        _store(context, builder, lanes, args)
 
     return types.void(base, types.int64, types.int64, lanes), generate
+
+
+@intrinsic
+def read(_: Any, base: Any, factors: Any, index: Any, extent: Any) -> Any:
+    """As ``load``, times the same lanes of ``factors`` unless that is None.
+
+    ``extent`` is the end, and whether all lanes are known to lie inside. Where that is a constant,
+    the tests vanish.
+    """
+    kind = Lanes(base.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        end, inside = cgutils.unpack_tuple(builder, args[3])
+        found = _load(context, builder, kind, (args[0], args[2], end), inside)
+        if factors == types.none:
+            return found
+        return builder.fmul(found, _load(context, builder, kind, (args[1], args[2], end), inside))
+
+    return kind(base, factors, types.int64, extent), generate
+
+
+@intrinsic
+def write(_: Any, base: Any, index: Any, extent: Any, lanes: Any) -> Any:
+    """As ``store``, with the ``extent`` of ``read``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        end, inside = cgutils.unpack_tuple(builder, args[2])
+        _store(context, builder, lanes, (*args[:2], end, args[3]), inside)
+
+    return types.void(base, types.int64, extent, lanes), generate
 
 
 @intrinsic
@@ -168,7 +213,7 @@ def load_whole(_: Any, base: Any, index: Any, end: Any) -> Any:
     kind = Lanes(base.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _place(context, builder, kind, args)[0]
+        address = _address(context, builder, kind, args)
         return builder.load(address, align=1, typ=context.get_value_type(kind))
 
     return kind(base, types.int64, types.int64), generate
@@ -177,9 +222,19 @@ def load_whole(_: Any, base: Any, index: Any, end: Any) -> Any:
 @intrinsic
 def store_whole(_: Any, base: Any, index: Any, end: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[3], _place(context, builder, lanes, args)[0], align=1)
+        builder.store(args[3], _address(context, builder, lanes, args), align=1)
 
     return types.void(base, types.int64, types.int64, lanes), generate
+
+
+@intrinsic
+def lesser(_: Any, a: Any, b: Any) -> Any:
+    """``min`` for two integers, without the function that Numba would compile for it."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.icmp_signed("<", *args), *args)
+
+    return types.int64(types.int64, types.int64), generate
 
 
 @intrinsic

@@ -46,9 +46,9 @@ class Sweeper:
         tiles = -(-form.n // form.tile)
         self._edges = edges = np.minimum(np.arange(tiles + 1) * form.tile, form.n)
         if isinstance(form, Bands):
-            self._work = edges * (2 + form.offsets.size + 2 * form.varying_offsets.size) // 2
+            self._work = edges * (2 + len(form.offsets) + 2 * form.streams) // 2
             farthest = max(form.span, int(abs(form.extra_rows - form.extra_columns).max(initial=0)))
-            held = form.varying.nbytes + form.diagonal.nbytes
+            held = form.streams * space.vector_bytes + form.diagonal.nbytes
         elif isinstance(form, Slices):
             self._work = form.starts[-(-edges * space.itemsize // LANE_BYTES)] + 2 * edges
             farthest, held = (
@@ -100,16 +100,15 @@ class Sweeper:
         halo: tuple[np.ndarray, list[np.ndarray]] | None = None,
     ) -> None:
         """``halo``: sorted rows, and what each step first takes off its oldest vector there."""
-        steps = len(terms)
-        rows, inflows = np.empty(0, np.int64), np.empty((steps, 0), total.dtype)
+        steps, edge = len(terms), None
         if halo:
-            rows, inflows = halo[0].astype(np.int64), np.stack(halo[1])
-        starts = rows.searchsorted(self._edges) if halo else rows
+            rows = halo[0].astype(np.int64)
+            edge = (rows.searchsorted(self._edges), rows, np.stack(halo[1]))
         # The waves of all members must fit down the vectors, or they only wait for each other.
         room = self._sums.shape[2] // (2 * self._lag * self._members(steps))
         depth = max(min(self._depth, room, steps), 1)
-        paired = grouped_weights(weights, 2)
-        plan = (terms, paired, address(total), not self.one_sweep, (starts, rows, inflows))
+        table = np.ascontiguousarray(np.hstack([terms, grouped_weights(weights, 2)]))
+        plan = (table, address(total), not self.one_sweep, edge)
         self.run(sweep_kernels.replay, steps, addresses(window), plan, self._lag, depth)
 
 
@@ -152,7 +151,7 @@ class FusedRecurrence(ScaledRecurrence):
         super().__init__(operator, start, operator.sweeper.scale)
         #: Each layout used, with its first step. They round differently, so a replay keeps to them.
         self._layouts: list[tuple[int, Sweeper]] = []
-        self._next_alpha = 0.0
+        self._next_alpha = math.nan
 
     def _allocate(self, count: int) -> list[Array]:
         slab = self.space.allocate_slab() if self.operator.recycles else []
@@ -162,9 +161,7 @@ class FusedRecurrence(ScaledRecurrence):
         sweeper, scale = self.operator.sweeper_for(count), self.scale
         if not self._layouts or sweeper is not self._layouts[-1][1]:
             self._layouts.append((len(self.alphas), sweeper))
-            if sweeper.one_sweep:
-                square, energy = sweeper.sweep([self.current] * 3, 0.0, 0.0, 0.0)
-                self._next_alpha = energy / square
+            self._next_alpha = math.nan
         window, pause = self._window(count, keep), math.sqrt(self.space.eps) / 16
         fields = (watch.shift * scale, watch.carry * scale, watch.excess, watch.patience)
         state = (*self._last_lengths(), self._next_alpha, pause, fields)

@@ -49,7 +49,7 @@ def rows_tile(form: Any, tile: int, u: Any, before: Any, out: Any, terms: Any) -
     starts, columns, values = first_of(form.starts), first_of(form.columns), first_of(form.values)
     factor, scale, narrow_b = narrow(c, u), narrow(form.scale, u), narrow(b, u)
     k = np.int64(starts[lo])
-    for i in range(lo, min(lo + form.tile, form.n)):
+    for i in range(lo, lanes.lesser(lo + form.tile, form.n)):
         end, row = np.int64(starts[i + 1]), narrow(0.0, u)
         # Two at a time by hand: LLVM's own unrolling costs more than it saves on short rows.
         while k + 1 < end:
@@ -67,7 +67,7 @@ def slices_tile(form: Any, tile: int, u: Any, before: Any, out: Any, terms: Any)
     starts, offsets, values = first_of(form.starts), first_of(form.offsets), first_of(form.values)
     factor, scale, minus_b = splat(c, u), splat(form.scale, u), splat(-b, u)
     diagonal, piece = first_of(form.diagonal), lo // width(u)
-    for i in range(lo, min(lo + form.tile, n), width(u)):
+    for i in range(lo, lanes.lesser(lo + form.tile, n), width(u)):
         # The gathers reach new entries of u in no order that the hardware could foresee.
         lanes.prefetch(u, i + form.span + _AHEAD)
         lanes.prefetch(before, i + _AHEAD)

@@ -30,6 +30,8 @@ _SMALLEST_EAGER = 50_000
 _ROWS_PER_EXTRA = 2
 # Work space to build one extra entry of a stencil.
 _BYTES_PER_EXTRA = 64
+# How many times its natural size an entry may have that an extra entry cancels.
+_MOST_CANCELLED = 64
 
 
 def _rows_form(matrix: Any, scale: float) -> Rows:
@@ -81,16 +83,51 @@ def csr_operator(
     return FusedOperator(space, form or rows, statistics, held, room)
 
 
+def factored_operator(
+    space: CpuSpace, given: Any, factors: np.ndarray, statistics: MatrixStatistics, room: float
+) -> FusedOperator | None:
+    """D A D for a CSR matrix or a ``StencilForm`` A, if the bands off A's diagonal are constant.
+
+    A sweep then reads D, in place of all the bands of D A D. ``statistics`` are those of D A D.
+    """
+    largest = space.largest_entry(factors)
+    if space.n < _SMALLEST_EAGER or not space.tiny**0.25 < largest < space.huge**0.25:
+        return None
+    form = None
+    if isinstance(given, StencilForm):
+        form = None if given.couplings else _stencil_bands(space, given, statistics.scale, room)
+    elif _is_mirrored(space, statistics):
+        rows = _rows_form(given, statistics.scale)
+        if all(value is not None for offset, value in _sampled_bands(rows).items() if offset):
+            form = _banded(space, rows, room)
+    if form is None:
+        return None
+    # Where a band crosses an edge of the grid, an extra entry cancels it only to its rounding.
+    # That must stay small beside the norm of D A D, and beside the row's true entries.
+    at_rows, at_columns = factors[form.extra_rows], factors[form.extra_columns]
+    values = form.values * (at_rows * at_columns)
+    if (abs(values) > _MOST_CANCELLED).any() or (abs(at_columns / at_rows) > _MOST_CANCELLED).any():
+        return None
+    form = form._replace(factors=frozen(factors), values=frozen(values))
+    return FusedOperator(space, form, statistics, _held(form) + form.diagonal.nbytes, room)
+
+
+def _is_mirrored(space: CpuSpace, statistics: MatrixStatistics) -> bool:
+    """Bands keep one triangle, so the other must not differ by more than a rounding or two."""
+    return statistics.asymmetry <= 2 * space.eps * statistics.largest_entry
+
+
 def _faster_layout(
     space: CpuSpace, rows: Rows, statistics: MatrixStatistics, room: float
 ) -> Bands | Slices | None:
-    # Bands keep one triangle, so the other must not differ by more than a rounding or two.
-    mirrored = statistics.asymmetry <= 2 * space.eps * statistics.largest_entry
-    return (_banded(space, rows, room) if mirrored else None) or _sliced(space, rows, room)
+    bands = _banded(space, rows, room) if _is_mirrored(space, statistics) else None
+    return bands or _sliced(space, rows, room)
 
 
 def _sliced(space: CpuSpace, rows: Rows, room: float) -> Slices | None:
     """None unless the layout moves clearly fewer bytes than CSR does."""
+    if room < space.vector_bytes:
+        return None
     count, members = LANE_BYTES // space.itemsize, space.members(4 * rows.values.size)
     starts, found = np.zeros(-(-rows.n // count) + 1, np.int64), np.empty((members, 3))
     team.run(csr_kernels.measure_slices, members, rows, starts[1:], found)
@@ -118,8 +155,8 @@ def _sliced(space: CpuSpace, rows: Rows, room: float) -> Slices | None:
 
 
 def _held(form: Bands) -> int:
-    extras = (form.extra_rows, form.extra_columns, form.extra_values)
-    return form.varying.nbytes + sum(array.nbytes for array in extras)
+    extras = (form.extra_rows, form.extra_columns, form.values)
+    return form.streams * form.n * form.values.itemsize + sum(array.nbytes for array in extras)
 
 
 def _sampled_bands(rows: Rows) -> dict[int, float | None]:
@@ -192,6 +229,13 @@ def _banded(space: CpuSpace, rows: Rows, room: float) -> Bands | None:
 def stencil_operator(
     space: CpuSpace, stencil: StencilForm, statistics: MatrixStatistics, room: float
 ) -> FusedOperator | None:
+    form = _stencil_bands(space, stencil, statistics.scale, room)
+    return None if form is None else FusedOperator(space, form, statistics, _held(form), room)
+
+
+def _stencil_bands(
+    space: CpuSpace, stencil: StencilForm, scale: float, room: float
+) -> Bands | None:
     """Each tap is a band of the flat vector, mended where it crosses an edge of the grid.
 
     None if the grid is so thin that the mending would not fit in ``room``.
@@ -219,7 +263,7 @@ def stencil_operator(
             pieces.append((flat_indices(written, grid), flat_indices(read, grid), weight))
     varying = np.empty((len(stencil.couplings), n), space.precision)
     for band, (shift, values) in zip(varying, stencil.couplings, strict=True):
-        np.multiply(values, statistics.scale, out=band)
+        np.multiply(values, scale, out=band)
         band[_crossing_rows(grid, shift)] = 0
         for boxes in list(stencil.boxes(shift))[1:]:
             rows, columns = (flat_indices(box, grid) for box in boxes)
@@ -228,15 +272,14 @@ def stencil_operator(
     order = np.argsort(rows, kind="stable")
     columns = np.concatenate([piece[1] for piece in pieces])[order]
     values = np.concatenate([np.broadcast_to(piece[2], piece[0].shape) for piece in pieces])[order]
-    form = _assemble(
+    return _assemble(
         space,
-        statistics.scale,
+        scale,
         (stencil.centre + bands.pop(0, 0.0), stencil.diagonal),
         {offset: weight for offset, weight in sorted(bands.items()) if offset > 0},
         ([stencil.flat_shift(shift) for shift, _ in stencil.couplings], varying),
         [rows[order], columns, values],
     )
-    return FusedOperator(space, form, statistics, _held(form), room)
 
 
 def _crossing_rows(grid: tuple[int, ...], shift: tuple[int, ...]) -> np.ndarray:
@@ -264,6 +307,10 @@ def _assemble(
     span = max([0, *constant, *varying[0]])
     reach = np.maximum(firsts - span, 0)
     np.minimum.at(reach, rows // TILE, columns)
+    offsets = frozen(np.array(list(constant)), np.int64)
+    weights = frozen(scale * np.array(list(constant.values())), real)
+    # Each count has kernels of its own, so only the five-point and seven-point patterns get them.
+    unrolled = len(constant) in (2, 3) and not varying[0]
     return Bands(
         n,
         TILE,
@@ -271,10 +318,11 @@ def _assemble(
         span,
         scale * diagonal[0],
         frozen(np.empty(0) if diagonal[1] is None else diagonal[1], real),
-        frozen(np.array(list(constant)), np.int64),
-        frozen(scale * np.array(list(constant.values())), real),
-        frozen(np.array(varying[0]), np.int64),
-        frozen(varying[1], real),
+        tuple(offsets.tolist()) if unrolled else offsets,
+        tuple(weights) if unrolled else weights,
+        frozen(np.array(varying[0]), np.int64) if varying[0] else None,
+        frozen(varying[1], real) if varying[0] else None,
+        None,
         frozen(np.searchsorted(rows, np.append(firsts, n)), np.int64),
         frozen(rows, np.int64),
         frozen(columns, np.int64),

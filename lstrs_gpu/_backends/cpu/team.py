@@ -17,7 +17,7 @@ import numba
 import numpy as np
 
 from ..system.machine import cpu_quota
-from .jit import helper
+from .jit import helper, inlined
 from .lanes import first_of, observe, publish, yield_core
 
 # Each member's counter has a cache line to itself. The first line holds the flag to give up.
@@ -94,7 +94,7 @@ def run(kernel: Callable[..., Any], members: int, *args: Any) -> Any:
     return value
 
 
-@helper
+@inlined
 def report(board: Any, member: int, progress: int) -> None:
     publish(first_of(board), _LINE * (member + 1), progress)
 
@@ -110,13 +110,13 @@ def await_progress(board: Any, member: int, progress: int) -> None:
 
 @helper
 def barrier(board: Any, member: int, members: int) -> None:
-    arrival = board[_LINE * (member + 1)] + 1
+    arrival = first_of(board)[_LINE * (member + 1)] + 1
     report(board, member, arrival)
     for other in range(members):
         await_progress(board, other, arrival)
 
 
-@helper
+@inlined
 def share(count: int, member: int, members: int) -> tuple[int, int]:
     """This member's range out of ``count`` equal items."""
     return count * member // members, count * (member + 1) // members

@@ -8,6 +8,7 @@ from .jit import helper, kernel
 from .lanes import (
     first_of,
     fma,
+    lesser,
     load,
     load_whole,
     mul,
@@ -47,15 +48,14 @@ def add_two_tile(a: float, x: Any, b: float, z: Any, y: Any, lo: int, hi: int) -
     for i in range(lo, whole, width(x)):
         sums = fma(first, load_whole(x, i, hi), load_whole(y, i, hi))
         store_whole(y, i, hi, fma(second, load_whole(z, i, hi), sums))
-    if whole < hi:
-        axpy_tile(a, x, y, whole, hi)
-        axpy_tile(b, z, y, whole, hi)
+    sums = fma(first, load(x, whole, hi), load(y, whole, hi))
+    store(y, whole, hi, fma(second, load(z, whole, hi), sums))
 
 
 @helper
-def ordered_sum(values: Any) -> float:
+def ordered_sum(values: Any, count: int) -> float:
     result = 0.0
-    for i in range(values.size):
+    for i in range(count):
         result += values[i]
     return result
 
@@ -67,22 +67,23 @@ def address(vector: Any) -> int:
 
 
 @helper
-def _combine_tile(like: Any, weights: Any, table: Any, target: Any, lo: int, hi: int) -> None:
+def _combine_tile(weights: Any, terms: int, table: Any, target: Any, lo: int, hi: int) -> None:
     """Four vectors at a time, so that four streams load. The first four may hold the target."""
-    for j in range(0, weights.size, 4):
-        count = min(weights.size - j, 4)
-        a, wa = pointer(table[j], like), splat(weights[j], like)
-        b, wb = pointer(table[j + min(1, count - 1)], like), weights[j + min(1, count - 1)]
-        c, wc = pointer(table[j + min(2, count - 1)], like), weights[j + min(2, count - 1)]
-        d, wd = pointer(table[j + count - 1], like), weights[j + count - 1]
-        for i in range(lo, hi, width(like)):
-            sums = fma(wa, load(a, i, hi), load(target, i, hi) if j else splat(0.0, like))
+    for j in range(0, terms, 4):
+        count = lesser(terms - j, 4)
+        second, third, fourth = j + lesser(1, count - 1), j + lesser(2, count - 1), j + count - 1
+        a, wa = pointer(table[j], target), splat(weights[j], target)
+        b, wb = pointer(table[second], target), weights[second]
+        c, wc = pointer(table[third], target), weights[third]
+        d, wd = pointer(table[fourth], target), weights[fourth]
+        for i in range(lo, hi, width(target)):
+            sums = fma(wa, load(a, i, hi), load(target, i, hi) if j else splat(0.0, target))
             if count > 1:
-                sums = fma(splat(wb, like), load(b, i, hi), sums)
+                sums = fma(splat(wb, target), load(b, i, hi), sums)
             if count > 2:
-                sums = fma(splat(wc, like), load(c, i, hi), sums)
+                sums = fma(splat(wc, target), load(c, i, hi), sums)
             if count > 3:
-                sums = fma(splat(wd, like), load(d, i, hi), sums)
+                sums = fma(splat(wd, target), load(d, i, hi), sums)
             store(target, i, hi, sums)
 
 
@@ -94,20 +95,22 @@ def combine_dots(
 
     Without weights the target is only read.
     """
-    target, others = pointer(table[weights.size], like), table[weights.size + 1 :]
+    terms, addresses, dots = weights.size, first_of(table), sums.shape[1]
+    target, others = pointer(addresses[terms], like), offset(addresses, terms + 1)
     first, last = share(sums.shape[0], member, members)
     for tile in range(first, last):
-        lo, hi = tile * TILE, min((tile + 1) * TILE, n)
-        _combine_tile(like, weights, table, target, lo, hi)
-        for j in range(0, others.size - 1, 2):
+        lo, hi = tile * TILE, lesser((tile + 1) * TILE, n)
+        _combine_tile(first_of(weights), terms, addresses, target, lo, hi)
+        found = offset(first_of(sums), tile * dots)
+        for j in range(0, dots - 1, 2):
             a, b = pointer(others[j], like), pointer(others[j + 1], like)
             one = other = splat(0.0, like)
             for i in range(lo, hi, width(like)):
                 own = load(target, i, hi)
                 one, other = fma(own, load(a, i, hi), one), fma(own, load(b, i, hi), other)
-            sums[tile, j], sums[tile, j + 1] = total(one), total(other)
-        if others.size % 2:
-            sums[tile, others.size - 1] = dot_tile(target, pointer(others[-1], like), lo, hi)
+            found[j], found[j + 1] = total(one), total(other)
+        if dots & 1:
+            found[dots - 1] = dot_tile(target, pointer(others[dots - 1], like), lo, hi)
 
 
 @kernel
@@ -117,10 +120,10 @@ def rotate(
     """Each tile of the new vectors is made in ``scratch``, and then written over the old."""
     first, last = share((n + TILE - 1) // TILE, member, members)
     for tile in range(first, last):
-        lo, hi = tile * TILE, min((tile + 1) * TILE, n)
+        lo, hi = tile * TILE, lesser((tile + 1) * TILE, n)
         for j in range(rotation.shape[0]):
             made = offset(first_of(scratch[member, j]), -lo)
-            _combine_tile(scratch[0, 0], rotation[j], table, made, lo, hi)
+            _combine_tile(first_of(rotation[j]), rotation.shape[1], first_of(table), made, lo, hi)
         for j in range(rotation.shape[0]):
             target, made = pointer(table[j], scratch), first_of(scratch[member, j])
             for i in range(lo, hi, width(scratch)):
@@ -134,7 +137,7 @@ def relax(
     x, b, weights = pointer(table[0], like), pointer(table[1], like), pointer(table[2], like)
     product, zero = pointer(table[3], like), splat(0.0, like)
     first, last = share((n + TILE - 1) // TILE, member, members)
-    for i in range(first * TILE, min(last * TILE, n), width(like)):
+    for i in range(first * TILE, lesser(last * TILE, n), width(like)):
         residual = sub(load(b, i, n), load(product, i, n) if adds else zero)
         factor = mul(splat(weight, like), load(weights, i, n))
         store(x, i, n, fma(factor, residual, load(x, i, n) if adds else zero))
