@@ -33,7 +33,7 @@ def _room_for_diagonals(room: float) -> float:
 
 
 @functools.lru_cache(maxsize=16)
-def _short_gaussian(precision: type[np.floating], n: int, seed: int, stream: int) -> Array:
+def _short_gaussian(precision: Any, n: int, seed: int, stream: int) -> Array:
     """Kept, because seeding a generator takes as long as several Lanczos steps."""
     return Backend.gaussian(HostBackend(precision, n), seed, stream)
 
@@ -97,7 +97,7 @@ class HostBackend(Backend):
     def gaussian(self, seed: int, stream: int) -> Array:
         if self.n > _BLOCK or self.ranks.count > 1:
             return super().gaussian(seed, stream)
-        return _short_gaussian(self.precision, self.n, seed, stream).copy()
+        return _short_gaussian(self.dtype, self.n, seed, stream).copy()
 
     def copy(self, v: Array) -> Array:
         return v.copy()

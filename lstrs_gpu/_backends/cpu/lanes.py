@@ -52,7 +52,7 @@ def _address(context: Any, builder: Any, kind: Lanes, args: Any) -> Any:
 
 def _place(context: Any, builder: Any, kind: Lanes, args: Any) -> tuple[Any, Any]:
     """The address of the lanes at an index, and whether all of them lie in [0, end)."""
-    address, index, end = _address(context, builder, kind, args), *args[1:3]
+    address, index, end = _address(context, builder, kind, args), args[1], args[2]
     whole = builder.and_(
         builder.icmp_signed(">=", index, _I64(0)),
         builder.icmp_signed("<=", index, builder.sub(end, _I64(kind.count))),

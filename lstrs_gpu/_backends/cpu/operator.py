@@ -108,7 +108,7 @@ class Sweeper:
         room = self._sums.shape[2] // (2 * self._lag * self._members(steps))
         depth = max(min(self._depth, room, steps), 1)
         table = np.ascontiguousarray(np.hstack([terms, grouped_weights(weights, 2)]))
-        plan = (table, address(total), not self.one_sweep, edge)
+        plan = (table, address(total), isinstance(self.form, Rows), edge)
         self.run(sweep_kernels.replay, steps, addresses(window), plan, self._lag, depth)
 
 

@@ -63,7 +63,7 @@ def rows_tile(form: Any, tile: int, u: Any, before: Any, out: Any, terms: Any) -
 
 
 def slices_tile(form: Any, tile: int, u: Any, before: Any, out: Any, terms: Any) -> None:
-    n, lo, (c, _, b) = form.n, tile * form.tile, terms
+    n, lo, (c, a, b) = form.n, tile * form.tile, terms
     starts, offsets, values = first_of(form.starts), first_of(form.offsets), first_of(form.values)
     factor, scale, minus_b = splat(c, u), splat(form.scale, u), splat(-b, u)
     diagonal, piece = first_of(form.diagonal), lo // width(u)
@@ -80,6 +80,10 @@ def slices_tile(form: Any, tile: int, u: Any, before: Any, out: Any, terms: Any)
         else:
             for k in range(starts[piece], starts[piece + 1], width(u)):
                 sums = fma(load_whole(values, k, 0), gather(u, i, offsets, k), sums)
-        sums = mul(factor, mul(scale, fma(load(diagonal, i, n), load(u, i, n), sums)))
-        store(out, i, n, fma(minus_b, load(before, i, n), sums) if b != 0 else sums)
+        own = load(u, i, n)
+        sums = mul(factor, mul(scale, fma(load(diagonal, i, n), own, sums)))
+        if b != 0:
+            sums = fma(minus_b, load(before, i, n), sums)
+        # Last, so that a replay rounds as the step's own second sweep did.
+        store(out, i, n, fma(splat(-a, u), own, sums) if a != 0 else sums)
         piece += 1

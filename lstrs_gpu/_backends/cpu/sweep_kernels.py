@@ -28,7 +28,7 @@ _TILE_KERNELS = {
 def step_tile(form: Any, tile: int, u: Any, before: Any, out: Any, terms: Any) -> None:
     """out = c·s·A u − a·u − b·before on one tile, for terms (c, a, b); out may be before.
 
-    Only ``Bands`` takes a·u off. The others learn a only after their sweep.
+    ``Rows`` leaves a·u to the caller.
     """
     raise TypeError("step_tile runs only inside a kernel")
 
@@ -140,11 +140,11 @@ def bands_lanczos(
 @helper
 def _rows_sweep(form: Any, bounds: Any, vectors: Any, terms: Any, sums: Any, team: Any) -> float:
     """With c ≠ 0, the product and its dot with u. With c = 0, take a·u off, and square."""
-    (before, u, out), (c, a, _), (board, member, members) = vectors, terms, team
+    (before, u, out), (c, a, b), (board, member, members) = vectors, terms, team
     for tile in range(bounds[member], bounds[member + 1]):
         lo, hi = _rows_of(form, tile)
         if c != 0:
-            step_tile(form, tile, u, before, out, terms)
+            step_tile(form, tile, u, before, out, (c, 0.0, b))
         else:
             axpy_tile(-a, u, out, lo, hi)
         sums[tile] = dot_tile(u if c != 0 else out, out, lo, hi)
