@@ -27,6 +27,9 @@ def test_stencils_and_their_matrices(grid, boundary, precision):
     for A in (problems.random_stencil(grid, boundary), varying):
         for given in (A, A.tocsr()):
             assert_matches_reference(on_host(given, precision), A.tocsr())
+            v = field.astype(precision).ravel()
+            copied, lean = (on_host(given, precision, room).apply(v) for room in (np.inf, 0))
+            assert np.array_equal(copied, lean)
 
 
 def test_only_full_diagonals_that_fit_are_copied():

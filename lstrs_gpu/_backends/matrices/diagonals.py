@@ -58,21 +58,24 @@ def of_csr(matrix: Any, room: float) -> Diagonals | None:
 
 
 def of_stencil(form: StencilForm, dtype: Any, room: float) -> Diagonals | None:
-    """None if the boundaries scatter the taps over too many diagonals."""
+    """None if the boundaries cut the taps into too many blocks.
+
+    Each term of ``form.multiply`` gets a diagonal of its own, in the same order. So both products
+    round alike, and the room for this one changes no bit of a solve.
+    """
     n, grid = form.n, form.grid
-    # Each piece is a diagonal's offset, a block of its columns, and the values there.
-    pieces = [(form.offset_between(*boxes), boxes[1], weight) for *boxes, weight in form.pieces]
+    # Each term is a diagonal's offset, a block of its columns, and the values there.
+    terms: list[tuple[int, Any, Any]] = [(0, ..., form.centre)]
+    if form.diagonal is not None:
+        terms.append((0, ..., form.diagonal.reshape(grid)))
+    for written, read, weight in form.pieces:
+        terms.append((form.offset_between(written, read), read, weight))
     for shift, values in form.couplings:
         for written, read in form.boxes(shift):
             offset, block = form.offset_between(written, read), values.reshape(grid)[written]
-            pieces += [(offset, read, block), (-offset, written, block)]
-    offsets = sorted({0, *[piece[0] for piece in pieces]})
+            terms += [(offset, read, block), (-offset, written, block)]
     most = _STENCIL_PADDING * n * (1 + len(form.taps) + 2 * len(form.couplings))
-    if found := _zeros(offsets, n, dtype, most, room):
-        fields = dict(zip(offsets, found.values.reshape(-1, *grid), strict=True))
-        fields[0] += form.centre
-        if form.diagonal is not None:
-            fields[0] += form.diagonal.reshape(grid)
-        for offset, box, values in pieces:
-            fields[offset][box] += values
+    if found := _zeros([term[0] for term in terms], n, dtype, most, room):
+        for field, (_, box, values) in zip(found.values.reshape(-1, *grid), terms, strict=True):
+            field[box] = values
     return found
