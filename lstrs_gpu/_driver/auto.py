@@ -2,7 +2,7 @@
 
 1. Run the plain method, and forecast its work from its rate of convergence.
 2. Start the cheapest preconditioner once ``MARGIN`` times its price is below the work ahead.
-3. After ``TRIAL_STEPS``, drop it for good if its own forecast is over ``MARGIN`` times the best
+3. After a short trial, drop it for good if its own forecast is over ``MARGIN`` times the best
    alternative, and resume the plain method.
 
 All work is counted, never timed, and every figure is the same on all ranks.
@@ -33,8 +33,9 @@ from .forecast import Forecast
 MARGIN = 1.5
 #: Every iteration starts slowly, so a forecast is at most this many times the steps so far.
 FORESIGHT = 8.0
-#: The steps that a preconditioner gets before it is judged. Fewer would show no rate.
-TRIAL_STEPS = 8
+#: A forecast with no end in sight may be far too high. So the work that could come to nothing is at
+#: most this many times the plain method's so far, which bounds the loss.
+WORK_AT_RISK = 3.0
 #: Nothing is tried within so many plain steps, or so much counted work: too little could be gained.
 FIRST_STEPS, FIRST_WORK = 24, 1e6
 #: Pricing anything for a fit takes a copy of K, which costs about so many steps of Golub-Kahan.
@@ -72,7 +73,8 @@ class Auto:
     def begin(self) -> None:
         """A new job. A preconditioner that has finished an earlier one is not judged again."""
         self._plain, self._tested = Forecast(), Forecast()
-        self._tried, self._next_review, self._products_risked = None, float(FIRST_STEPS), 0
+        self._tried, self._next_review = None, float(FIRST_STEPS)
+        self._work_risked, self._products_risked = 0.0, 0
 
     def hear(self, run: Run, attempt: Attempt, report: Convergence) -> None:
         """Raises ``Switch`` to start a preconditioner, and ``Halt`` to drop one."""
@@ -94,14 +96,20 @@ class Auto:
             is_lean = run.space.ranks.count == 1 and not self.problem.workspace.can_shrink
             self._prospects = [] if is_lean else prospects(self._new_pencil())
         served = MODELS_SERVED if self.problem.settings.inexact else 1.0
-        while affordable := [one for one in self._prospects if self._may_spend(run, one)]:
-            best = min(affordable, key=self._price)
+        while self._prospects:
+            affordable = [one for one in self._prospects if self._may_spend(run, one)]
+            if (best := min(affordable, key=self._price, default=None)) is None:
+                return
             if MARGIN * self._price(best) >= ahead * (1.0 if best.is_exact else served):
                 return
+            spent = self._plain.steps * self._plain_step_cost()
+            if best.work_at_risk and self._work_risked + best.work_at_risk > WORK_AT_RISK * spent:
+                return
+            self._work_risked += best.work_at_risk
+            self._products_risked += best.products_at_risk
             if best.builder is not None:
                 self._start(run, plain, best)
             # Looking at the matrix gives a better price, which may change the choice.
-            self._products_risked += best.examination_products
             try:
                 best.examine(max(self._plain.multiplier, 0.0) / self.problem.metric_unit)
             except TooLarge:
@@ -111,7 +119,6 @@ class Auto:
         builder, forecast, make = prospect.builder, self._plain, plain.preconditioned
         assert builder and make and plain.method and self._prospects
         self._prospects.remove(prospect)
-        self._products_risked += builder.setup_products + TRIAL_STEPS
         # A method that has found neither the boundary nor convergence has nothing worth a product.
         has_found = forecast.multiplier > 0 or forecast.to_go <= FORESIGHT * forecast.steps
         start = Start(plain.method.directions(run) if has_found else [], forecast.multiplier)
@@ -121,11 +128,12 @@ class Auto:
 
     def _judge_trial(self, tried: Prospect) -> None:
         """Nothing converges faster than an exact factor, so that needs no trial."""
-        if self._tested.steps < TRIAL_STEPS or tried.is_exact:
+        if self._tested.steps < tried.trial_steps or tried.is_exact:
             return
         others = min(map(self._price, self._prospects or []), default=math.inf)
         ahead = _steps_ahead(self._tested) * tried.iteration_cost
         if ahead > MARGIN * min(self._plain_work_ahead(), others):
+            self._next_review = 0.0
             raise Halt(Status.STALLED)
 
     # Forecasts and prices
@@ -163,10 +171,8 @@ class Auto:
 
     def _may_spend(self, run: Run, prospect: Prospect) -> bool:
         """Whether the products that its trial risks can be spared."""
-        builder, plain = prospect.builder, self._plain
-        products = TRIAL_STEPS + (
-            builder.setup_products if builder else prospect.examination_products
-        )
+        plain = self._plain
+        products = prospect.products_at_risk + (0 if prospect.builder else prospect.trial_steps)
         # The plain method must keep the products for its second pass.
         if run.spare_products / run.operator.check_cost < plain.steps + products:
             return False
@@ -198,4 +204,8 @@ class Auto:
 def _steps_ahead(forecast: Forecast) -> float:
     """Doubled for the certificate and the second pass, unless only the certificate is left."""
     to_go = min(forecast.to_go, FORESIGHT * max(forecast.steps, 1))
-    return to_go if forecast.is_probing else 2 * to_go
+    if forecast.latest is None or forecast.latest.phase != "probe":
+        return 2 * to_go
+    # A probe shows no progress at first, but mostly takes about as many steps as the solution did.
+    expected = MARGIN * (forecast.steps - forecast.latest.steps) - forecast.latest.steps
+    return min(to_go, expected) if expected > 0 else to_go

@@ -42,7 +42,3 @@ class Forecast:
     def multiplier(self) -> float:
         report = self.latest
         return report.multiplier if report and math.isfinite(report.multiplier) else -math.inf
-
-    @property
-    def is_probing(self) -> bool:
-        return self.latest is not None and self.latest.phase == "probe"

@@ -32,6 +32,8 @@ class Prospect(ABC):
     examination, examination_products = 0.0, 0
     #: Whether it is the exact inverse, whose convergence needs no trial.
     is_exact = False
+    #: The steps that it gets before it is judged. Fewer would show no rate of convergence.
+    trial_steps = 8
 
     def __init__(self, pencil: Pencil) -> None:
         self.pencil, self.space = pencil, pencil.space
@@ -48,6 +50,19 @@ class Prospect(ABC):
     @property
     def iteration_cost(self) -> float:
         return self._iteration + (self.builder.apply_cost if self.builder else 0.0)
+
+    @property
+    def work_at_risk(self) -> float:
+        """What its next stage costs if it comes to nothing. An exact factor cannot."""
+        if self.builder is None:
+            return self.examination
+        return 0.0 if self.is_exact else self._with_iterations(Prospect.trial_steps)
+
+    @property
+    def products_at_risk(self) -> int:
+        if self.builder is None:
+            return self.examination_products
+        return self.builder.setup_products + self.trial_steps
 
     def _with_iterations(self, iterations: float) -> float:
         assert self.builder is not None
@@ -80,6 +95,9 @@ class JacobiProspect(Prospect):
 
 
 class MultigridProspect(Prospect):
+    # Its residual may rise while μ still moves, and its set-up is too dear to drop it for that.
+    trial_steps = 20
+
     def __init__(self, pencil: Pencil) -> None:
         super().__init__(pencil)
         self._count = pencil.entries.count / self.space.ranks.count
