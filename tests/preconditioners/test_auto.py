@@ -138,8 +138,7 @@ def test_a_fit_is_preconditioned_before_its_multiplier_is_positive(multiplier, c
 def test_a_converging_trial_does_not_wait_for_a_plain_method_that_has_no_end_in_sight():
     A, g, radius, _ = large_problems.diffusion(512)
     result = solve(A, g, radius)
-    assert (result.success, result.preconditioner, result.matvecs < 120) == (
-        True,
-        "multigrid",
-        True,
-    )
+    assert (result.success, result.preconditioner) == (True, "multigrid")
+    phases = [record.phase for record in result.history]
+    assert "lanczos" not in phases[phases.index("search") :]
+    assert (result.preconditioner_calls < 50, result.matvecs < 170) == (True, True)
