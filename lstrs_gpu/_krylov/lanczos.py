@@ -212,7 +212,12 @@ class LanczosBasis:
         """Take over the new steps, up to a breakdown or a fault."""
         recurrence, operator, old = self.recurrence, self.operator, self.steps
         seen, steps, fault = operator.norm_seen, old, None
-        for alpha, beta in zip(recurrence.alphas[old:], recurrence.betas[old:], strict=True):
+        alphas, betas = recurrence.alphas[old:], recurrence.betas[old:]
+        largest = max(seen, *map(math.hypot, alphas, betas))
+        # Most batches are far from any breakdown, and need no look at each step.
+        if math.isfinite(sum(alphas) + sum(betas)) and min(betas) > self.space.eps**0.5 * largest:
+            seen, alphas, betas = largest, [], []
+        for alpha, beta in zip(alphas, betas, strict=True):
             if not (size := math.hypot(alpha, beta)) <= seen:
                 if not math.isfinite(size):
                     fault = Halt(Status.NOT_FINITE)
