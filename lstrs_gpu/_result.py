@@ -175,6 +175,8 @@ class Result:
         The one that found x: ``"jacobi"``, ``"multigrid"``, ``"cholesky"`` or ``"user"``.
     preconditioner_calls : int
         How often any preconditioner was applied.
+    promoted : bool
+        Whether a float32 problem went on in float64. x is in float32 either way.
 
     Examples
     --------
@@ -199,6 +201,7 @@ class Result:
     history: tuple[Progress, ...] = field(default=())
     preconditioner: str | None = field(default=None, kw_only=True)
     preconditioner_calls: int = field(default=0, kw_only=True)
+    promoted: bool = field(default=False, kw_only=True)
 
     def __repr__(self) -> str:
         return "\n".join(f"{name:>11}: {value}" for name, value in self._rows().items())
@@ -216,9 +219,12 @@ class Result:
             "iterations": self.iterations,
             "eigensolves": self.eigensolves,
             "backend": self.backend,
+            "promoted": "to float64",
             "preconditioner": f"{self.preconditioner}, {self.preconditioner_calls} calls",
             "x": f"shape {tuple(getattr(self.x, 'shape', ()))}, {self.x.dtype}",
         }
         if self.preconditioner is None:
             del rows["preconditioner"]
+        if not self.promoted:
+            del rows["promoted"]
         return rows

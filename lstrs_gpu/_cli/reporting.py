@@ -61,6 +61,7 @@ def summary(result: Result, **more: Any) -> dict[str, Any]:
         **{name: getattr(result, name) for name in (*names, "eigensolves", "backend")},
         "preconditioner": result.preconditioner,
         "preconditioner_calls": result.preconditioner_calls,
+        "promoted": result.promoted,
         **more,
     }
 
@@ -79,5 +80,5 @@ def as_text(fields: dict[str, Any]) -> str:
     return "\n".join(
         f"{name:>11}: {value:{formats.get(name, '.12g') if isinstance(value, float) else ''}}"
         for name, value in fields.items()
-        if value is not None and (value or name != "preconditioner_calls")
+        if value is not None and (value or name not in ("preconditioner_calls", "promoted"))
     )

@@ -11,16 +11,16 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from .._backends.libraries import memory_errors
+from .._backends.vectors.space import Array
 from .._methods.method import Method, SetUp, Start
 from .._preconditioners.inverse import Builder
 from .._preconditioners.pencil import TooLarge
 from .._result import Halt, Result, Status
 from .._trs import diagnosis
 from .._trs.candidate import Candidate
-from .._trs.certificate.proof import Claim, float32_suffices
 from .._trs.certificate.rows import fitted_to_zero_rows
 from .._trs.fit.bounded_optimality import BoundedOptimality
 from .._trs.fit.optimality import FitOptimality
@@ -41,6 +41,13 @@ TOLERANCE_FACTORS = tuple(8.0**-k for k in range(5))
 _DEAD_ENDS = (Status.STALLED, Status.MAX_ITERATIONS)
 # After these the work so far is sound, and worth keeping for the next radius.
 _INTERRUPTIONS = (Status.MAX_MATVECS, Status.STOPPED)
+
+
+class PoseAnew(NamedTuple):
+    """The problem must go on in float64 if it can, and in other units if there are any."""
+
+    units: Array | None
+    best: Candidate | None
 
 
 def optimality_of(run: Run) -> Optimality:
@@ -85,19 +92,20 @@ class Driver:
         method = self._attempts[0].method if self._attempts else None
         return method.preconditioner if method else None
 
-    def solve(
-        self, run: Run, can_promote: Callable[[], bool] = bool, best: Candidate | None = None
-    ) -> Result | Candidate | None:
-        """A result; or, where float64 is needed and can be had, only the best point so far.
-
-        ``best`` is a feasible point to fall back on.
-        """
-        job = partial(self._refine, run, can_promote)
+    def solve(self, run: Run, best: Candidate | None = None) -> Result | PoseAnew:
+        """``best`` is a feasible point to fall back on."""
+        job = partial(self._refine, run)
         try:
             outcome = self.follow(run, job)
+            if isinstance(outcome, Result):
+                return outcome
             has_stalled = isinstance(outcome, Halt) and outcome.status in _DEAD_ENDS
-            if (has_stalled or isinstance(outcome, Remedy)) and can_promote():
-                return self._refused
+            # A column that rounding has hidden may be the one that reaches the noise.
+            may_fit = isinstance(outcome, Halt) and outcome.status is Status.INFEASIBLE
+            if has_stalled or may_fit or isinstance(outcome, Remedy):
+                units = None if outcome is Remedy.FLOAT64 else self.optimality.even_units(run)
+                if units is not None or (not may_fit and run.can_promote()):
+                    return PoseAnew(units, self._refused)
             if outcome is Remedy.SCALED_ROWS or (
                 has_stalled and not self._has_scaled_rows and diagnosis.has_uneven_rows(run)
             ):
@@ -105,23 +113,21 @@ class Driver:
                 self.close()
                 self._has_scaled_rows = True
                 outcome = self.follow(run, job, best)
+            if isinstance(outcome, Remedy):
+                return PoseAnew(self.optimality.even_units(run), self._refused)
             if isinstance(outcome, Halt):
                 self._left = self._left or best
                 return self.failure(run, diagnosis.explained(run, outcome))
-            assert isinstance(outcome, Result)
             return outcome
         finally:
             if not self.reused:
                 self.close()
 
-    def _refine(
-        self, run: Run, can_promote: Callable[[], bool], method: Method
-    ) -> Steps[Result | Remedy]:
+    def _refine(self, run: Run, method: Method) -> Steps[Result | Remedy]:
         """Ask one method for better and better candidates, until ``verify`` accepts one."""
-        is_promotable = run.problem.is_promotable
 
         def is_beyond_float32(point: Convergence | Candidate) -> bool:
-            return not float32_suffices(run, Claim(point.multiplier, point.length))
+            return self.optimality.outgrows_float32(run, point.multiplier, point.length)
 
         for attempt, tolerance_factor in enumerate(TOLERANCE_FACTORS):
             self._refused = None  # Its vector is work space.
@@ -130,14 +136,14 @@ class Driver:
                 while True:
                     # ‖x‖ only grows as a method goes on, so its first steps can show the need.
                     report = next(steps)
-                    is_telling = is_promotable and run.gamma and report.phase != "probe"
-                    if is_telling and is_beyond_float32(report) and can_promote():
+                    is_telling = run.gamma and report.phase != "probe"
+                    if is_telling and is_beyond_float32(report) and run.can_promote():
                         return Remedy.FLOAT64
                     yield report
             except StopIteration as end:
                 self._refused = candidate = end.value
-            needs_float64 = is_promotable and is_beyond_float32(candidate)
-            if needs_float64 and can_promote():
+            needs_float64 = is_beyond_float32(candidate)
+            if needs_float64 and run.can_promote():
                 return Remedy.FLOAT64
             if self._auto is not None:
                 yield from self._auto.require_shortest(run, self._attempts[0], candidate)
@@ -145,8 +151,11 @@ class Driver:
             if isinstance(verdict, Result):
                 self._refused = None
                 return verdict
+            if verdict is Remedy.EVEN_UNITS:
+                if self.optimality.can_pose_anew(run):
+                    return verdict
             # Where float32 must serve, its rounding may have ended the steps before the rows held.
-            if verdict and not (self._has_scaled_rows or (needs_float64 and attempt < 2)):
+            elif verdict and not (self._has_scaled_rows or (needs_float64 and attempt < 2)):
                 return verdict
             method.reconsider(run, candidate, tolerance_factor == TOLERANCE_FACTORS[-1])
             del candidate

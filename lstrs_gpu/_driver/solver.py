@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import weakref
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any, Protocol
 
@@ -10,7 +11,6 @@ import numpy as np
 
 from .._backends import libraries
 from .._backends.system.ranks import Ranks
-from .._preconditioners.own import Preconditioner
 from .._preconditioners.pencil import TooLarge
 from .._result import Result
 from .._trs.candidate import Candidate
@@ -19,11 +19,14 @@ from .._trs.run import Run, reporting
 from .._trs.settings import Settings
 from .._trs.targets import Target
 from . import promotion
-from .driver import Driver
+from .driver import Driver, PoseAnew
+
+# The units hold μ, so they may have to follow it a few times. The last change is to float64 alone.
+_MOST_CHANGES = 5
 
 
 class Pose(Protocol):
-    """Makes the problem from the user's own arguments, so that it can be made again in float64."""
+    """Makes the problem from the user's own arguments, so that it can be made again."""
 
     def __call__(
         self,
@@ -43,16 +46,16 @@ class Solver:
         # A driver's methods refer to it, so only closing it frees their vectors at once.
         weakref.finalize(self, _close, self._drivers)
         self._adopt(problem := pose(settings, ranks))
-        #: Kept only while the problem may have to be promoted to float64.
-        self.pose = pose if problem.is_promotable else None
+        #: Kept only while the problem may have to be posed anew.
+        self.pose = pose if problem.is_promotable or problem.takes_units else None
         self._first = Predecessor(problem.space, problem.risk)
         #: The products that posing the problem took, which the first result counts.
         self._spent = problem.operator.products
 
     @property
     def driver(self) -> Driver:
-        if not self._drivers:  # An exception has cut the change of float type short.
-            self._pose_in_float32()
+        if not self._drivers:  # An exception has cut a change of the problem short.
+            self._pose_as_given()
         return self._drivers[0]
 
     @property
@@ -63,7 +66,7 @@ class Solver:
         with problem.space.activated():
             self._drivers[:] = [Driver(problem, self._reused, **options)]
 
-    def _pose_in_float32(self) -> None:
+    def _pose_as_given(self) -> None:
         assert self.pose is not None
         with self._first.space.activated():
             self._adopt(self.pose(self._settings, self._ranks, self._first))
@@ -71,47 +74,55 @@ class Solver:
     def solve(self, target: Target) -> Result:
         with self.problem.space.activated(), reporting(self._settings, self._ranks) as display:
             run, self._spent = Run(self.problem, target, display, self._spent), 0
-            can_promote = cache(partial(promotion.can_promote, self.problem)) if self.pose else bool
-            outcome = self.driver.solve(run, can_promote)
-            del can_promote
-            return outcome if isinstance(outcome, Result) else self._promote(run, outcome)
+            outcome = self._drive(run, None, _MOST_CHANGES if self.pose else 0)
+            return outcome if isinstance(outcome, Result) else self._go_on(run, outcome)
 
-    def _promote(self, run: Run, best: Candidate | None) -> Result:
-        """Finish in float64, or in float32 after all if memory runs out."""
-        pose, first, ranks = self.pose, self._first, self._ranks
-        assert pose is not None
-        is_own = isinstance(self._settings.preconditioner, Preconditioner)
-        own = self.driver.first_builder if is_own else None
-        settings = promotion.wide_settings(self._settings, self.problem.rtol)
-        run.leave_problem()
-        _close(self._drivers)
+    def _drive(self, run: Run, best: Candidate | None, changes: int) -> Result | PoseAnew:
+        """With the problem as it stands, which may be posed anew so many more times."""
+        run.can_change_units = changes > 1 and self.problem.takes_units
+        if changes and self.problem.is_promotable:
+            run.can_promote = cache(partial(promotion.can_promote, self.problem))
+        return self.driver.solve(run, best)
+
+    def _go_on(self, run: Run, outcome: Result | PoseAnew) -> Result:
+        """Finish in float64 or in other units; or as given after all, if memory runs out."""
         try:
-            wide: Problem | None = pose(settings, ranks, first, np.float64)
-            assert wide is not None
-            self._adopt(wide, builder=own and promotion.NarrowBuilder(own, first.space, wide.space))
-            if best is not None and best.direction is not None:
-                direction = wide.space.adopt(best.direction)
-                direction = wide.space.divide(direction, wide.space.norm(direction))
-                best = Candidate(direction, best.length, best.multiplier, best.status)
-            return self._finish(run, best)
+            changes = _MOST_CHANGES
+            while not isinstance(outcome, Result):
+                changes -= 1
+                outcome = self._drive(run, self._pose_anew(run, outcome), changes)
+            return outcome
         except (TooLarge, *libraries.memory_errors()) as error:  # type: ignore[misc]
-            if ranks.count > 1 and not isinstance(error, TooLarge):
+            if self._ranks.count > 1 and not isinstance(error, TooLarge):
                 raise
         # Outside the handler, so that the traceback no longer holds the vectors.
+        del outcome
         run.leave_problem()
         _close(self._drivers)
-        wide = best = direction = None
-        self.pose = pose
-        self._pose_in_float32()
-        return self._finish(run, None)
-
-    def _finish(self, run: Run, best: Candidate | None) -> Result:
-        """With the problem as it now stands, for good."""
-        self.pose = None
         run.enter_problem(self.problem)
-        result = self.driver.solve(run, best=best)
+        self.pose = None
+        result = self._drive(run, None, 0)
         assert isinstance(result, Result)
         return result
+
+    def _pose_anew(self, run: Run, change: PoseAnew) -> Candidate | None:
+        """Gives the best point so far, if it carries over."""
+        assert self.pose is not None
+        best, rtol = change.best, self.problem.rtol
+        units = self.problem.settings.units if change.units is None else change.units
+        # Another eigensolver's storage was sized, and a user's was written, for the first problem.
+        settings = replace(self._settings, rtol=rtol, eigensolver="auto", units=units)
+        precision = np.float64 if run.can_promote() else self.problem.space.precision
+        run.leave_problem()
+        _close(self._drivers)
+        problem = self.pose(settings, self._ranks, self._first, precision)
+        self._adopt(problem, builder=promotion.narrowed_preconditioner(problem))
+        run.enter_problem(problem)
+        if best is None or best.direction is None or change.units is not None:
+            return None
+        direction = problem.space.adopt(best.direction)
+        direction = problem.space.divide(direction, problem.space.norm(direction))
+        return Candidate(direction, best.length, best.multiplier, best.status)
 
 
 def _close(drivers: list[Driver]) -> None:

@@ -6,7 +6,7 @@ Only products are taken, so nothing is factored and all of it stays on the devic
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -164,11 +164,23 @@ def bind_metric_factor(
     return operator
 
 
+def in_units(metric: Operator, units: scaling.Scaling, seed: int) -> Operator:
+    """D⁻¹M D⁻¹, with a good part of its norm proved."""
+    if isinstance(metric, FactoredMetric):
+        scaled: Operator = FactoredMetric(metric.pair.scaled(units))
+    else:
+        scaled = scaling.scaled_operator(metric, units)
+    scaled.symmetric, scaled.relative_precision = metric.symmetric, metric.relative_precision
+    scaled.power_step(scaled.power_step(metric.space.random_direction(seed, _PROBE_STREAM))[0])
+    return scaled
+
+
 def _diagonal_pair(diagonal: Array, space: Backend) -> Rectangular:
     def columns() -> Any:
         return scaling.diagonal_matrix(diagonal)
 
-    return Rectangular(space, space, diagonal.__mul__, diagonal.__mul__, columns=columns)
+    product, sizes = diagonal.__mul__, partial(space.xp.abs, diagonal)
+    return Rectangular(space, space, product, product, columns=columns, lengths=lambda _: sizes())
 
 
 def _local(name: str, given: Any, space: Backend) -> Any:

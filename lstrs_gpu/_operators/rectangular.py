@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
 
@@ -17,7 +17,7 @@ from .._backends.matrices import csr
 from .._backends.matrices.operator import Operator
 from .._backends.matrices.statistics import Entries, MatrixStatistics
 from .._backends.vectors.space import Array, Product
-from . import adapters, arrays, distributed, opaque, sparse
+from . import adapters, arrays, column_lengths, distributed, opaque, sparse
 from .precision import adjoint_test
 from .scaling import Scaling
 from .stencil import Stencil
@@ -36,10 +36,15 @@ class Rectangular:
     columns: Callable[[], Any] | None = None
     #: For a K on a device, with no download: Σ (entries in a row)², and the diagonal of KᵀK.
     profile: Callable[[], tuple[float, Array]] | None = None
+    #: Gives the lengths of K's columns from its entries, with weights for the rows or None.
+    lengths: Callable[[Array | None], Array] | None = None
+    #: The numbers that K holds, and K itself where this is K C⁻¹.
+    stored: int = 0
+    unscaled: Rectangular | None = None
 
     def weighted(self, weights: Array) -> Rectangular:
         """diag(weights)·K."""
-        ranks, unweighted = self.range.ranks, self.columns
+        ranks, unweighted, lengths = self.range.ranks, self.columns, self.lengths
 
         def columns() -> Any:
             assert unweighted is not None
@@ -55,6 +60,8 @@ class Rectangular:
             lambda u: self.adjoint(u * weights),
             self.is_code,
             unweighted and columns,
+            lengths=lengths and (lambda _: lengths(weights)),
+            stored=self.stored,
         )
 
     def scaled(self, scaling: Scaling) -> Rectangular:
@@ -67,14 +74,8 @@ class Rectangular:
                 return scaling.solve_transpose(self.adjoint(u))
             return scaling.transformed("K", self.adjoint(u), self.domain)
 
-        return Rectangular(
-            self.domain,
-            self.range,
-            lambda v: self.forward(scaling.solve(v)),
-            adjoint,
-            self.is_code,
-            self.columns,
-            self.profile,
+        return replace(
+            self, forward=lambda v: self.forward(scaling.solve(v)), adjoint=adjoint, unscaled=self
         )
 
 
@@ -99,6 +100,18 @@ class NormalOperator(Operator):
         largest = ranks.largest(arrays.largest_entry(squares))
         statistics = MatrixStatistics(0.0, largest, largest, 0.0)
         return Entries(count, count, statistics, lambda: K().T @ K(), lambda: squares)
+
+    def column_lengths(self, seed: int, unscaled: bool = True) -> Array:
+        """Without entries they are estimated, at ``column_lengths.SAMPLES`` products."""
+        pair = (unscaled and self.pair.unscaled) or self.pair
+        if pair.lengths is not None and pair.unscaled is None:
+            return pair.lengths(None)
+
+        def adjoint(u: Array) -> Array:
+            self.count_product()
+            return pair.adjoint(u)
+
+        return column_lengths.estimated(adjoint, pair.domain, pair.range, seed)
 
     def forward(self, v: Array) -> Array:
         self.count_product()
@@ -173,8 +186,8 @@ def bind(
         else:
             operator = distributed.bind(K, shape, range_, room, name)
         assert operator.entries is not None
-        block = operator.entries.block
-        return Rectangular(range_, range_, operator.apply, operator.apply, columns=block)
+        block, products = operator.entries.block, (operator.apply, operator.apply)
+        return Rectangular(range_, range_, *products, columns=block, stored=range_.n)
     require_operator(K, name)
     if K.shape[0] != range_.n:
         raise ValueError(f"b has {range_.n} entries, but K has shape {tuple(K.shape)}")
@@ -192,10 +205,12 @@ def bind(
             *products,
             columns=lambda: sparse.host_csr(name, K, range_),
             profile=partial(_sparse_profile, matrix, domain, range_) if range_.holds(K) else None,
+            lengths=partial(column_lengths.of_sparse, matrix, domain, range_),
+            stored=matrix.data.size,
         )
     if adapters.is_dense(K):
         matrix = range_.adopt(K)
-        arrays.require_finite(name, arrays.largest_entry(matrix), range_)
+        arrays.require_finite(name, largest := arrays.largest_entry(matrix), range_)
         return Rectangular(
             domain,
             range_,
@@ -203,6 +218,8 @@ def bind(
             lambda u: u @ matrix,
             columns=lambda: libraries.to_host(matrix),
             profile=None if range_.on_host else partial(_dense_profile, matrix, domain, range_),
+            lengths=partial(column_lengths.of_dense, matrix, domain, largest),
+            stored=range_.n * domain.n,
         )
     forward = opaque.lending(name, opaque.product_function(name, K), domain, range_)
     adjoint = opaque.lending(f"{name}'s adjoint", opaque.adjoint_function(name, K), range_, domain)
@@ -228,9 +245,8 @@ def _bind_rows(name: str, given: Any, range_: Backend, domain: Backend | None) -
         return lambda v: halo.add_to(local(v), v)
 
     forward = product(matrix, domain, column_starts)
-    return Rectangular(
-        domain, range_, forward, product(transpose, range_, row_starts), columns=lambda: transpose.T
-    )
+    adjoint, stored = product(transpose, range_, row_starts), int(ranks.largest(matrix.nnz))
+    return Rectangular(domain, range_, forward, adjoint, columns=lambda: transpose.T, stored=stored)
 
 
 class LocalView:

@@ -20,9 +20,9 @@ class Measurement:
     region_norm: float
     #: ‖Kx − b‖, in a fit.
     misfit: float = math.nan
-    #: A multiple of the residual. It is kept only until its rows have been checked.
+    #: A multiple of the residual. It is kept only until its entries have been checked.
     residual_vector: Array | None = None
-    holds_by_rows: bool = True
+    holds_by_entries: bool = True
     #: What the conditions had to assume, as a sentence for the user.
     assumption: str = ""
 

@@ -24,6 +24,15 @@ def has_uneven_rows(run: Run) -> bool:
     return rows is not None and rows.largest > _UNEVEN * rows.smallest_nonzero
 
 
+def _has_two_sizes(run: Run) -> bool:
+    """Whether no row lies between the small ones and the large ones, as with a penalty."""
+    rows, xp = run.problem.rows, run.space.xp
+    assert rows is not None
+    sizes, middle = rows.relative(), rows.spread**-0.5
+    is_between = xp.logical_and(sizes > middle / 10, sizes < middle * 10)
+    return not run.space.largest_entry(xp.where(is_between, sizes, run.space.zeros()))
+
+
 def has_coarse_products(run: Run) -> bool:
     """Whether a fit's products are coarser than their float type, as they are with TF32."""
     operator, space = run.operator, run.space
@@ -43,9 +52,13 @@ def explained(run: Run, halt: Halt) -> Halt:
     if rows is not None and has_uneven_rows(run):
         halt.message += (
             f" The rows of A range in size from {rows.smallest_nonzero:.1e} to "
-            f"{rows.largest:.1e}. Eliminate the unknowns that a penalty holds, or lower the "
-            "penalty to 1e10 times the other rows."
+            f"{rows.largest:.1e}. Give the unknowns more even units, as with scaling."
         )
+        if _has_two_sizes(run):
+            halt.message += (
+                " Or eliminate the unknowns that a penalty holds, or lower the penalty to 1e10 "
+                "times the other rows."
+            )
     elif run.problem.has_entries or run.space.saw_float32:
         pass
     elif operator.relative_precision is not None or run.spare_products >= 2 * operator.check_cost:
@@ -70,7 +83,8 @@ def rounding_caveats(run: Run, point: Candidate, residual: float) -> list[str]:
     room = math.sqrt(run.rtol) * reference - residual
     # The measurement is itself rounded, by about ε·|A||x|.
     unseen, rows = run.rounding(1) * point.length, run.problem.rows
-    if room < unseen and rows is not None and point.direction is not None:
+    by_rows = rows is not None and not run.problem.has_matrix_scaling
+    if room < unseen and rows and by_rows and point.direction is not None:
         share = run.space.norm(rows.weights(0.0) * point.direction)
         unseen = run.space.eps * rows.largest * share * point.length
     if unseen <= room:

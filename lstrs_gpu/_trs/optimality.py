@@ -15,14 +15,16 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from .._backends.vectors.space import Array
 from .._result import SUCCESS_MESSAGES, Certificate, Halt, Result, Status
 from . import diagnosis, results
 from .candidate import Candidate, Measurement
 from .certificate import rows
 from .certificate.certifier import Certifier
-from .certificate.proof import Claim, rounding_tolerance
+from .certificate.proof import Claim, float32_suffices, rounding_tolerance
 from .problem import Problem
 from .run import Run
+from .sizes import EVEN, Sizes
 from .targets import Reached
 
 #: The guarantee allows a residual of 10·ε·‖g‖. Half is kept back for the check's own rounding.
@@ -44,11 +46,18 @@ class Remedy(enum.Enum):
     SCALED_ROWS = enum.auto()
     #: float32 cannot show the candidate to be right.
     FLOAT64 = enum.auto()
+    #: Rounding may hide an unknown, so their units must be made even, or else float64 used.
+    EVEN_UNITS = enum.auto()
 
 
 class Condition(NamedTuple):
     holds: Callable[[Run, Candidate, Measurement], bool]
     remedy: Remedy | None = None
+
+
+def held_by_entries(run: Run, candidate: Candidate, measured: Measurement) -> bool:
+    """The test by rows or by columns, which ``measure`` has made."""
+    return measured.holds_by_entries
 
 
 class Optimality:
@@ -62,8 +71,8 @@ class Optimality:
         return (
             Condition(self.is_stationary),
             Condition(self.meets_target),
-            Condition(self._is_bounded),
-            Condition(self._holds_by_rows, Remedy.SCALED_ROWS),
+            Condition(self._is_bounded, Remedy.EVEN_UNITS),
+            Condition(held_by_entries, Remedy.SCALED_ROWS),
             Condition(self._beats_zero),
         )
 
@@ -72,11 +81,14 @@ class Optimality:
         if not math.isfinite(measured.residual):
             raise Halt(Status.NOT_FINITE)
         # The rows are checked at once, so that the residual's vector is free for other work.
-        measured.holds_by_rows = rows.residual_holds(run, candidate, measured)
+        measured.holds_by_entries = self.holds_by_entries(run, candidate, measured)
         measured.residual_vector = None
         residual = run.relative(measured.residual, multiplier)
         run.note("check", multiplier, residual=residual, norm=run.radius * measured.region_norm)
         return measured
+
+    def holds_by_entries(self, run: Run, candidate: Candidate, measured: Measurement) -> bool:
+        return rows.residual_holds(run, candidate, measured)
 
     def is_stationary(self, run: Run, candidate: Candidate, measured: Measurement) -> bool:
         """‖r‖ ≤ (rtol + 10ε)‖g‖ + ‖x‖ times the rounding tolerance."""
@@ -119,14 +131,13 @@ class Optimality:
             metric
             and measured.region_norm < candidate.length * (16 * eps * metric.norm_seen) ** 0.5
         ):
+            if self.can_pose_anew(run):
+                return False
             raise ValueError(
                 f"the metric is singular to the precision of {run.space.precision.__name__}, so "
                 "the region does not bound x; only least_squares takes a null space"
             )
         return True
-
-    def _holds_by_rows(self, run: Run, candidate: Candidate, measured: Measurement) -> bool:
-        return measured.holds_by_rows
 
     def _beats_zero(self, run: Run, candidate: Candidate, measured: Measurement) -> bool:
         """On the sphere, x = 0 is not feasible."""
@@ -138,6 +149,37 @@ class Optimality:
         if self.problem.metric and candidate.direction is not None:
             slope = abs(run.space.dot(self.problem.g_direction, candidate.direction)) * run.gamma
         return Claim(candidate.multiplier, candidate.length, slope * candidate.length)
+
+    # Remedies for rounding
+
+    def outgrows_float32(self, run: Run, multiplier: float, length: float) -> bool:
+        """Whether a point's size alone shows that float64 is needed."""
+        return self.problem.is_promotable and not float32_suffices(run, Claim(multiplier, length))
+
+    def is_in_doubt(self, run: Run, candidate: Candidate, measured: Measurement) -> bool:
+        """Whether a point that meets the conditions may owe that to the allowances for rounding."""
+        length = candidate.length if self.problem.metric else 0.0
+        return 4 * run.space.eps * length * length > max(run.rtol, 1000 * run.space.eps)
+
+    def can_pose_anew(self, run: Run) -> bool:
+        return run.can_promote() or self.even_units(run) is not None
+
+    def even_units(self, run: Run) -> Array | None:
+        """The units in which to pose the problem anew, if that can be done and may help."""
+        scaling, units = (
+            self.problem.scaling,
+            self._even_units(run) if run.can_change_units else None,
+        )
+        if units is None or scaling is None or scaling.diagonal is None:
+            return units
+        return Sizes(run.space, lambda: run.space.xp.abs(scaling.diagonal) * units).as_units()
+
+    def _even_units(self, run: Run) -> Array | None:
+        """Relative to the present ones. Uneven rows are scaled only by a method, on products."""
+        if (lengths := self.problem.metric_lengths).spread > EVEN:
+            return lengths.as_units()
+        by_products = self.problem.has_matrix_scaling and self.problem.rows is not None
+        return run.space.zeros() + 1.0 if by_products else None
 
     # What the user is told
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cache, cached_property
 from typing import Any, NamedTuple, cast
 
 from .._backends.backend import Backend
@@ -17,15 +18,15 @@ from .._result import Halt, Result, Status
 from .candidate import Candidate, Measurement
 from .region import Region
 from .risk import FIRST_DRAW, RiskBudget
-from .row_sizes import RowSizes
 from .settings import Settings
+from .sizes import Ones, RowSizes, Sizes
 
 # A Hessian whose mirrored products differ by more than this share of its norm is wrong.
 GROSS_ASYMMETRY = 0.1
 
 
 class Predecessor(NamedTuple):
-    """What a problem that is posed anew keeps of the float32 one that it continues."""
+    """What a problem that is posed anew keeps of the first one."""
 
     space: Backend
     risk: RiskBudget
@@ -76,13 +77,38 @@ class Problem:
             self.lanczos_draw, self.risk = earlier.risk.draw(), earlier.risk
         #: The backend whose float type x is returned in.
         self.answer_space = earlier.space if earlier else space
-        #: For the test by rows. It needs a matrix, and a step of a minimisation has none.
-        by_rows = operator.row_sums is not None and not (metric or settings.inexact)
-        self.rows = RowSizes(operator) if by_rows else None
         #: The user's bound on the eigenvalues, if it carries over to this operator.
         self.stated_bound = settings.lower_bound
         if scaling is not None and self.stated_bound is not None:
             self.stated_bound = scaling.carry_bound(self.stated_bound)
+
+    @property
+    def has_matrix_scaling(self) -> bool:
+        """Such a change of variables mixes the unknowns, so their sizes are those in x."""
+        return self.scaling is not None and self.scaling.entries is not None
+
+    @cached_property
+    def metric_lengths(self) -> Sizes:
+        """√mⱼⱼ."""
+        space, scaling, metric = self.space, self.scaling, self.metric
+        if metric is not None:
+            return Sizes(space, cache(lambda: metric.lengths(self.settings.seed)))
+        if scaling is None or not self.has_matrix_scaling:
+            return Ones(space)
+        return Sizes(space, cache(lambda: space.adopt(scaling.matrix().power(2).sum(0) ** 0.5)))
+
+    @cached_property
+    def rows(self) -> RowSizes | None:
+        """For the test by rows. It needs a matrix, and a step of a minimisation has none."""
+        operator, entries, lengths = self.operator, self.operator.entries, self.metric_lengths
+        sums, least, of_metric = operator.row_sums, operator.least_row_sum, lengths
+        if self.has_matrix_scaling and entries is not None:
+            sums, least = entries.row_sums, entries.statistics.smallest_row_sum
+            of_metric = Sizes(self.space, lambda: lengths.values() ** 2)
+        if sums is None or self.settings.inexact:
+            return None
+        of_metric = self.metric.row_sizes(self.settings.seed) if self.metric else of_metric
+        return RowSizes(self.space, sums, least, of_metric)
 
     @property
     def natural_radius(self) -> float:
@@ -98,13 +124,29 @@ class Problem:
         """Whether A is a matrix or a stencil, and no product runs the user's code."""
         scaling, metric = self.scaling, self.metric
         plain = (scaling is None or scaling.is_explicit) and (metric is None or metric.symmetric)
-        entries = self.operator.entries if plain and self.operator.symmetric else None
-        return entries is not None and entries.row_sums is not None
+        return plain and self.stored_numbers is not None
+
+    @property
+    def stored_numbers(self) -> float | None:
+        """What a copy of A would hold on this rank. None if A is only code."""
+        entries = self.operator.entries if self.operator.symmetric else None
+        if entries is None or entries.row_sums is None:
+            return None
+        return entries.streamed / self.space.ranks.count
 
     @property
     def is_promotable(self) -> bool:
         """Whether the type is float32, and float64 could form every product."""
         return self.space.itemsize == 4 and self.has_entries and not self.settings.inexact
+
+    @property
+    def is_promoted(self) -> bool:
+        return self.answer_space.itemsize < self.space.itemsize
+
+    @property
+    def takes_units(self) -> bool:
+        """Whether other units for the unknowns might help, and could be given."""
+        return self.metric is not None or self.has_matrix_scaling
 
     def new_basis(self, start: Callable[[], Array], reused: bool = False) -> LanczosBasis:
         return LanczosBasis(self.operator, start, self.workspace, self.asymmetry, reused)
@@ -136,8 +178,12 @@ class Problem:
         return Result(**fields)
 
     def to_user(self, x: Array) -> Any:
-        x = x if self.scaling is None else self.scaling.solve(x)
-        if self.answer_space.itemsize == self.space.itemsize:
+        """From the solver's variables."""
+        return self.restore_x(x if self.scaling is None else self.scaling.solve(x))
+
+    def restore_x(self, x: Array) -> Any:
+        """A flat x in the user's shape, library and float type."""
+        if not self.is_promoted:
             return self._restore(x)
         space, size = self.answer_space, self.space.largest_entry(x)
         if size and not space.tiny / space.eps < size < space.huge:

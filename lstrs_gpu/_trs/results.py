@@ -58,4 +58,5 @@ def result(
         history=tuple(run.history),
         preconditioner=run.preconditioner,
         preconditioner_calls=run.preconditioner_calls,
+        promoted=run.problem.is_promoted,
     )

@@ -50,6 +50,9 @@ class Run:
         #: The preconditioner that ran last, and how often any was applied.
         self.preconditioner: str | None = None
         self.preconditioner_calls = 0
+        #: Whether the problem can still be posed anew: in float64, and in other units.
+        self.can_promote: Callable[[], bool] = bool
+        self.can_change_units = False
         self._display = display if problem.settings.progress else None
 
     def enter_problem(self, problem: Problem) -> None:
@@ -74,6 +77,7 @@ class Run:
         if hasattr(self, "problem"):
             self._spent = self.matvecs
             del self.problem, self.space, self.operator
+            self.can_promote = bool
 
     def set_radius(self, radius: float) -> None:
         g_norm = self.problem.g_norm

@@ -61,6 +61,8 @@ class Settings:
     progress: bool = False
     #: Not an option: the solutions are only steps of a minimisation, which claim nothing.
     inexact: bool = False
+    #: Not an option: the solver's unknowns are units·x, which makes their sizes even.
+    units: Any = None
 
     def __post_init__(self) -> None:
         checks: dict[str, Callable[[str, Any], Any]] = {

@@ -42,6 +42,9 @@ def verify(
     caveats = optimality.caveats(run, candidate, measured)
     if measured.assumption:
         how, caveats = "assumed", [measured.assumption, *caveats]
+    is_in_doubt = caveats or optimality.is_in_doubt(run, candidate, measured)
+    if is_in_doubt and optimality.can_pose_anew(run):
+        return Remedy.EVEN_UNITS
     for caveat in caveats:
         diagnosis.warn(caveat)
     message = " ".join([optimality.message(candidate, how), *caveats])

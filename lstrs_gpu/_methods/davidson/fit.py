@@ -75,7 +75,7 @@ class FitSubspace(Subspace):
     # The small problem
 
     def solve(self, run: Run, tolerance_factor: float) -> None:
-        problem, operator, eps = self.problem, self.problem.operator, self.space.eps
+        problem, operator, eps = self.problem, self.problem.operator, self.problem.resolution
         R, c, S = self.basis.matrices()
         operator.observe_norm(norm(R[:, -1]) ** 2)
         self._unit = math.ldexp(1.0, math.frexp(operator.norm_seen)[1] // 2 * 2)

@@ -49,7 +49,7 @@ class Aims:
     def known_curvature(self, found: StackedSolution) -> float:
         """λ in misfit² − least² ≤ ‖r‖²/λ: a lower bound on the eigenvalues of KᵀK + μM."""
         proved = finite(found.multiplier) * self._lowest
-        return max(proved, (CUTOFF * self._eps) ** 2)
+        return max(proved, (CUTOFF * self.problem.resolution) ** 2)
 
     def likely_curvature(self, found: StackedSolution, lowest_met: float) -> float:
         """A guess at λ, with a margin for eigenvalues that the iteration has not met."""
@@ -82,7 +82,8 @@ class Aims:
     def _rounding(self, found: StackedSolution) -> float:
         """What rounding adds to the gradient."""
         size = norm(found.roughness if self._has_factor else found.y)
-        return self._eps * (norm(found.misfit) + finite(found.multiplier) * size)
+        of_K = self.problem.resolution * norm(found.misfit)
+        return of_K + self._eps * finite(found.multiplier) * size
 
 
 def finite(multiplier: float) -> float:

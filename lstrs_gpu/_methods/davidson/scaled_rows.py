@@ -1,14 +1,13 @@
 """Davidson's method for a matrix whose rows differ so much in size that norms hide the small ones.
 
 With wᵢ = sᵢ/max(s) and D = diag(w)^(−1/2), it works on z = D⁻¹x. There every row of D A D has one
-size, and the ball is the region of the metric D². Rounding then goes by each row's own size.
+size, and the region is that of the metric D M D. Rounding then goes by each row's own size.
 """
 
 from __future__ import annotations
 
 import math
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -23,6 +22,7 @@ from ..._trs.certificate import rows
 from ..._trs.certificate.proof import Claim
 from ..._trs.optimality import Optimality
 from ..._trs.run import ROUNDING_AIMED, Run
+from ..._trs.sizes import smallest_entry, without_zeros
 from ..._trs.steps import Steps
 from ..method import Start
 from .gram_basis import GramBasis
@@ -43,11 +43,11 @@ class ScaledRowsSubspace(QuadraticSubspace):
         super().__init__(optimality, held)
 
     def _new_basis(self) -> GramBasis:
-        space, operator, D = self.space, self.problem.operator, self.factors
+        space, operator, D, M = self.space, self.problem.operator, self.factors, self.problem.metric
         if D is None:
             return GramBasis(operator, self.problem.g_direction, 0.0, operator)
         scaled = Operator(space, lambda z: D * operator.apply(D * z))
-        metric = Operator(space, lambda z: D * (D * z))
+        metric = Operator(space, lambda z: D * (M.apply(D * z) if M else D * z))
         scaled.symmetric = metric.symmetric = True
         return GramBasis(scaled, D * self.problem.g_direction, 0.0, metric)
 
@@ -58,23 +58,21 @@ class ScaledRowsSubspace(QuadraticSubspace):
         total, sums = self._rows.largest + run.gamma or 1.0, self._rows.weights(0.0)
         slack = sums * (self._rows.largest / total)
         slack -= xp.abs(self.problem.g_direction) * (run.gamma / total)
-        least = total * max(-self._smallest(slack), 0.0)
+        least = 0.0 if self.problem.metric else total * max(-smallest_entry(space, slack), 0.0)
         # Any μ that the smallest row cannot resolve is zero, which a row of zeros needs it to be.
-        resolution = 4 * space.eps * self._rows.largest * self._smallest(_without_zeros(xp, sums))
+        resolution = 4 * space.eps * self._rows.smallest_nonzero
         self._resolution = 0.0 if least else resolution
         self._weighted_for = max(abs(multiplier) * (abs(multiplier) > self._resolution), least)
-        weights = _without_zeros(xp, self._rows.weights(self._weighted_for)) + space.tiny ** (1 / 3)
-        self._least_weight = self._smallest(weights)
+        # A row of zeros is coupled to nothing, so any weight will do for it.
+        weights = without_zeros(space, self._rows.weights(self._weighted_for), 1.0)
+        weights += space.tiny ** (1 / 3)
+        self._least_weight = smallest_entry(space, weights)
         self.factors = 1 / xp.sqrt(weights)
         self.basis, self._solutions = self._new_basis(), []
 
-    def _smallest(self, v: Array) -> float:
-        return self.space.ranks.smallest(float(self.space.xp.min(v)) if self.space.n else math.inf)
-
     def drift(self, multiplier: float) -> int:
         """1 if this μ calls for far larger weights, −1 if for far smaller ones, and otherwise 0."""
-        smallest = self._rows.smallest
-        wanted, used = smallest + abs(multiplier), smallest + self._weighted_for
+        wanted, used = map(self._rows.smallest_at, (multiplier, self._weighted_for))
         return (wanted > _DRIFT * used) - (0 < _DRIFT * wanted < used)
 
     def precondition(self, apply: Product, vector: Array) -> Array:
@@ -84,12 +82,13 @@ class ScaledRowsSubspace(QuadraticSubspace):
     def _aim(self, run: Run) -> float:
         """A ‖D r‖ that gives rtol both in ‖r‖ and in the row-scaled norm ‖r/s‖."""
         multiplier = abs(self.multiplier)
-        size = (self._rows.largest + multiplier) * self._projected.length
+        size = self._rows.largest_at(multiplier) * self._projected.length
         share = min(run.rtol, rows.row_tolerance(run) / math.sqrt(self.space.size))
         aim = min(
             0.9 * run.rtol * run.reference(multiplier), self._least_weight**0.5 * share * size
         )
-        rounding = ROUNDING_AIMED * self.space.eps * (run.operator.norm_seen + multiplier)
+        of_metric = multiplier * self._rows.metric.largest
+        rounding = ROUNDING_AIMED * self.space.eps * (run.operator.norm_seen + of_metric)
         return aim + rounding * self.length
 
     def _solve_small(
@@ -111,6 +110,7 @@ class ScaledRowsSubspace(QuadraticSubspace):
         if not math.isfinite(size := self.space.norm(x)):
             raise Halt(Status.STALLED)
         length = min(projected.length * size, 1.0) if projected.interior else 1.0
+        length = projected.length if self.problem.metric else length
         return run.candidate(x, length, self.multiplier, self._status(run))
 
 
@@ -156,8 +156,3 @@ class ScaledRowsDavidson(Davidson):
     def _probe(self, run: Run, claim: Claim, precondition: Product | None) -> Steps[Array | None]:
         most, factors = most_probe_steps(run), self.subspace.factors
         return self.certifier.settle_by_rows(run, claim, precondition, most, factors)
-
-
-def _without_zeros(xp: Any, weights: Array) -> Array:
-    """A row of zeros is coupled to nothing, so any weight will do for it."""
-    return xp.where(weights > 0, weights, xp.ones_like(weights))

@@ -87,7 +87,11 @@ class Certifier:
             self._bound, self._sharper_bound = max(self._bound, self._sharper_bound()), None
         if self._bound + raised >= 0:
             # Gershgorin's discs are rounded row by row.
-            proof = Proof(-shift if self.problem.metric else self._bound, "bound", self._bound)
+            proof = Proof(self._bound, "bound", self._bound)
+            if metric := self.problem.metric:
+                against = metric.upper_bound if self._bound >= 0 else max(metric.known_bound, 0.0)
+                row_bound = self._bound / against if against else -math.inf
+                proof = Proof(-shift, "bound", row_bound, rounding_tolerance(run, claim))
         elif self._accepted.lower_bound + shift >= 0:
             proof = self._accepted
         elif probe is not None and probe.gap(probe.log_risk(run, shift)) <= 0:
@@ -175,7 +179,7 @@ class Certifier:
             shifted = cg_probe.Shifted(run.operator, lift, metric, shift)
         lower = yield from cg_probe.probe(run, claim, shifted, precondition, most_steps)
         if lower is None:
-            self._accept(Proof(-shift, "probe"))
+            self._accept(Proof(-shift, "probe", lift=shifted.shift if metric else 0.0))
         return lower
 
     def settle_by_rows(
@@ -187,14 +191,24 @@ class Certifier:
         """
         space, xp, rows, multiplier = run.space, run.space.xp, self.problem.rows, claim.multiplier
         assert rows is not None
-        room = 0.9 * (certified_shift(run, claim) - multiplier)
+        room = lift = 0.9 * (certified_shift(run, claim) - multiplier)
+        shift, metric = multiplier, self.problem.metric
+        if metric:
+            # The rows' tolerance holds t|μ|M, and the one by norms a multiple of I.
+            room = min(room, row_tolerance(run) * abs(multiplier))
+            shift, lift = multiplier + room, rounding_tolerance(run, claim) / 5 or run.unit
         by_row = rows.weights(multiplier)
-        by_row *= row_tolerance(run) * (rows.largest + abs(multiplier)) / run.unit
-        whole = space.zeros() + room / run.unit
+        by_row *= row_tolerance(run) * rows.largest_at(multiplier) / run.unit
+        whole = space.zeros() + lift / run.unit
         shifts = xp.where(by_row > 0, xp.where(by_row < whole, by_row, whole), whole)
-        diagonal = (shifts + multiplier / run.unit) * D * D
+        diagonal = (shifts + (0.0 if metric else shift / run.unit)) * D * D
         del by_row, shifts, whole
-        scaled = Operator(space, lambda z: D * run.operator.apply(D * z))
+
+        def multiply(z: Array) -> Array:
+            image = run.operator.apply(x := D * z)
+            return D * (space.axpy(shift, metric.apply(x), image) if metric else image)
+
+        scaled = Operator(space, multiply)
         shifted = cg_probe.Shifted(scaled, 0.0, Operator(space, diagonal.__mul__), run.unit)
         lower = yield from cg_probe.probe(run, claim, shifted, precondition, most_steps)
         if lower is None:

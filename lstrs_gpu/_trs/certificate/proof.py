@@ -35,9 +35,13 @@ class Proof(NamedTuple):
     how: Certificate
     #: A bound whose errors scale with each row, and are within that row's tolerance.
     row_bound: float = -math.inf
+    #: With a metric, the multiple of I that has been added to A for ``lower_bound``.
+    lift: float = 0.0
 
     def covers_rows(self, run: Run, multiplier: float) -> bool:
-        return curvature_holds(run, multiplier, max(self.lower_bound, self.row_bound))
+        if self.row_bound > -math.inf and curvature_holds(run, multiplier, self.row_bound):
+            return True
+        return curvature_holds(run, multiplier, self.lower_bound, self.lift)
 
 
 def rounding_tolerance(run: Run, claim: Claim) -> float:
@@ -82,9 +86,9 @@ def certified_shift(run: Run, claim: Claim) -> float:
     if run.problem.metric:
         return multiplier + 0.95 * run.rtol * max(abs(multiplier), claim.slope)
     tolerance = 0.95 * run.rtol * max(abs(multiplier), run.gamma) + rounding_tolerance(run, claim)
-    if (rows := run.problem.rows) is not None:
+    if (rows := run.problem.rows) is not None and not run.problem.has_matrix_scaling:
         # Where a probe can resolve the rows' tolerance too, one proof serves both tests.
-        by_rows = row_tolerance(run) * (rows.least + abs(multiplier)) / 2
+        by_rows = row_tolerance(run) * rows.least_at(multiplier) / 2
         resolved = _LEAST_SHIFT * run.space.eps * run.operator.norm_proved
         if by_rows <= resolved:
             by_rows = least_row_shift(run, rows, multiplier) / 2

@@ -1,6 +1,6 @@
 """The test by rows: each equation holds against its own size, however large the others are.
 
-With sᵢ = |μ| + Σⱼ|aᵢⱼ|, it asks that |rᵢ| ≤ t·sᵢ·max|x|, and that A + μI + t·diag(s) be
+With sᵢ = Σⱼ|aᵢⱼ| + |μ|Σⱼ|mᵢⱼ|, it asks that |rᵢ| ≤ t·sᵢ·max|x|, and that A + μM + t·diag(s) be
 semidefinite. Where the rows are of one size, both follow from numbers that are known already.
 """
 
@@ -10,8 +10,8 @@ import math
 
 from ..._result import Status
 from ..candidate import Candidate, Measurement
-from ..row_sizes import RowSizes
 from ..run import Run
+from ..sizes import Ones, RowSizes
 
 # The share of t that each test uses. Two of them add up in the curvature, and the real form of a
 # complex matrix has row sums up to √2 too large.
@@ -27,19 +27,22 @@ def residual_holds(run: Run, point: Candidate, measured: Measurement) -> bool:
     rows, space, scaled = run.problem.rows, run.space, measured.residual_vector
     if rows is None or not measured.residual:
         return True
-    t, multiplier = row_tolerance(run), abs(point.multiplier)
+    t, multiplier, scaling = row_tolerance(run), point.multiplier, run.problem.scaling
+    in_x, least = run.problem.has_matrix_scaling, t * rows.least_at(multiplier)
     # ‖r‖ bounds every |rᵢ|, and max|x| is at least ‖x‖/√n.
-    if measured.residual <= t * (rows.least + multiplier) * point.length / math.sqrt(space.size):
+    if not in_x and measured.residual <= least * point.length / math.sqrt(space.size):
         return True
     if scaled is None:
         return False
     # With r = factor·scaled, the test is |scaledᵢ| ≤ allowed·sᵢ.
-    factor = measured.residual / space.norm(scaled)
-    allowed = t * point.length * space.largest_entry(point.direction) / factor
-    if space.largest_entry(scaled) <= allowed * (rows.least + multiplier):
+    factor, direction = measured.residual / space.norm(scaled), point.direction
+    if scaling and in_x:
+        scaled, direction = scaling.transpose(scaled), scaling.solve(direction)
+    allowed = t * point.length * space.largest_entry(direction) / factor
+    if space.largest_entry(scaled) <= allowed * rows.least_at(multiplier):
         return True
     excess = space.xp.abs(scaled) - rows.weights(multiplier) * (
-        allowed * (rows.largest + multiplier)
+        allowed * rows.largest_at(multiplier)
     )
     return space.ranks.largest(float(space.xp.max(excess)) if space.n else 0.0) <= 0
 
@@ -47,9 +50,9 @@ def residual_holds(run: Run, point: Candidate, measured: Measurement) -> bool:
 def fitted_to_zero_rows(run: Run, point: Candidate) -> Candidate | None:
     """The same x with the μ that rows of zeros ask for: there μxᵢ = −gᵢ, however small μ is."""
     rows, space = run.problem.rows, run.space
-    if rows is None or rows.smallest or point.direction is None:
+    if not (rows and isinstance(rows.metric, Ones)) or rows.smallest or point.direction is None:
         return None
-    part = space.xp.where(rows.sums() > 0, space.zeros(), point.direction)
+    part = space.xp.where(rows.values() > 0, space.zeros(), point.direction)
     if point.status is Status.INTERIOR or not (size := space.norm(part)):
         return None
     slope = space.dot(run.problem.g_direction, space.divide(part, size))
@@ -57,17 +60,21 @@ def fitted_to_zero_rows(run: Run, point: Candidate) -> Candidate | None:
     return Candidate(point.direction, point.length, multiplier + 0.0, point.status)
 
 
-def curvature_holds(run: Run, multiplier: float, bound: float) -> bool:
-    """Whether a proof's bound on the eigenvalues shows A + μI + t·diag(s) to be semidefinite."""
+def curvature_holds(run: Run, multiplier: float, bound: float, lift: float = 0.0) -> bool:
+    """Whether A − bound·M + lift·I ⪰ 0 shows A + μM + t·diag(s) to be semidefinite."""
     if (rows := run.problem.rows) is None:
         return True
-    margin = bound + multiplier
-    if margin + row_tolerance(run) * (rows.least + abs(multiplier)) >= 0:
-        return True
-    return margin + least_row_shift(run, rows, multiplier) >= 0
+    t, missing = row_tolerance(run), -(bound + multiplier)
+    if not isinstance(rows.metric, Ones):
+        # M lies below the diagonal matrix of its row sums, so t|μ|M is a part of t·diag(s).
+        missing = max(missing - t * abs(multiplier), 0.0)
+        missing = (missing and missing * rows.metric.largest) + lift
+    return missing <= t * rows.least_at(multiplier) or missing <= least_row_shift(
+        run, rows, multiplier
+    )
 
 
 def least_row_shift(run: Run, rows: RowSizes, multiplier: float) -> float:
     """min t·sᵢ. A row of zeros is coupled to nothing, and needs no shift unless μ < 0."""
-    smallest = rows.smallest if multiplier < 0 else rows.smallest_nonzero
-    return row_tolerance(run) * (smallest + abs(multiplier))
+    spared = 0.0 if multiplier < 0 else rows.smallest_nonzero - rows.smallest
+    return row_tolerance(run) * (rows.smallest_at(multiplier) + spared)

@@ -14,13 +14,14 @@ from ..._result import SUCCESS_MESSAGES, Certificate, Halt, Result, Status
 from .. import diagnosis
 from ..candidate import Candidate, Duals, Measurement
 from ..certificate.proof import ROUNDING_TOLERANCE, Claim
-from ..optimality import ROUNDINGS_OF_G, Condition, Optimality
+from ..optimality import ROUNDINGS_OF_G, Condition, Remedy
 from ..run import Run
 from ..targets import Reached
 from .bounded import BoundedFit, PrimalDual
+from .columns import Point
 from .duality import Duality, Seen
 from .least_misfit import ROUNDINGS_OF_MISFIT
-from .optimality import metric_caveats
+from .optimality import ColumnOptimality, metric_caveats
 from .problem import FitProblem
 from .scaled import Iterate, weights
 
@@ -30,8 +31,7 @@ _BOX_MISSES = "No x within the bounds lies in the ball. Raise the radius, or mov
 _PASS_A_FACTOR = " An L with LᵀL = M, passed as scaling, keeps twice the digits of the metric."
 
 
-class BoundedOptimality(Optimality):
-    problem: FitProblem
+class BoundedOptimality(ColumnOptimality):
     #: Of the candidate that was last measured: its dual vectors, and its real products.
     _dual: PrimalDual
     _real: Iterate
@@ -53,7 +53,22 @@ class BoundedOptimality(Optimality):
             Condition(self._is_in_box),
             Condition(self.is_stationary),
             Condition(self.meets_target),
+            Condition(self.meets_radius),
+            Condition(self.holds_by_entries, Remedy.EVEN_UNITS),
             Condition(self._is_best),
+        )
+
+    def point(self, run: Run, candidate: Candidate, measured: Measurement) -> Point:
+        at, multiplier = self._real, self._dual.multiplier
+        weight = weights(multiplier)[0] or 1.0
+        return Point(
+            multiplier,
+            at.misfit,
+            at.norm,
+            at.length,
+            measured.residual / weight,
+            lambda: at.y,
+            lambda: self.fit.projected_gradient(at, multiplier) / weight,
         )
 
     def measure(self, run: Run, candidate: Candidate) -> Measurement:
@@ -109,7 +124,8 @@ class BoundedOptimality(Optimality):
         """For the Lagrangian's projected gradient, with its ``weights``."""
         fit, (a, c) = self.fit, weights(multiplier)
         size = a * fit.K_norm**2 + (c * fit.M_norm if fit.metric else 0.0)
-        rounding = ROUNDINGS_OF_G * a * fit.K_norm * fit.b_norm
+        coarseness = fit.problem.resolution / fit.space.eps
+        rounding = ROUNDINGS_OF_G * coarseness * a * fit.K_norm * fit.b_norm
         rounding += ROUNDING_TOLERANCE * size * at.length
         return 0.98 * fit.problem.rtol * a * fit.g_norm + fit.space.eps * rounding
 
@@ -162,12 +178,13 @@ class BoundedOptimality(Optimality):
 
     def caveats(self, run: Run, candidate: Candidate, measured: Measurement) -> list[str]:
         fit, at, multiplier = self.fit, self._real, self._dual.multiplier
+        found = self.column_caveats(run, candidate, measured)
         if multiplier == math.inf or not (fit.g_norm or multiplier):
-            return []
+            return found
         radii = fit.unit / run.radius
         residual = measured.residual / weights(multiplier)[0] * fit.multiplier_unit * radii
         in_radii = Candidate(None, at.length * radii, candidate.multiplier, candidate.status)
-        found = diagnosis.rounding_caveats(run, in_radii, residual)
+        found += diagnosis.rounding_caveats(run, in_radii, residual)
         if radius := fit.limit if run.target.radius else at.norm:
             relative = fit.relative(measured.residual, at, multiplier)
             found += metric_caveats(fit.problem, candidate.multiplier, at.length / radius, relative)

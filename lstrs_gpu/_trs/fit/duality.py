@@ -89,7 +89,8 @@ class Duality:
         fit, (a, c) = self.fit, weights(multiplier)
         norm_part = fit.M_norm * at.length if fit.metric else 0.0
         norm_part = math.sqrt(fit.M_norm) * at.norm if fit.factor else norm_part
-        return _NEGLIGIBLE * fit.space.eps * (a * fit.K_norm * at.misfit + c * norm_part)
+        of_K = fit.problem.resolution * fit.K_norm * at.misfit
+        return _NEGLIGIBLE * (a * of_K + c * fit.space.eps * norm_part)
 
     def _surely_negligible(self, at: Iterate, multiplier: float) -> float:
         """The rounding of an M with no factor grows with μ‖y‖, until it would excuse anything."""

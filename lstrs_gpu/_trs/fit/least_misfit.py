@@ -21,7 +21,8 @@ SHARE = 0.5
 
 def null_level(run: Run) -> float:
     """Eigenvalues of KᵀK below this count as zero."""
-    return (CUTOFF * run.space.eps) ** 2 * run.operator.norm_seen
+    assert isinstance(run.problem, FitProblem)
+    return (CUTOFF * run.problem.resolution) ** 2 * run.operator.norm_seen
 
 
 def from_gradient(misfit: float, residual: float, multiplier: float, radius: float) -> float:

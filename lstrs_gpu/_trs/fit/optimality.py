@@ -14,38 +14,107 @@ import math
 from collections.abc import Sequence
 from functools import cached_property
 
+from ..._backends.vectors.space import Array
 from ..._krylov.golub_kahan import GolubKahan
 from ..._result import Certificate, Status
 from ..candidate import Candidate, Duals, Measurement
 from ..certificate.proof import Claim
-from ..optimality import Condition, Optimality
+from ..optimality import Condition, Optimality, Remedy, held_by_entries
 from ..run import Run
 from ..targets import Reached
 from . import least_misfit
+from .columns import Columns, Point
 from .duality import Duality, Seen
 from .least_misfit import ROUNDINGS_OF_MISFIT
 from .problem import FitProblem, region_rounding
 from .scaled import ScaledFit
 
 
-class FitOptimality(Optimality):
+class ColumnOptimality(Optimality):
+    """What fits with and without bounds share: the test by columns, and its remedies."""
+
     problem: FitProblem
+    duality: Duality
 
     @cached_property
-    def duality(self) -> Duality:
+    def columns(self) -> Columns:
+        return Columns(self.duality.fit)
+
+    def point(self, run: Run, candidate: Candidate, measured: Measurement) -> Point:
+        raise NotImplementedError
+
+    def holds_by_entries(self, run: Run, candidate: Candidate, measured: Measurement) -> bool:
+        return self.columns.hold(run, self.point(run, candidate, measured))
+
+    def meets_radius(self, run: Run, candidate: Candidate, measured: Measurement) -> bool:
+        return self.columns.meet_radius(run, self.point(run, candidate, measured))
+
+    def outgrows_float32(self, run: Run, multiplier: float, length: float) -> bool:
+        """A fit squares nothing, so only its end shows whether float32 has sufficed."""
+        return False
+
+    def is_in_doubt(self, run: Run, candidate: Candidate, measured: Measurement) -> bool:
+        return self.columns.are_in_doubt(run, self.point(run, candidate, measured))
+
+    def _even_units(self, run: Run) -> Array | None:
+        last = run.history[-1].multiplier * self.problem.metric_unit if run.history else 0.0
+        multiplier = last / self.duality.fit.multiplier_unit
+        return self.columns.even_units(run, multiplier) if multiplier >= 0 else None
+
+    def column_caveats(self, run: Run, candidate: Candidate, measured: Measurement) -> list[str]:
+        at, columns = self.point(run, candidate, measured), self.columns
+        precision, found = self.problem.answer_space.precision.__name__, []
+        if at.multiplier == math.inf and self.problem.metric and not columns.is_surely_null(at):
+            advice = "Subtract any offset from the data with x0, or pass an L as scaling."
+            found.append(f"Rounding hides how far x is from the metric's null space. {advice}")
+        if not columns.survive_narrowing(at):
+            found.append(f"Rounding x to {precision} spoils its misfit. Pass b in float64.")
+        if columns.has_hidden_unknown(run, at):
+            found.append(
+                f"Rounding in {precision} may hide an unknown whose column is far smaller than "
+                "the others, so x may be inaccurate. Give the unknowns more even units."
+            )
+        return found
+
+
+class FitOptimality(ColumnOptimality):
+    @cached_property
+    def duality(self) -> Duality:  # type: ignore[override]
         return Duality(ScaledFit(self.problem))
+
+    def point(self, run: Run, candidate: Candidate, measured: Measurement) -> Point:
+        fit, direction = self.duality.fit, candidate.direction
+        radius, space, vector = run.radius / fit.unit, fit.space, measured.residual_vector
+        length, residual = radius * candidate.length, radius * measured.residual
+        residual /= fit.multiplier_unit
+
+        def gradient() -> Array:
+            own = self.problem.g_direction if vector is None else vector
+            return space.divide(space.copy(own), space.norm(own)) * residual
+
+        return Point(
+            candidate.multiplier / fit.multiplier_unit,
+            measured.misfit / fit.misfit_unit,
+            radius * measured.region_norm,
+            length,
+            residual,
+            lambda: space.zeros() if direction is None else direction * length,
+            gradient,
+        )
 
     def conditions(self) -> Sequence[Condition]:
         return (
             Condition(self.is_stationary),
             Condition(self.meets_target),
+            Condition(self.meets_radius),
             Condition(self._beats_zero),
+            Condition(held_by_entries, Remedy.EVEN_UNITS),
             Condition(self._is_best),
         )
 
     def size_of_g(self, run: Run, multiplier: float) -> float:
         size = math.sqrt(run.operator.norm_proved) * (self.problem.b_norm / run.radius)
-        return max(size, run.gamma)
+        return max(size, run.gamma) * (self.problem.resolution / run.space.eps)
 
     def is_stationary(self, run: Run, candidate: Candidate, measured: Measurement) -> bool:
         """With μ = ∞ only the norm counts, and ``_is_best`` sees to that."""
@@ -145,11 +214,12 @@ class FitOptimality(Optimality):
         return super().curvature_claim(run, candidate) if is_finite else None
 
     def caveats(self, run: Run, candidate: Candidate, measured: Measurement) -> list[str]:
+        by_columns = self.column_caveats(run, candidate, measured)
         if candidate.multiplier == math.inf:
-            return []
+            return by_columns
         residual = run.relative(measured.residual, candidate.multiplier)
         blurred = metric_caveats(self.problem, candidate.multiplier, candidate.length, residual)
-        return super().caveats(run, candidate, measured) + blurred
+        return super().caveats(run, candidate, measured) + blurred + by_columns
 
     def message(self, candidate: Candidate, how: Certificate) -> str:
         if candidate.multiplier < math.inf or candidate.status is not Status.INTERIOR:

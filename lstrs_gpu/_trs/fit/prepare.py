@@ -18,6 +18,7 @@ from ..._operators.rectangular import NormalOperator
 from ..._operators.scaling import SingularScalingError, is_diagonal, is_solver
 from ..._operators.stencil import Stencil
 from ..box.bounds import checked_box, restricts
+from ..box.box import Box
 from ..prepare import restorer
 from ..problem import Predecessor
 from ..region import Region, bind_region, region_by_products
@@ -31,6 +32,13 @@ class _Extras(NamedTuple):
     x0: Array | None
     sigma: Array | None
     start: Array | None
+
+
+class _Origin(NamedTuple):
+    """For a problem that is posed anew: what it continues, and in which float type."""
+
+    earlier: Predecessor | None
+    precision: type[np.floating] | None
 
 
 def prepare_fit(
@@ -52,16 +60,19 @@ def prepare_fit(
             raise ValueError("bounds do not go with equality: the problem would not be convex")
         if choose_eigensolver(settings.eigensolver) is not None:
             raise ValueError("bounds go only with eigensolver 'auto' or 'lanczos'")
-    problem = _prepare_any(K, b, _Extras(x0, sigma, start), settings, ranks, bounded)
+    given, origin = _Extras(x0, sigma, start), _Origin(earlier, precision)
+    problem = _prepare_any(K, b, given, settings, ranks, origin, bounded)
     if sides is not None:
-        with problem.space.activated():
-            box = checked_box(problem.space, *sides, problem.shape)
+        with (space := problem.space).activated():
+            # In the float type of the answer, so that rounding x keeps it within the bounds.
+            box = checked_box(problem.answer_space, *sides, problem.shape)
+            box = Box(space, space.adopt(box.lower), space.adopt(box.upper))
         problem.bounds = box if bounded else None
     return problem
 
 
 def _prepare_any(
-    K: Any, b: Any, given: _Extras, settings: Settings, ranks: Ranks, bounded: bool
+    K: Any, b: Any, given: _Extras, settings: Settings, ranks: Ranks, origin: _Origin, bounded: bool
 ) -> FitProblem:
     """Complex data becomes a real problem of twice the size."""
     local_b, wrap = distributed.local_part(b)
@@ -80,7 +91,7 @@ def _prepare_any(
     is_complex = any(map(complex_data.is_complex, (K, b, x0))) or settings.is_complex
     distributed.require_agreement(ranks, "whether the data is complex", is_complex)
     if not is_complex:
-        return _prepare_real(K, b, given, shape, settings, ranks, wrap, bounded)
+        return _prepare_real(K, b, given, shape, settings, ranks, origin, wrap, bounded)
     rectangular.require_operator(K)
     if ranks.count == 1 and K.shape[0] != math.prod(b.shape):
         raise ValueError(f"b has {math.prod(b.shape)} entries, but K has shape {tuple(K.shape)}")
@@ -103,10 +114,11 @@ def _prepare_any(
             (-1,),
             settings,
             ranks,
+            origin,
             lambda x: wrap(complex_data.as_complex(x, shape)),
         )
     else:
-        problem = _prepare_real(K, b, given, shape, settings, ranks, wrap, bounded)
+        problem = _prepare_real(K, b, given, shape, settings, ranks, origin, wrap, bounded)
     problem.operator.products += spent
     return problem
 
@@ -165,17 +177,19 @@ def _prepare_real(
     shape: tuple[int, ...],
     settings: Settings,
     ranks: Ranks,
+    origin: _Origin,
     wrap: Callable[[Array], Any],
     bounded: bool = False,
 ) -> FitProblem:
     """``shape`` is that of x."""
-    x0, sigma, start = given
+    (x0, sigma, start), (earlier, precision) = given, origin
     distributed.require_agreement(
         ranks, "the options and b's type", (settings.shared, str(b.dtype))
     )
-    range_ = adapters.space_for(
-        K, "b", b, math.prod(b.shape), settings.backend, ranks, settings.pins_data
-    )
+    place = settings.backend, ranks, settings.pins_data, precision, earlier and earlier.space.name
+    range_ = adapters.space_for(K, "b", b, math.prod(b.shape), *place)
+    if earlier is not None and earlier.space.itemsize < range_.itemsize:
+        range_.saw_float32 = True  # What passed for symmetric in float32 still does.
     with range_.activated():
         pair = rectangular.bind(K, tuple(b.shape), range_, layout_room(range_, settings.memory))
         vector = arrays.flat(range_, b)
@@ -208,6 +222,7 @@ def _prepare_real(
             region,
             shape,
             centre,
+            earlier,
         )
         problem.start = None if start is None else _like_x("start", start, pair.domain)
         return problem
@@ -231,6 +246,6 @@ def _bind_region_of_box(
     if is_solver(given):
         raise TypeError("with bounds, scaling must give products with C, and not only solves")
     given = arrays.numeric_array("scaling", given) if isinstance(given, list | tuple) else given
-    if given is None or is_diagonal(given, space, shape):
+    if given is None or settings.units is not None or is_diagonal(given, space, shape):
         return _bind_region(settings, space, shape, room)
     return region_by_products(settings, space, shape, room)

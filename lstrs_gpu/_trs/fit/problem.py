@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable
+from functools import cache, cached_property
 from typing import Any
 
 from ..._backends.vectors.space import Array
@@ -13,9 +14,10 @@ from ..._operators import arrays
 from ..._operators.rectangular import NormalOperator
 from ..box.box import Box
 from ..candidate import Candidate, Measurement
-from ..problem import Problem, require_unit
+from ..problem import Predecessor, Problem, require_unit
 from ..region import Metric, Region
 from ..settings import Settings
+from ..sizes import EVEN, Sizes, smallest_entry
 from .result import LeastSquaresResult, Projection
 
 #: ‖Lx‖ counts as zero below this many ε‖L‖‖x‖, and xᵀMx below this many ε‖M‖‖x‖².
@@ -46,9 +48,10 @@ class FitProblem(Problem):
         region: Region,
         shape: tuple[int, ...],
         centre: Array | None = None,
+        earlier: Predecessor | None = None,
     ) -> None:
         """``restore`` gives a flat x the user's ``shape``. With x0 as ``centre``, b is b − K x0."""
-        self.shape, self.centre, self.restore_x = shape, centre, restore
+        self.shape, self.centre = shape, centre
         range_ = operator.pair.range
         self.b_norm = range_.norm(b)
         arrays.require_finite("b", self.b_norm, range_)
@@ -56,8 +59,7 @@ class FitProblem(Problem):
         self.left = range_.scale(range_.divide(range_.copy(b), self.b_norm), -1.0)
         g = operator.space.copy(operator.adjoint(self.left))
         arrays.require_finite("the product with K", operator.space.norm(g), range_)
-        from_centre = restore if centre is None else lambda step: restore(step + centre)
-        super().__init__(operator, g, settings, from_centre, region)
+        super().__init__(operator, g, settings, restore, region, earlier)
         self.first_entry, self.g_norm = self.g_norm, self.g_norm * self.b_norm
         if self.first_entry and not 1e-145 < self.first_entry < 1e150:
             raise ValueError(
@@ -76,6 +78,49 @@ class FitProblem(Problem):
     def unreachable_radius(self) -> float:
         """No x that rounding leaves any meaning is this long."""
         return self.natural_radius / self.space.eps**2
+
+    @property
+    def stored_numbers(self) -> float | None:
+        return None if self.operator.pair.is_code else self.operator.pair.stored
+
+    @property
+    def takes_units(self) -> bool:
+        return self.scaling is None or self.scaling.is_explicit
+
+    @cached_property
+    def rows(self) -> None:
+        """A fit is tested by its columns."""
+        return None
+
+    @cached_property
+    def column_lengths(self) -> Sizes:
+        """kⱼ, in the solver's variables unless it ``has_matrix_scaling``."""
+        scaling, operator, seed = self.scaling, self.operator, self.settings.seed
+
+        def lengths() -> Array:
+            found = operator.column_lengths(seed, scaling is None or scaling.is_explicit)
+            is_diagonal = scaling is not None and scaling.diagonal is not None
+            return self.space.xp.abs(scaling.solve(found)) if scaling and is_diagonal else found
+
+        return Sizes(self.space, cache(lengths))
+
+    @cached_property
+    def least_column(self) -> float:
+        """At most min(k), from Kᵀb."""
+        return self.first_entry * smallest_entry(self.space, self.space.xp.abs(self.g_direction))
+
+    @cached_property
+    def resolution(self) -> float:
+        """K's precision, relative to ‖K‖.
+
+        float32 data stays as coarse as it was when it goes on in float64, but column by column.
+        """
+        eps, given = self.space.eps, self.answer_space.eps
+        return eps if given == eps else max(given * min(EVEN / self.column_lengths.spread, 1), eps)
+
+    def to_user(self, x: Array) -> Any:
+        x = x if self.scaling is None else self.scaling.solve(x)
+        return self.restore_x(x if self.centre is None else x + self.centre)
 
     def without_metric(self) -> FitProblem:
         """The same fit in the Euclidean norm. It shares the operator, and so its count."""
@@ -114,10 +159,9 @@ class FitProblem(Problem):
         image = self.metric.apply(direction) if self.metric else direction
         gradient = operator.adjoint(range_.divide(residual, size))
         weights = (size * (larger / root / norm / root), point.multiplier / unit)
-        found = self.space.combine_dots(weights, (gradient, image))[1]
-        return Measurement(
-            misfit * misfit / 2, float(found[0]) * (unit * point.length), region_norm, misfit
-        )
+        vector, found = self.space.combine_dots(weights, (gradient, image))
+        size = float(found[0]) * (unit * point.length)
+        return Measurement(misfit * misfit / 2, size, region_norm, misfit, vector)
 
     def measure_zero(self, radius: float) -> Measurement:
         return Measurement(self.b_norm * self.b_norm / 2, self.g_norm / radius, 0.0, self.b_norm)
