@@ -186,8 +186,8 @@ def bind(
         else:
             operator = distributed.bind(K, shape, range_, room, name)
         assert operator.entries is not None
-        block, products = operator.entries.block, (operator.apply, operator.apply)
-        return Rectangular(range_, range_, *products, columns=block, stored=range_.n)
+        block, apply = operator.entries.block, operator.apply
+        return Rectangular(range_, range_, apply, apply, columns=block, stored=range_.n)
     require_operator(K, name)
     if K.shape[0] != range_.n:
         raise ValueError(f"b has {range_.n} entries, but K has shape {tuple(K.shape)}")

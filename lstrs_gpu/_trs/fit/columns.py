@@ -98,7 +98,9 @@ class Columns:
         of_x = ROUNDINGS_OF_MISFIT * eps * fit.K_norm * at.length
         if of_x > share * at.misfit + max(run.rtol, 1000 * eps) * fit.b_norm:
             return True
-        return self.may_hide_an_unknown(run, at)
+        short = (1 - run.rtol) * (run.target.noise or 0.0) / fit.misfit_unit - at.misfit
+        short = short / (ROUNDINGS_OF_MISFIT * eps) - fit.b_norm
+        return (short > 0 and short > self._image(at)) or self.may_hide_an_unknown(run, at)
 
     def _norm_rounding(self, at: Point) -> float:
         """By how much the conditions let √(yᵀMy) be wrong."""
@@ -154,9 +156,13 @@ class Columns:
         allowed = self._allowed_gain(at) + max(self._exact_fit, _HIDDEN * eps * fit.b_norm)
         if eps == self.space.eps or eps * fit.K_norm * at.length <= allowed:
             return True
-        y = at.y() if not self.problem.has_matrix_scaling else self.problem.scaling.solve(at.y())
-        image = self.space.norm(self.problem.column_lengths.values() * y) / fit.K_unit
-        return eps / 2 * image <= allowed
+        return eps / 2 * self._image(at) <= allowed
+
+    def _image(self, at: Point) -> float:
+        """‖k∘y‖, which is the scale of the rounding in Ky."""
+        problem, y = self.problem, at.y()
+        y = problem.scaling.solve(y) if problem.scaling and problem.has_matrix_scaling else y
+        return self.space.norm(problem.column_lengths.values() * y) / self.fit.K_unit
 
     # Sizes
 

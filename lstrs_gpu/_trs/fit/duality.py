@@ -22,6 +22,8 @@ from .scaled import Iterate, ScaledFit, weights
 _NEGLIGIBLE = 10
 # Restarts gather rounding errors, so a restarted method may come to rest this much higher.
 _GATHERED = 10
+# A proof that spares an assumption is given this many times the usual steps.
+_LAST_CHANCE = 5
 
 _ASSUMED = "KᵀK + μM is assumed to have no eigenvalue far below the smaller of its two terms."
 _COARSE = f"K's products are coarser than their float type, so {_ASSUMED}"
@@ -70,12 +72,16 @@ class Duality:
         size, a = self.residual(at, multiplier), weights(multiplier)[0]
         if size <= self._all_rounding(at, multiplier) or self._gap(at, multiplier, radius) <= spare:
             return ""
-        if self.proves(run, at, multiplier, spare, steps):
-            return ""
         precision, negligible = (
             fit.problem.operator.relative_precision,
             self.negligible(at, multiplier),
         )
+        if self.excess and size <= negligible:
+            # No step can lower this gradient, so the proof is due now.
+            self.excess.start_afresh()
+            steps = max(steps, _LAST_CHANCE * (run.matvecs + _LAST_CHANCE))
+        if self.proves(run, at, multiplier, spare, steps):
+            return ""
         if precision and is_coarse(precision, fit.space) and fit.box is None:
             return _COARSE if size <= _GATHERED * negligible * precision / fit.space.eps else None
         is_likely = self._is_likely(size / a, multiplier, spare)
@@ -142,7 +148,12 @@ class Duality:
             return False
         gradient = fit.space.divide(residual, length), length / a
         # Without bounds the gradient is exact to a fifth of what counts as negligible.
-        limits = useful, self.negligible(at, multiplier) / a / (1 if fit.box else 5)
+        exact_to = (
+            self._surely_negligible(at, multiplier)
+            if fit.box
+            else self.negligible(at, multiplier) / 5
+        )
+        limits = useful, exact_to / a
         root = excess.root(
             run,
             gradient,
