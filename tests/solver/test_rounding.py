@@ -7,7 +7,7 @@ import weakref
 import numpy as np
 import pytest
 import scipy.sparse
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import aslinearoperator, spsolve
 
 from lstrs_gpu import Preconditioner, Status, Stencil, Subproblem, least_squares, solve
 from lstrs_gpu._backends.libraries import to_host
@@ -149,7 +149,7 @@ def test_a_fit_reports_rounding_too():
     U, V = (np.linalg.qr(rng.standard_normal((8, 8)))[0] for _ in range(2))
     K = (U * np.logspace(0, -4, 8) @ V).astype(np.float32)
     with pytest.warns(RuntimeWarning, match="Rounding in float32"):
-        assert least_squares(K, U[:, -1].astype(np.float32), 1e6).success
+        assert least_squares(aslinearoperator(K), U[:, -1].astype(np.float32), 1e6).success
 
 
 def test_coarse_products_are_named():
