@@ -21,7 +21,7 @@ def interior_point(run: Run, tolerance_factor: float = 1.0) -> tuple[Candidate, 
     cg = ConjugateGradients(space, multiply, space.scale(space.copy(run.problem.g_direction), -1.0))
     w, length, converged = space.zeros(), 0.0, False
     while not converged and length <= 1 + run.rtol and run.spare_products > 0 and cg.step():
-        w = space.axpy(cg.weight, cg.direction, w)
+        w = space.axpy(cg.weights[-1], cg.direction, w)
         length = run.gamma / unit * space.norm(w)
         converged = cg.size * run.gamma <= tolerance_factor * run.aim(0.0, length)
         if run.matvecs % 16 == 0:

@@ -12,6 +12,9 @@ from .._trs.certificate.certifier import Certifier
 from .._trs.run import Run
 from .method import SetUp
 
+# Of μ: the least move for which a run of CG gets a new set-up.
+_SMALL_MOVE = 0.05
+
 
 class ShiftedInverse:
     def __init__(self, builder: Builder, certifier: Certifier, known_multiplier: float) -> None:
@@ -58,9 +61,33 @@ class ShiftedInverse:
         if self._inverse is None or (
             self._repays(residuals, target) and self._has_drifted(run, multiplier, values)
         ):
-            margin = 0.1 * min(residuals[-1], abs(multiplier)) if values[0] < 0 else 0.0
-            self._builder.spare_products = run.spare_products // run.operator.check_cost - 1
-            self._renew(multiplier, margin)
+            self._renew_at(run, multiplier, values, residuals[-1])
+
+    def prepare_run(self, run: Run, multiplier: float, values: np.ndarray, residual: float) -> bool:
+        """Before a run of CG. False if CG may not use it, or if it is soon to be set up again.
+
+        A run is long and cannot change it, and Ritz values may be far too high. So a small move of
+        μ is enough here, once the iterations have cost as much as a set-up.
+        """
+        assert self._inverse is not None
+        cost, shift = self._builder.cost, self._inverse.shift * self._metric_unit
+        if not self._is_trusted or cost == math.inf:
+            return self._is_trusted
+        has_drifted = self._has_drifted(run, multiplier, values)
+        has_moved = has_drifted or abs(multiplier - shift) > _SMALL_MOVE * abs(multiplier)
+        if not (has_moved and self._iterations >= cost):
+            return not has_drifted
+        self._renew_at(run, multiplier, values, residual)
+        return True
+
+    def count_iterations(self, count: int) -> None:
+        """Hear of those that a run of CG has taken."""
+        self._iterations += count
+
+    def _renew_at(self, run: Run, multiplier: float, values: np.ndarray, residual: float) -> None:
+        margin = 0.1 * min(residual, abs(multiplier)) if values[0] < 0 else 0.0
+        self._builder.spare_products = run.spare_products // run.operator.check_cost - 1
+        self._renew(multiplier, margin)
 
     def _repays(self, residuals: list[float], target: float) -> bool:
         """Whether the iterations left, at the present rate, cost more than a set-up."""

@@ -15,7 +15,7 @@ import numpy as np
 from .. import libraries
 from ..backend import Backend
 from ..system.ranks import ALONE, Ranks
-from ..vectors.space import Array, Scalar
+from ..vectors.space import Array, Quotient, Scalar
 from . import sharing
 from .launch import Kernels, addresses, by_value, pointers, properties
 from .rates import rates_of
@@ -232,6 +232,33 @@ class CudaSpace(Backend):
         out = self.empty() if out is None else out
         results = self._sweep(weights, vectors, out, self._partners(against, out))
         return out, self._over_ranks(results, out, against)
+
+    def combine_quotients(
+        self,
+        weights: Sequence[Quotient],
+        vectors: Sequence[Array],
+        against: Sequence[Array] = (),
+        out: Array | None = None,
+    ) -> tuple[Array, Sequence[Scalar]]:
+        """For at most ``MOST_TERMS`` vectors, against at most ``MOST_DOTS``."""
+        if self.ranks.count > 1:
+            return super().combine_quotients(weights, vectors, against, out)
+        factors, cells = [], np.zeros((2, len(weights)), np.int64)
+        for j, (factor, *pair) in enumerate(weights):
+            for side, scalar in enumerate(pair):
+                if isinstance(scalar, cupy.ndarray):
+                    cells[side, j], pair[side] = scalar.data.ptr, 1.0
+            factors.append(self._quotient(factor, *pair))
+        out, results = self.empty() if out is None else out, self._scalars.take(len(against) or 1)
+        self._launch(
+            "combine_quotients",
+            np.int32(len(vectors)),
+            by_value(factors, np.float64, MOST_TERMS),
+            *(by_value(side, np.int64, MOST_TERMS) for side in cells),
+            *(pointers(vectors, MOST_TERMS), out, np.int32(len(against))),
+            *(pointers(against, MOST_DOTS), self.work, results[0]),
+        )
+        return out, results
 
     def relax(
         self, b: Array, x: Array | None, product: Array | None, weights: Array, weight: float

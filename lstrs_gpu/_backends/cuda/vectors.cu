@@ -10,6 +10,7 @@
 typedef ByValue<double, MOST_TERMS> Weights;
 typedef ByValue<const real_t*, MOST_TERMS> Terms;
 typedef ByValue<const real_t*, MOST_DOTS> Others;
+typedef ByValue<const double*, MOST_TERMS> Scalars;
 typedef ByValue<real_t, MOST_ROTATED * MOST_ROTATED> Rotation;
 typedef ByValue<real_t*, MOST_ROTATED> Rotated;
 
@@ -107,8 +108,9 @@ KERNEL widen(long_t n, const float* __restrict__ v, double* out) {
 
 // out = the sum of `count` weighted vectors, with its inner products with `others`. Without
 // weighted vectors, `out` is only read.
-KERNEL combine_dots(long_t n, int count, Weights weights, Terms vectors, real_t* out, int dots,
-                    Others others, double* work, double* results) {
+__device__ inline void combine(long_t n, int count, const Weights& weights,
+                               const Terms& vectors, real_t* out, int dots,
+                               const Others& others, double* work, double* results) {
     double sums[MOST_DOTS] = {};
     EACH_TILE(i, n) {
         Tile value = count ? Tile{} : load_tile(out, i, n);
@@ -124,6 +126,24 @@ KERNEL combine_dots(long_t n, int count, Weights weights, Terms vectors, real_t*
         }
     }
     store_reductions(sums, dots, work, results);
+}
+
+KERNEL combine_dots(long_t n, int count, Weights weights, Terms vectors, real_t* out, int dots,
+                    Others others, double* work, double* results) {
+    combine(n, count, weights, vectors, out, dots, others, work, results);
+}
+
+// The same, with each weight times a quotient of scalars. It is 0 unless the divisor is positive.
+KERNEL combine_quotients(long_t n, int count, Weights factors, Scalars above, Scalars below,
+                         Terms vectors, real_t* out, int dots, Others others, double* work,
+                         double* results) {
+    __shared__ Weights weights;
+    if (const int j = threadIdx.x; j < count) {
+        const double a = above.at[j] ? *above.at[j] : 1, b = below.at[j] ? *below.at[j] : 1;
+        weights.at[j] = b > 0 ? factors.at[j] * (a / b) : 0;
+    }
+    __syncthreads();
+    combine(n, count, weights, vectors, out, dots, others, work, results);
 }
 
 // The same sum for more vectors than arguments can hold, such as a Lanczos basis.

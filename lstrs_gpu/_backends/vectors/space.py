@@ -18,6 +18,8 @@ from ..system.ranks import ALONE, Ranks
 Array: TypeAlias = Any
 # A Python float, or a 0-d array that has not left the device.
 Scalar: TypeAlias = Any
+# (f, a, b) stands for f·a/b, and for 0 unless b is positive.
+Quotient: TypeAlias = tuple[float, Scalar, Scalar]
 Product: TypeAlias = Callable[[Array], Array]
 
 # Keeps our random vectors apart from the user's, who may well build g from the same seed.
@@ -244,6 +246,22 @@ class Space:
         """
         total = self.combine(weights, vectors)
         return total, self.reductions(total, [total if v is out else v for v in against])
+
+    def combine_quotients(
+        self,
+        weights: Sequence[Quotient],
+        vectors: Sequence[Array],
+        against: Sequence[Array] = (),
+        out: Array | None = None,
+    ) -> tuple[Array, Sequence[Scalar]]:
+        """As ``combine_dots``, with weights that need not have left the device."""
+        return self.combine_dots([self._quotient(*w) for w in weights], vectors, against, out)
+
+    def _quotient(self, factor: float, above: Scalar, below: Scalar) -> Scalar:
+        if isinstance(below, float):
+            return factor * (above / below) if below > 0 else 0.0
+        endless = self.xp.ones_like(below) * math.inf
+        return factor * (above / self.xp.where(below > 0, below, endless))
 
     def relax(
         self, b: Array, x: Array | None, product: Array | None, weights: Array, weight: float

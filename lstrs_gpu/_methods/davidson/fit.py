@@ -33,8 +33,9 @@ _STEPS_WITH_NO_MULTIPLIER = 256
 
 class FitSubspace(Subspace):
     problem: FitProblem
-    #: The last small problem.
+    #: The last small problem, and the norm of the last solution whose residual was formed.
     _fit: StackedFit
+    _norm: float
 
     def __init__(self, optimality: FitOptimality, held: int, is_patient: bool = True) -> None:
         super().__init__(problem := optimality.problem, held)
@@ -143,10 +144,8 @@ class FitSubspace(Subspace):
             self._start_afresh()
         vector, size = self._gradient(run, found)
         record.add(size, norm(found.y), misfit := norm(found.misfit))
-        relative = size * math.sqrt(self._unit) / self.problem.first_entry
-        run.note(
-            "search", self.multiplier, residual=relative, norm=norm(found.roughness) * self._x_unit
-        )
+        self._norm = norm(found.roughness) * self._x_unit
+        self.note(run, size)
         stationary = tolerance_factor * aims.stationary(found, self._unit)
         if self.problem.settings.inexact:
             return Residual(vector, size, stationary, size <= stationary or is_whole)
@@ -169,6 +168,10 @@ class FitSubspace(Subspace):
             has_converged = self._is_proved(run, found, size, allowed, record.steps)
         self._least = math.sqrt(max(misfit * misfit - min(allowed, misfit) ** 2, 0.0))
         return Residual(vector, size, aim, has_converged)
+
+    def note(self, run: Run, size: float) -> None:
+        relative = size * math.sqrt(self._unit) / self.problem.first_entry
+        run.note("search", self.multiplier, residual=relative, norm=self._norm)
 
     def _start_afresh(self) -> None:
         self._curvature = math.inf

@@ -130,14 +130,17 @@ class GramBasis:
         reflected, scales, _, _ = lapack.dgeqrf(root @ columns[:, : len(self)])
         first = np.zeros(scales.size)
         first[0] = reflected[0, 0]
-        rotation = lapack.dtrtrs(root, lapack.dorgqr(reflected, scales)[0])[0]
+        self.rotate(lapack.dtrtrs(root, lapack.dorgqr(reflected, scales)[0])[0])
+        return first
+
+    def rotate(self, rotation: np.ndarray) -> None:
+        """V ← V·rotation."""
         self.vectors = self.space.rotate(rotation.T, self.vectors)
         self.gram = rotation.T @ self.gram @ rotation
         self.slopes = (self.slopes @ rotation).tolist()
         for projection in self._projections:
             projection.images = self.space.rotate(rotation.T, projection.images)
             projection.matrix = rotation.T @ projection.matrix @ rotation
-        return first
 
     def refresh(self) -> None:
         """Multiply anew, which clears the rounding that restarts have gathered in the images."""

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import partial
 
 from ..._backends.vectors.space import Array, Product
-from ..._krylov.cg import NotDefinite
+from ..._krylov.cg import STEPS_PER_LOOK, NotDefinite
 from ..._preconditioners.inverse import Builder
 from ..._result import Halt, Status, Unrepeatable
 from ..._trs.candidate import Candidate
@@ -16,8 +17,12 @@ from ..._trs.run import Run
 from ..._trs.steps import Convergence, Steps, log_ratio
 from ..method import Method, SetUp, Start
 from ..shifted_inverse import ShiftedInverse
+from .correction import SNAPSHOTS, Correction
 from .record import LONGEST_REST, PATIENCE, Record
 from .subspace import SMALLEST, Subspace
+
+# After so many runs of CG that have not halved the residual, single steps go on until one has.
+_MOST_IDLE_RUNS = 12
 
 
 class Davidson(Method):
@@ -37,6 +42,8 @@ class Davidson(Method):
         )
         #: Whether a probe has found curvature that the directions from g had missed.
         self._was_refuted = False
+        #: A run of CG whose directions have yet to join the basis.
+        self._correction: Correction | None = None
 
     def propose(self, run: Run, attempt: int, tolerance_factor: float) -> Steps[Candidate]:
         subspace = self.subspace
@@ -45,8 +52,7 @@ class Davidson(Method):
         self._was_refuted &= attempt > 0
         if not len(subspace):
             self._seeds += [*subspace.guessed_directions(), subspace.first_direction(run)]
-        while self._seeds:
-            self._expand(run, self._seeds.pop(0))
+        self._take_in(run)
         # With g = 0 only the probe can find a direction.
         probes = self.problem.settings.certify or not run.gamma
         while True:
@@ -69,6 +75,8 @@ class Davidson(Method):
         subspace, inverse, record = self.subspace, self.inverse, Record()
         # A few times n is more than Lanczos would take, which is left half of the products.
         most = min(4 * (self.space.size + PATIENCE), max(run.limit / 2, LONGEST_REST))
+        most = most if inverse else math.inf
+        is_slow, in_runs, idle_runs = False, 0, 0
         while True:
             subspace.solve(run, tolerance_factor)
             vector, size, aim, has_converged = subspace.residual(
@@ -78,23 +86,87 @@ class Davidson(Method):
             if has_converged:
                 return
             subspace.require_progress(run, record, inverse is not None)
-            if inverse and record.steps > most:
+            if record.steps + in_runs > most:
                 raise Halt(Status.STALLED)
-            gap = log_ratio(size, aim)
-            yield Convergence("search", record.steps, gap, subspace.multiplier, subspace.length)
+            yield self._convergence(steps := record.steps + in_runs, size, aim)
             if inverse:
                 inverse.follow(run, *subspace.spectrum(run), record.residuals, aim)
+            is_slow, idle_runs = is_slow or record.is_slow, idle_runs if record.idle else 0
+            if is_slow and idle_runs < _MOST_IDLE_RUNS and self._start_run(run, vector, size, aim):
+                del vector
+                taken, has_ended = yield from self._run(run, steps, aim, most)
+                in_runs, idle_runs = in_runs + taken, idle_runs + (has_ended or _MOST_IDLE_RUNS)
+                continue
             # Where the preconditioner adds nothing new, the residual itself does.
-            grown = inverse and self._expand(run, self._precondition(run, vector))
+            grown = inverse and self._expand(run, self._preconditioner(run)(vector))
             if not (grown or self._expand(run, vector)):
                 # The residual is orthogonal to V, so it was all rounding.
                 subspace.solve(run, tolerance_factor)
                 return
             del vector
 
-    def _precondition(self, run: Run, vector: Array) -> Array:
+    def _convergence(self, steps: int, size: float, aim: float) -> Convergence:
+        gap, subspace = log_ratio(size, aim), self.subspace
+        return Convergence("search", steps, gap, subspace.multiplier, subspace.length)
+
+    # Runs of conjugate gradients
+
+    def _start_run(self, run: Run, residual: Array, size: float, aim: float) -> bool:
+        """False if there is to be none. Otherwise it has taken over the residual."""
+        subspace, inverse = self.subspace, self.inverse
+        if self._steps_to_spare(run) < 1:
+            return False
+        if inverse and not inverse.prepare_run(run, *subspace.spectrum(run), size):
+            return False
+        if (at := subspace.linearise(run, size)) is None:
+            return False
+        precondition = self._preconditioner(run) if inverse else None
+        self._correction = Correction(self.space, at, residual, size, aim, precondition)
+        return True
+
+    def _run(self, run: Run, before: int, aim: float, most: float) -> Steps[tuple[int, bool]]:
+        """Gives its steps, and whether it came to its own end. The iteration has had ``before``."""
+        correction, subspace, inverse = self._correction, self.subspace, self.inverse
+        assert correction is not None
+        steps, best, best_at = 0, math.inf, 0
+        try:
+            while not correction.has_ended and (spare := self._steps_to_spare(run)) > 0:
+                correction.advance(min(STEPS_PER_LOOK, spare), run.operator.runs_user_code)
+                run.count(iterations=correction.steps - steps)
+                steps, size = correction.steps, correction.size
+                if size < best / 2:
+                    best, best_at = size, steps
+                if before + steps > most or steps > 2 * best_at + PATIENCE + 2 * self.space.size:
+                    break
+                if not correction.has_ended:
+                    subspace.note(run, size)
+                    yield self._convergence(before + steps, size, aim)
+        except NotDefinite:
+            if inverse and not correction.steps:
+                inverse.distrust()
+        if inverse:
+            inverse.count_iterations(steps)
+        has_ended = correction.has_ended
+        del correction
+        self._take_in(run)
+        return steps, has_ended
+
+    def _steps_to_spare(self, run: Run) -> int:
+        """A run must leave the products that its directions take to join the basis."""
+        return run.spare_products // run.operator.check_cost - SNAPSHOTS - 1
+
+    def _take_in(self, run: Run) -> None:
+        """Add the seeds, and what a run has found, even one that was cut short."""
+        if self._correction is not None:
+            self._seeds += self._correction.directions()
+            self._correction = None
+            self.subspace.make_room(run, len(self._seeds))
+        while self._seeds:
+            self._expand(run, self._seeds.pop(0))
+
+    def _preconditioner(self, run: Run) -> Product:
         assert self.inverse is not None
-        return self.subspace.precondition(partial(self.inverse.apply, run), vector)
+        return partial(self.subspace.precondition, partial(self.inverse.apply, run))
 
     def _expand(self, run: Run, vector: Array) -> bool:
         if run.spare_products < run.operator.check_cost:
@@ -121,7 +193,7 @@ class Davidson(Method):
         if inverse and inverse.is_definite and run.operator.norm_seen:
             inverse.require(claim.multiplier)
             try:
-                return (yield from self._probe(run, claim, partial(self._precondition, run)))
+                return (yield from self._probe(run, claim, self._preconditioner(run)))
             except NotDefinite:
                 inverse.distrust()
         if self._suits_lanczos_probe:
@@ -154,16 +226,23 @@ class Davidson(Method):
         self.subspace.reconsider(run, point, last)
 
     def salvage(self, run: Run) -> Candidate | None:
+        if self._correction is not None and run.spare_products >= run.operator.check_cost:
+            self._expand(run, self.space.copy(self._correction.directions()[0]))
+        return self.hand_over(run)
+
+    def hand_over(self, run: Run) -> Candidate | None:
         if not len(self.subspace):
             return None
         self.subspace.solve(run, 1.0)
         return self.subspace.candidate(run)
 
-    hand_over = salvage
-
     def directions(self, run: Run) -> list[Array]:
-        point = self.salvage(run)
-        return [] if point is None or point.direction is None else [point.direction]
+        point = self.hand_over(run)
+        found = [] if point is None or point.direction is None else [point.direction]
+        # A run that is interrupted is never resumed, but its directions may be taken in later.
+        if self._correction is not None:
+            self._seeds, self._correction = self._correction.directions()[:1], None
+        return found + [self.space.copy(seed) for seed in self._seeds]
 
     def release(self) -> None:
         self.subspace.release()

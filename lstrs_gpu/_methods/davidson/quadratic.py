@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,13 +13,15 @@ from ..._projected.hot_start import Projected
 from ..._projected.spectral import solve_diagonal
 from ..._result import Halt, Status
 from ..._trs.candidate import Candidate
+from ..._trs.certificate.cg_probe import Shifted
 from ..._trs.certificate.proof import Claim
 from ..._trs.optimality import Optimality
 from ..._trs.run import Run
+from .correction import RUN_VECTORS, SNAPSHOTS, Deflated, Linearisation
 from .gram_basis import GramBasis
 from .record import LONGEST_REST, PATIENCE, Record
 from .ritz import RitzPairs, euclidean_pairs, ritz_pairs
-from .subspace import LARGEST, SMALLEST, Residual, Subspace
+from .subspace import LARGEST, OTHER_VECTORS, SMALLEST, Residual, Subspace
 
 # The Ritz vectors that a restart keeps, and the largest n for which a metric gets a whole basis.
 _RITZ_KEPT, _LARGEST_WHOLE = 3, 100
@@ -36,7 +39,10 @@ class QuadraticSubspace(Subspace):
         # With a metric no Lanczos run follows, so a short problem is given a whole basis.
         is_whole = self.basis.M is not None and self.space.size <= _LARGEST_WHOLE
         wanted = max(self.space.size + 1, LARGEST) if is_whole else LARGEST
-        self._reserve(wanted, 2 if self.basis.M is None else 3)
+        self._vectors_each = 2 if self.basis.M is None else 3
+        self._reserve(wanted, self._vectors_each)
+        #: The directions that it holds during a run of CG, which needs the room of the others.
+        self._size_in_runs = max(self.capacity - 2, 2)
         #: The weights of the last two solutions, and the Ritz pairs of the last.
         self._solutions: list[np.ndarray] = []
         self._pairs = RitzPairs(np.empty(0), np.empty((0, 0)))
@@ -106,12 +112,16 @@ class QuadraticSubspace(Subspace):
         weights = projected.direction * (projected.length / scale)
         vector, size = self.basis.residual(weights, multiplier, run.gamma / scale)
         record.add(size := size * scale)
-        relative, aim = run.relative(size, multiplier), tolerance_factor * self._aim(run)
-        run.note("search", multiplier, residual=relative, norm=run.radius * projected.length)
+        self.note(run, size)
+        aim = tolerance_factor * self._aim(run)
         is_all_rounding = self._has_stalled(run, record, is_preconditioned) and (
             size <= run.rounding(100, multiplier) * self.length
         )
         return Residual(vector, size, aim, size <= aim or is_all_rounding)
+
+    def note(self, run: Run, size: float) -> None:
+        relative, norm = run.relative(size, self.multiplier), run.radius * self._projected.length
+        run.note("search", self.multiplier, residual=relative, norm=norm)
 
     def _aim(self, run: Run) -> float:
         return run.aim(self.multiplier, self.length)
@@ -129,16 +139,64 @@ class QuadraticSubspace(Subspace):
 
     def restart(self, run: Run) -> None:
         """Keep x, the lowest Ritz vectors, and the last x, which keeps the rate of CG."""
+        self._keep(run, 2 + min(_RITZ_KEPT, (self.capacity - SMALLEST) // 2))
+
+    def _keep(self, run: Run, count: int) -> None:
+        """Keep the last solutions, and the lowest Ritz vectors up to so many directions."""
         size, solutions, pairs = len(self.basis), self._solutions[::-1], self._pairs
         if not (solutions and solutions[0].size == size == len(pairs.columns)):
             pairs = self._ritz_pairs(run)
-        count = min(_RITZ_KEPT, (self.capacity - SMALLEST) // 2) + 2 - len(solutions)
+        count = max(count - len(solutions), 0)
         kept = np.hstack([np.zeros((size, len(solutions))), pairs.columns[:, :count]])
         for j, weights in enumerate(solutions):
             kept[: weights.size, j] = weights
         first = self.basis.restart(kept)
         self._solutions = [first] if solutions else []
         self._pairs = RitzPairs(pairs.values, pairs.columns[:0])
+
+    def linearise(self, run: Run, size: float) -> Linearisation | None:
+        basis, multiplier, projected = self.basis, self.multiplier, self._projected
+        # A basis that can hold everything never restarts, and CG's own residual hides rounding.
+        if self.capacity > self.space.size or size <= run.rounding(100, multiplier) * self.length:
+            return None
+        # The run has the room that the basis leaves, and that of all other vectors but g.
+        room = (self.capacity - self._size_in_runs) * self._vectors_each + OTHER_VECTORS - 1
+        self._solutions = self._solutions[-1:]
+        self._keep(run, min(len(basis), self._size_in_runs))
+        x, unit = self._solutions[0], max(run.unit, abs(multiplier))
+        N, held = basis.M.matrix if basis.M else basis.gram, int(not projected.interior)
+        # The basis is turned, so that B is diagonal on its part that is tangent to the boundary.
+        turn = np.linalg.qr((N @ x)[:, None], "complete")[0]
+        B, free = basis.A.matrix / unit + multiplier / unit * N, turn[:, held:]
+        values, columns = np.linalg.eigh(free.T @ B @ free)
+        turn[:, held:] = free @ columns
+        basis.rotate(turn)
+        self._solutions = [x := x @ turn]
+        metric, images = (basis.M.operator, basis.M.images) if basis.M else (None, basis.vectors)
+        terms = [(1 / unit, basis.A.images), (multiplier / unit, images)]
+        deflated = [
+            Deflated(basis.vectors[j], value, weight, image[j])
+            for j, value in enumerate(values.tolist(), held)
+            for weight, image in terms
+            if weight and value > 100 * self.space.eps
+        ]
+        shifted = Shifted(basis.A.operator, 0.0 if metric else multiplier, metric, multiplier)
+        return Linearisation(
+            partial(shifted.image, unit),
+            unit,
+            metric,
+            self.space.combine((x * projected.length).tolist(), images),
+            projected.length**2,
+            not projected.interior,
+            basis.g,
+            run.gamma,
+            deflated,
+            min(room - RUN_VECTORS, self._size_in_runs // 3, SNAPSHOTS),
+        )
+
+    def make_room(self, run: Run, count: int) -> None:
+        if len(self) + count > self._size_in_runs:
+            self._keep(run, max(self._size_in_runs - count, 1))
 
     def refresh(self, run: Run) -> None:
         self.restart(run)

@@ -9,6 +9,8 @@ import math
 PATIENCE, LONGEST_REST = 60, 1000
 # A misfit counts as having fallen once it is below this share of the least so far.
 _GAIN = 0.999
+# The iteration is slow if so many steps gain less than a digit. The first few say little.
+_STEPS_PER_DIGIT, _FIRST_STEPS = 16, 8
 
 
 class Record:
@@ -30,6 +32,13 @@ class Record:
     @property
     def steps(self) -> int:
         return len(self.residuals)
+
+    @property
+    def is_slow(self) -> bool:
+        if self.steps < _STEPS_PER_DIGIT + _FIRST_STEPS:
+            return False
+        earlier, later = self.residuals[:-_STEPS_PER_DIGIT], self.residuals[-_STEPS_PER_DIGIT:]
+        return min(later) > min(earlier[-_STEPS_PER_DIGIT:]) / 10
 
     @property
     def idle(self) -> int:

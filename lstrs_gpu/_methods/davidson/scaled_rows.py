@@ -124,6 +124,7 @@ class ScaledRowsDavidson(Davidson):
 
     def _weigh(self, run: Run, multiplier: float, seeds: list[Array]) -> None:
         self.subspace.weigh(run, multiplier)
+        self._correction = None
         self._seeds = [seed / self.subspace.factors for seed in seeds]
 
     def propose(self, run: Run, attempt: int, tolerance_factor: float) -> Steps[Candidate]:

@@ -12,6 +12,7 @@ from ..._trs.candidate import Candidate
 from ..._trs.certificate.proof import Claim
 from ..._trs.problem import Problem
 from ..._trs.run import Run
+from .correction import Linearisation
 from .record import Record
 
 #: The usual size of the basis, and the vectors beside it: g, x, the residual, its preconditioned
@@ -74,6 +75,10 @@ class Subspace(ABC):
         """That of the last solution, which it enters in the record and in the run's history."""
 
     @abstractmethod
+    def note(self, run: Run, size: float) -> None:
+        """Enter a residual of this size in the run's history, with the last solution."""
+
+    @abstractmethod
     def require_progress(self, run: Run, record: Record, is_preconditioned: bool) -> None:
         """Raise ``Halt`` if the iteration has stalled."""
 
@@ -100,6 +105,17 @@ class Subspace(ABC):
     def claim(self, run: Run) -> Claim | None:
         """What makes the last solution global. None if the problem is convex."""
         return None
+
+    def linearise(self, run: Run, size: float) -> Linearisation | None:
+        """For a run of CG from the last solution, whose residual has this size, if one can help.
+
+        It may shrink the basis, to make room for the run.
+        """
+        return None
+
+    def make_room(self, run: Run, count: int) -> None:
+        """For so many directions from a run, so that the next run can be deflated by them all."""
+        return
 
     def precondition(self, apply: Product, vector: Array) -> Array:
         return apply(vector)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ..._backends.matrices.operator import Operator
 from ..._backends.vectors.space import Array, Product
-from ..._krylov.cg import ConjugateGradients, Image, NotDefinite
+from ..._krylov.cg import STEPS_PER_LOOK, ConjugateGradients, Image, NotDefinite
 from ..._result import Halt, Status
 from ..run import Run
 from ..steps import Convergence, Steps
@@ -27,13 +27,15 @@ class Shifted(NamedTuple):
 
     def image(self, unit: float, v: Array) -> Image:
         """Its product with v, divided by ``unit``."""
-        weights, terms = [1 / unit, self.shift / unit], [self.operator.apply(v), v]
-        if self.metric is not None:
+        weights, terms = [1 / unit], [self.operator.apply(v)]
+        if self.shift:
+            weights.append(self.shift / unit)
+            terms.append(v)
+        if self.metric is not None and self.metric_shift:
             weights.append(self.metric_shift / unit)
             terms.append(self.metric.apply(v))
-        space = self.operator.space
-        parts = space.fetch(space.dots(v, *terms)).tolist()
-        return Image(weights, terms, sum(w * part for w, part in zip(weights, parts, strict=True)))
+        total, (curvature,) = self.operator.space.combine_dots(weights, terms, [v], out=terms[0])
+        return Image([1.0], [total], curvature)
 
 
 def probe(
@@ -44,20 +46,25 @@ def probe(
     # The vector that a wrong certificate misses depends on the shift, so the start must be new.
     stream, level = run.problem.risk.draw()
     start = space.random_direction(run.problem.settings.seed, stream)
-    cg = ConjugateGradients(space, partial(shifted.image, unit), start, precondition)
-    goal, steps = level / math.sqrt(space.size), 0
+    goal, noted = level / math.sqrt(space.size), 0
+    cg = ConjugateGradients(space, partial(shifted.image, unit), start, precondition, goal)
     del start
     while cg.size > goal:
-        yield Convergence("probe", steps, math.log(cg.size / goal), claim.multiplier, claim.length)
+        gap = math.log(cg.size / goal)
+        yield Convergence("probe", cg.steps, gap, claim.multiplier, claim.length)
         if run.spare_products < 0:
             raise Halt(Status.MAX_MATVECS)
-        if precondition and steps >= most_steps:
+        if precondition and cg.steps >= most_steps:
             raise NotDefinite
-        if not cg.step():
+        # Steps beyond the end are wasted, so a batch is a small share of those before it.
+        count = min(cg.steps // 4, STEPS_PER_LOOK, run.spare_products // run.operator.check_cost)
+        cg.queue(max(count, 1), run.operator.runs_user_code)
+        cg.look()
+        if not cg.is_curved:
             return cg.direction
         if not cg.size < space.huge**0.25:
             raise NotDefinite if precondition else Halt(Status.STALLED)
-        steps += 1
-        if precondition or steps % _STEPS_PER_NOTE == 0:
+        if precondition or cg.steps >= noted + _STEPS_PER_NOTE:
+            noted = cg.steps
             run.note("probe", claim.multiplier, residual=min(cg.size * math.sqrt(space.size), 1.0))
     return None
