@@ -75,7 +75,8 @@ def test_the_five_point_sweeps_load_a_whole_tile_before_they_use_it(real, archit
 @architectures
 def test_the_vector_kernels_keep_16_bytes_in_flight(real, architecture):
     loops = sass.loops(compiled("vectors", real, architecture)[0])
-    for name in ("combine_dots", "combine_many", "axpy_dots", "divide", "scale", "relax"):
+    combinations = "combine_dots", "combine_quotients", "combine_many"
+    for name in (*combinations, "axpy_dots", "divide", "scale", "relax"):
         assert loops[name][0].in_flight >= 16, (name, loops[name])
 
 
