@@ -20,6 +20,7 @@ from .matrices.statistics import MatrixStatistics
 from .matrices.stencil_form import StencilForm
 from .multigrid.grid import Grid
 from .multigrid.levels import GridLevel, Level, MatrixLevel
+from .vectors.box import BoxSweeps
 from .vectors.space import Array, Product, Space
 
 _DENSE_BLOCK = 1 << 16
@@ -117,6 +118,10 @@ class Backend(Space):
         A is a canonical CSR matrix or a ``StencilForm``, and ``statistics`` are those of D A D.
         """
         return None
+
+    def box_sweeps(self, lower: Array, upper: Array) -> BoxSweeps:
+        """Projections onto a box, and steps to its faces."""
+        return BoxSweeps(self, lower, upper)
 
     def grid_level(self, grid: Grid, paired: tuple[bool, ...]) -> Level:
         """A level of the geometric multigrid, whose next level pairs cells along some axes."""

@@ -10,7 +10,7 @@ from functools import partial
 from .._krylov.eigensolvers import is_ours
 from .._methods import dense
 from .._methods.bordered import BorderedMethod
-from .._methods.bounded import active_set
+from .._methods.bounded import active_set, unbounded
 from .._methods.bounded.search import ProjectedMethod
 from .._methods.davidson.fit import FitSubspace
 from .._methods.davidson.loop import Davidson
@@ -26,9 +26,6 @@ from .._trs.fit.bounded_optimality import BoundedOptimality
 from .._trs.fit.optimality import FitOptimality
 from .._trs.optimality import Optimality
 from .._trs.run import Run
-
-# Up to this many unknowns on the host, the active-set method is the faster one for bounds.
-_LARGEST_DIRECT = 40
 
 Preconditioned = Callable[[Builder | None, Start], Method]
 
@@ -51,7 +48,7 @@ def attempts_for(
 ) -> list[Attempt]:
     """Each attempt is made once those before it have stalled. ``builder`` is a named one."""
     if isinstance(optimality, BoundedOptimality):
-        return _within_bounds(optimality, builder)
+        return _within_bounds(run, optimality, builder)
     if isinstance(optimality, FitOptimality):
         return _for_fit(run, optimality, builder)
     if scaled_rows:
@@ -114,19 +111,41 @@ def _for_fit(run: Run, optimality: FitOptimality, builder: Builder | None) -> li
     return [*_named(davidson, builder), plain, *last]
 
 
-def _within_bounds(optimality: BoundedOptimality, builder: Builder | None) -> list[Attempt]:
-    """The projected method, until it has cost about as much as the active-set method would."""
-    space, has_direct = optimality.problem.space, active_set.is_affordable(optimality.fit)
-    most_steps = 200 + 4 * space.size if has_direct else math.inf
+def _within_bounds(
+    run: Run, optimality: BoundedOptimality, builder: Builder | None
+) -> list[Attempt]:
+    """The methods that need only products, until they have cost as much as the direct one would."""
+    fit = optimality.fit
+    price = active_set.price(fit)
 
-    def projected(builder: Builder | None, start: Start) -> Method:
-        return ProjectedMethod(optimality, builder, most_steps)
+    def projected(price: active_set.Price) -> list[Attempt]:
+        def make(builder: Builder | None, start: Start) -> Method:
+            return ProjectedMethod(optimality, builder, price)
+
+        return _named(make, builder) or [Attempt(partial(make, None), preconditioned=make)]
 
     def direct() -> list[Attempt]:
-        return [Attempt(lambda _: active_set.ActiveSet(optimality))] if has_direct else []
+        return [Attempt(lambda _: active_set.ActiveSet(optimality))]
 
-    is_small = space.on_host and space.size <= _LARGEST_DIRECT and builder is None
-    iterative = _named(projected, builder) or [
-        Attempt(partial(projected, None), preconditioned=projected)
-    ]
-    return (direct() if is_small else []) + iterative + direct()
+    free = [] if fit.needs_bounds else _for_fit(run, optimality.inside, builder)
+    free = [_unless_bounds_bind(optimality, attempt) for attempt in free]
+    if price.with_ball == math.inf:
+        return free + projected(price)
+    # Where rounding stalls the direct method, the projected one gets the steps that it may need.
+    patient = projected(active_set.by_products(fit))
+    if price.is_small and builder is None:
+        return direct() + free + patient + direct()
+    return free + projected(price) + direct() + patient
+
+
+def _unless_bounds_bind(optimality: BoundedOptimality, attempt: Attempt) -> Attempt:
+    """From an attempt at the fit without its bounds."""
+
+    def wrapped(make: Callable[..., Method], *arguments: Builder | Start | None) -> Method:
+        return unbounded.UnboundedMethod(optimality, partial(make, *arguments))
+
+    return Attempt(
+        partial(wrapped, attempt.start),
+        lambda left: not optimality.fit.needs_bounds and attempt.applies(left),
+        attempt.preconditioned and partial(wrapped, attempt.preconditioned),
+    )

@@ -26,7 +26,7 @@ from .._trs.fit.problem import FitProblem
 from .._trs.problem import Problem
 from .._trs.run import Run
 from .._trs.steps import Convergence, Steps
-from .attempts import Attempt
+from .attempts import Attempt, Preconditioned
 from .forecast import Forecast
 
 #: Prices and forecasts are rough, so a change of method must promise to gain this factor.
@@ -61,6 +61,7 @@ class Auto:
     def __init__(self, problem: Problem, pencil: Callable[[], Pencil]) -> None:
         self.problem, self._new_pencil = problem, pencil
         self._prospects: list[Prospect] | None = None
+        self._job: Preconditioned | None = None
         self._trial: Attempt | None = None
         self._tried: Prospect | None = None
         #: Whether a preconditioned solution may be another than the one that is wanted.
@@ -82,6 +83,11 @@ class Auto:
             self._tested.hear(report)
             self._judge_trial(self._tried)
         elif attempt.preconditioned is not None:
+            if attempt.preconditioned is not (self._job or attempt.preconditioned):
+                # A fit has met its bounds, so what was tried without them may be tried again.
+                self._prospects = None
+                self.begin()
+            self._job = attempt.preconditioned
             self._plain.hear(report)
             if self._plain.steps >= self._next_review:
                 self._next_review = REVIEW * self._plain.steps + 1

@@ -240,7 +240,8 @@ class Driver:
         """Drop the first attempt for the next one that applies. False if there is none."""
         attempt = self._attempts[0]
         # No other method does better with products that are coarser than their type.
-        if len(self._attempts) == 1 or diagnosis.has_coarse_products(run):
+        is_shortcut = attempt.method is not None and attempt.method.is_shortcut
+        if len(self._attempts) == 1 or (not is_shortcut and diagnosis.has_coarse_products(run)):
             return False
         left = self._refused or (attempt.method and _unless_halted(attempt.method.hand_over, run))
         # Evidence may hold a whole basis, which must go before the next method makes its own.

@@ -221,6 +221,9 @@ class LanczosMethod(Method):
             vectors.append(self.space.copy(self.certifier.probe.eigenvector(lowest)))
         return vectors
 
+    def present_point(self, run: Run) -> Candidate | None:
+        return None if self._replay_cost else self.salvage(run)
+
     def salvage(self, run: Run) -> Candidate | None:
         """The best point that the work so far gives, within the products held back for it."""
         lowest = self.certifier.lowest

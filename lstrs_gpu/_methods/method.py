@@ -37,6 +37,9 @@ class Method(ABC):
     on raises ``Halt``. After ``STALLED``, the driver makes its next attempt.
     """
 
+    #: Whether it may give way for reasons of its own, which say nothing about the products.
+    is_shortcut = False
+
     def __init__(self, optimality: Optimality) -> None:
         self.problem, self.certifier = optimality.problem, optimality.certifier
         self.space = optimality.problem.space
@@ -71,6 +74,10 @@ class Method(ABC):
     def hand_over(self, run: Run) -> Candidate | None:
         """As ``salvage``, where that is free. The next method may start from it."""
         return None
+
+    def present_point(self, run: Run) -> Candidate | None:
+        """Where it stands, if that takes no product. It can go on afterwards."""
+        return self.hand_over(run)
 
     def directions(self, run: Run) -> list[Array]:
         """New vectors that another method could start from, as far as they cost no product."""

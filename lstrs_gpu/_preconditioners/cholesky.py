@@ -36,6 +36,14 @@ class Cholesky(Builder):
         self.apply_cost = ranks.largest(layout.solve_cost) + costs.round_trip(pencil.space)
         #: The highest shift that has failed, and the lowest that has not.
         self._failed, self._factored = -math.inf, math.inf
+        #: For each entry of the pattern, whether it ties a variable that is not free to another.
+        self._is_cut: np.ndarray | None = None
+
+    def restrict(self, free: Array) -> bool:
+        pattern, is_held = self.pencil.pattern, libraries.to_host(free) == 0
+        rows = np.repeat(np.arange(is_held.size, dtype=np.int32), np.diff(pattern.indptr))
+        self._is_cut = (is_held[rows] | is_held[pattern.indices]) & (rows != pattern.indices)
+        return True
 
     def set_up(self, multiplier: float, margin: float) -> Inverse:
         pencil, space = self.pencil, self.pencil.space
@@ -88,7 +96,10 @@ class Cholesky(Builder):
 
     def _factor(self, shift: float, lift: np.ndarray) -> factors.Solve | None:
         try:
-            return self._layout.factor(self.pencil.at(shift, lift))
+            matrix = self.pencil.at(shift, lift)
+            if self._is_cut is not None:
+                matrix.data[self._is_cut] = 0
+            return self._layout.factor(matrix)
         except MemoryError:
             raise TooLarge(
                 "for the preconditioner, the factor of 'cholesky' is too large for the host's "

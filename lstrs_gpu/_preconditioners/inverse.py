@@ -43,6 +43,10 @@ class Builder(ABC):
         """The counted work of the first set-up, which may do more than the later ones."""
         return self.setup_cost
 
+    def restrict(self, free: Array) -> bool:
+        """From now on, invert only the block of the variables in this mask. False if it cannot."""
+        return False
+
     @abstractmethod
     def set_up(self, multiplier: float, margin: float) -> Inverse:
         """``margin`` guesses how far A + multiplier·M may be from semidefinite."""

@@ -66,6 +66,10 @@ class Optimality:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.certifier = problem, Certifier(problem)
 
+    def for_candidate(self, candidate: Candidate) -> Optimality:
+        """The conditions that this kind of candidate must meet."""
+        return self
+
     def conditions(self) -> Sequence[Condition]:
         """All but the one on curvature, which is dear and so comes last."""
         return (

@@ -25,6 +25,7 @@ def verify(
     help_to_prove: Callable[[Run, Claim], Steps[None]],
 ) -> Steps[Result | Remedy | None]:
     """A success; or the remedy for a condition that fails; or None if more accuracy may do."""
+    optimality = optimality.for_candidate(candidate)
     measured = optimality.measure(run, candidate)
     for condition in optimality.conditions():
         if not condition.holds(run, candidate, measured):

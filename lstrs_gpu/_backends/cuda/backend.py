@@ -17,7 +17,9 @@ from ..matrices.statistics import MatrixStatistics
 from ..matrices.stencil_form import StencilForm
 from ..multigrid.grid import Grid
 from ..multigrid.levels import Level
+from ..vectors.box import BoxSweeps
 from ..vectors.space import Array, Product
+from .box import CudaBoxSweeps
 from .levels import LARGEST_DENSE_IN_BLOCK, BlockCycle, CudaGridLevel, CudaMatrixLevel
 from .operator import CudaOperator, stencil_sweeper
 from .rows import RowSweeper, bands_of, csr_statistics, device_csr, diagonal_of
@@ -66,6 +68,9 @@ class CudaBackend(CudaSpace):
         if not form.n:
             return super().stencil_operator(form, statistics, room)
         return CudaOperator(stencil_sweeper(self, form), statistics, room)
+
+    def box_sweeps(self, lower: Array, upper: Array) -> BoxSweeps:
+        return CudaBoxSweeps(self, (lower, upper), self._launch, self._scalars.take)
 
     def grid_level(self, grid: Grid, paired: tuple[bool, ...]) -> Level:
         return CudaGridLevel(self, grid, paired)

@@ -15,7 +15,10 @@ MOST_TERMS, MOST_DOTS, MOST_ROTATED = 48, 16, 16
 # A kernel's arguments may take 4 KiB. With four resident blocks, a thread can spare half of its
 # registers for loads.
 _MOST_BY_VALUE, _REGISTER_BYTES = 400, 128
-VECTORS = ("vectors.cu",)
+VECTORS = (
+    "vectors.cu",
+    "box.cu",
+)
 GRID, CSR_LEVEL = ("grid.cu", "cycle.cu"), ("csr.cu", "csr_level.cu", "cycle.cu")
 CSR, STENCIL = ("csr.cu", "sweeps.cu"), ("stencil.cu", "sweeps.cu")
 _C_TYPES = {"float32": "float", "float64": "double", "int32": "int", "int64": "long_t"}

@@ -1,22 +1,26 @@
 """The direct method, for a fit with few unknowns: an active-set method on the entries of K.
 
-It follows Lawson and Hanson (Solving Least Squares Problems, 1974, chapter 23), with the fit in the
-ball solved on each face by a generalised singular value decomposition. KᵀK is never formed.
+``lawson_hanson`` finds the face for a fixed μ. The fit in the ball is then solved on that face by a
+generalised singular value decomposition, which gives the next μ. The last changes of the face are
+made with that decomposition too, since it tells rounding from data. KᵀK is never formed.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
 from ..._backends import libraries
 from ..._backends.placement import make_backend
 from ..._backends.system.ranks import ALONE
 from ..._backends.vectors.space import Array, Space
 from ..._operators.metric import require_semidefinite
+from ..._operators.rectangular import Rectangular
 from ..._result import Halt, Status
 from ..._trs.box.box import Box
 from ..._trs.candidate import Candidate
@@ -26,54 +30,61 @@ from ..._trs.fit.scaled import Iterate, weights
 from ..._trs.run import Run
 from ..._trs.steps import Convergence, Steps
 from ..method import Method
-from . import tradeoff
-from .tradeoff import Term
+from . import lawson_hanson, tradeoff
+from .face import Face
 
-_MOST_UNKNOWNS, _MOST_BYTES = 1200, 1 << 28
+_MOST_UNKNOWNS, _MOST_BYTES = 2000, 1 << 28
+# Up to so many unknowns on the host, its exact steps alone are the fastest method.
+_FEW_UNKNOWNS = 40
 # A product with a unit vector is zero to rounding below this many ε of the operator's norm.
 _LOST = 4
+# From this share of nonzeros on, K counts as dense.
+_DENSE_SHARE = 0.1
+# The calls of a projected step take as long as reading so many entries of K. That method needs
+# the second number of steps even for an easy fit.
+_STEP_ENTRIES, _FEWEST_STEPS = 3e5, 30
+# The most values of μ to solve for, and the factor by which it moves where nothing is known.
+_MOST_MULTIPLIERS, _STRIDE = 30, 100.0
 
 
-def is_affordable(fit: BoundedFit) -> bool:
-    """Whether the entries of K and of the metric fit in the host's memory and in the products."""
-    n, settings = fit.space.size, fit.problem.settings
-    rows = fit.range.size + fit.metric_range.size
-    room = fit.space.ranks.smallest(min(settings.memory or math.inf, _MOST_BYTES))
-    has_products = settings.max_matvecs is None or settings.max_matvecs > 4 * n + 20
-    return n <= _MOST_UNKNOWNS and 8 * n * (2 * rows + 8 * n) <= room and has_products
+class Price(NamedTuple):
+    """What this method costs, in steps of the projected one. It is infinite if it does not fit."""
+
+    with_ball: float = math.inf
+    without_ball: float = math.inf
+    #: Whether nothing else is worth a try before it.
+    is_small: bool = False
 
 
-def _svd(matrix: np.ndarray, full: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    try:
-        return np.linalg.svd(matrix, full_matrices=full)
-    except np.linalg.LinAlgError:
-        return scipy.linalg.svd(matrix, full_matrices=full, lapack_driver="gesvd")
+def price(fit: BoundedFit) -> Price:
+    """The entries of K and of the metric must fit in the host's memory and in the products."""
+    m, n, settings = fit.range.size, fit.space.size, fit.problem.settings
+    if n > _MOST_UNKNOWNS or (settings.max_matvecs or math.inf) <= 4 * n + 20:
+        return Price()
+    K = _known_entries(fit.problem.operator.pair) if fit.space.on_host else None
+    is_dense = K is not None and K.size >= _DENSE_SHARE * m * n
+    # Whoever holds a dense K has room for a few copies of it.
+    room = settings.memory or (_MOST_BYTES + is_dense * 8 * n * (4 * m + 8 * n))
+    if 8 * n * (2 * (m + fit.metric_range.size) + 8 * n) > fit.space.ranks.smallest(room):
+        return Price()
+    is_few = fit.space.on_host and n <= _FEW_UNKNOWNS
+    if is_few or not is_dense:
+        return by_products(fit)._replace(is_small=is_few)
+    # Each column that joins the face takes a pass over K, and with a ball over L too. Far fewer
+    # join it without a ball.
+    step = _STEP_ENTRIES + 2 * m * n
+    with_ball, without_ball = (m + n) * n * n / 2 / step, m * n * min(m, n) / 8 / step
+    return Price(with_ball, without_ball, with_ball < _FEWEST_STEPS)
 
 
-class Face:
-    """A basis X of the free variables, in which K X and L X both have orthogonal columns."""
+def by_products(fit: BoundedFit) -> Price:
+    """For a K whose products are far cheaper than a pass over a dense copy of it."""
+    return Price(200 + 4 * fit.space.size)
 
-    def __init__(self, K: np.ndarray, L: np.ndarray, K_noise: float, L_noise: float) -> None:
-        """Each noise is the size below which a product with a unit vector counts as zero."""
-        left, values, right = _svd(np.vstack([K, L]))
-        kept = values > K_noise
-        top, bottom = left[: len(K), kept], left[len(K) :, kept]
-        rotation = _svd(top, full=len(K) < top.shape[1])[2].T
-        # Where K dominates, only L's own singular values tell the directions apart (Van Loan).
-        large = np.linalg.norm(top @ rotation, axis=0) > math.sqrt(0.5)
-        block = bottom @ rotation[:, large]
-        rotation[:, large] = rotation[:, large] @ _svd(block, full=len(L) < block.shape[1])[2].T
-        self.basis = (right[kept].T / values[kept]) @ rotation
-        lengths = np.linalg.norm(self.basis, axis=0)
-        self.K_images, self.L_images = (
-            images * (np.linalg.norm(images, axis=0) > noise * lengths)
-            for images, noise in ((top @ rotation, K_noise), (bottom @ rotation, L_noise))
-        )
 
-    def terms(self, error: np.ndarray, image: np.ndarray) -> tuple[Term, Term]:
-        """From Ky − b and Ly."""
-        K, L = self.K_images, self.L_images
-        return Term((K * K).sum(axis=0), error @ K), Term((L * L).sum(axis=0), image @ L)
+def _known_entries(pair: Rectangular) -> Any:
+    """As a dense or sparse matrix on the host, if they take no product."""
+    return pair.columns() if pair.columns and pair.domain.ranks.count == 1 else None
 
 
 class ActiveSet(Method):
@@ -86,6 +97,7 @@ class ActiveSet(Method):
         box = self.fit.box
         #: The sizes below which a product of K, and of L, with a unit vector counts as zero.
         self._noise = 0.0, 0.0
+        self._face: Face | None = None
         self._box = Box(host, _whole(self.space, box.lower), _whole(self.space, box.upper))
 
     def propose(self, run: Run, attempt: int, tolerance_factor: float) -> Steps[Candidate]:
@@ -98,7 +110,9 @@ class ActiveSet(Method):
             # A noise near float32's rounding is decided by singular values that count as zero.
             self._noise = max(self._noise[0] / 64, _LOST * box.space.eps), self._noise[1]
         y = _whole(self.space, start.at.y)
-        free, count, record = box.inside(y) > 0, 1, None
+        free, count, record, self._face = box.inside(y) > 0, 1, None, None
+        if not attempt and y.size > _FEW_UNKNOWNS:
+            y, free = self._approach(run, y, start.multiplier)
         # Between two gains beyond rounding, a variable is released only once. So nothing cycles.
         released = np.zeros(y.size, bool)
         for steps in range(100 + 30 * y.size):
@@ -122,6 +136,52 @@ class ActiveSet(Method):
                 return self.optimality.candidate(fit.record(self._on_backend(at), multiplier))
         raise Halt(Status.STALLED)
 
+    def _approach(self, run: Run, y: np.ndarray, guess: float) -> tuple[np.ndarray, np.ndarray]:
+        """A point and a face near the solution's, by solving for one μ after another."""
+        fit, low, high = self.fit, -1.0, math.inf
+        multiplier, is_cold = fit.given_multiplier or (guess if guess < math.inf else 0.0), True
+        for _ in range(_MOST_MULTIPLIERS):
+            y, free = self._solve_for(run, multiplier, y, is_cold)
+            if self._face is not None and (free == self._face.free).all():
+                break
+            at = self._measured(y)
+            terms = self._face_of(free).terms(at.error, at.roughness)
+            if (wanted := tradeoff.best_multiplier(fit, at, *terms)) == multiplier:
+                break
+            low, high = (multiplier, high) if wanted > multiplier else (low, multiplier)
+            if not low < wanted < high:
+                middle = math.sqrt(low * high) if low > 0 else min(high / _STRIDE, 1.0)
+                wanted, self._face = min(middle, low * _STRIDE) if low > 0 else middle, None
+            # Updates pay only while the face changes little.
+            is_cold, multiplier = not multiplier / _STRIDE < wanted < multiplier * _STRIDE, wanted
+        return y, free
+
+    def _solve_for(
+        self, run: Run, multiplier: float, y: np.ndarray, is_cold: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The Lagrangian's minimiser in the box, and its free variables."""
+        box, A, b, (a, c) = self._box, self._K, self._b, map(math.sqrt, weights(multiplier))
+        if multiplier:
+            L = np.eye(y.size) if self._L is None else self._L
+            A, b = np.vstack([a * A, c * L]), np.append(a * b, np.zeros(len(L)))
+
+        def report() -> None:
+            run.note("active_set", multiplier * self.fit.multiplier_unit)
+
+        report()
+        run.count(iterations=1)
+        if is_cold and (found := lawson_hanson.from_corner(A, b, box)) is not None:
+            return found, box.inside(found) > 0
+        # Without a ball the search leaves far more variables free than the solution has.
+        start = y if multiplier else box.project(np.zeros(y.size))
+        return lawson_hanson.from_point(A, b, box, start, _LOST * self.space.eps, report)
+
+    def _face_of(self, free: np.ndarray) -> Face:
+        if self._face is None or (free != self._face.free).any():
+            self._face = None  # Its room is needed for the next one.
+            self._face = Face(self._K, self._L, free, self._noise)
+        return self._face
+
     def _is_better(self, at: Iterate, record: Iterate) -> bool:
         """Beyond rounding: in the constraint until that is met, and then in the objective."""
         fit = self.fit
@@ -134,11 +194,10 @@ class ActiveSet(Method):
 
     def _solve_face(self, y: np.ndarray, free: np.ndarray) -> tuple[Iterate, float, np.ndarray]:
         """Move towards the face's solution. Also gives its μ, and the variables in the way."""
-        fit, box, K, L = self.fit, self._box, self._K, self._L
-        face, path = Face(K[:, free], L[:, free], *self._noise), np.zeros(y.size)
+        fit, box, face, path = self.fit, self._box, self._face_of(free), np.zeros(y.size)
         # The second pass refines the first.
         for _ in range(2):
-            at = self._iterate(y, K @ y - self._b, L @ y)
+            at = self._measured(y)
             misfit, norm = face.terms(at.error, at.roughness)
             multiplier = tradeoff.best_multiplier(fit, at, misfit, norm)
             factors = tradeoff.step(misfit, norm, multiplier)
@@ -149,45 +208,62 @@ class ActiveSet(Method):
             if blocks.any():
                 y = box.advance(y, path, box.reach(y, path * blocks))
                 blocked = blocks & (box.room(y, path) == 0)
-                return self._iterate(y, K @ y - self._b, L @ y), multiplier, blocked
+                return self._measured(y), multiplier, blocked
             y, error = box.advance(y, path, 1.0), at.error + face.K_images @ factors
-        image = at.roughness + face.L_images @ factors if fit.factor else L @ y
+        image = at.roughness + face.L_images @ factors if fit.factor else self._image(y)
         return self._iterate(y, error, image), multiplier, blocks
+
+    def _image(self, y: np.ndarray) -> np.ndarray:
+        return y if self._L is None else self._L @ y
+
+    def _measured(self, y: np.ndarray) -> Iterate:
+        return self._iterate(y, self._K @ y - self._b, self._image(y))
 
     def _iterate(self, y: np.ndarray, error: np.ndarray, image: np.ndarray) -> Iterate:
         """Its ``roughness`` is the ``image`` under this method's own L."""
-        gradients, norm = (error @ self._K, image @ self._L), scipy.linalg.blas.dnrm2
+        gradients = error @ self._K, image if self._L is None else image @ self._L
+        norm = scipy.linalg.blas.dnrm2
         return Iterate(y, error, image, *gradients, norm(error), norm(image), norm(y))
 
     def _on_backend(self, at: Iterate) -> Iterate:
         fit = self.fit
         fit.require_products(1)
-        y, error = _part(fit.space, at.y), _part(fit.range, self._range_basis @ at.error)
+        error = at.error if self._range_basis is None else self._range_basis @ at.error
+        y, error = _part(fit.space, at.y), _part(fit.range, error)
         if fit.factor:
             return fit.iterate(y, error, _part(fit.metric_range, self._L_basis @ at.roughness))
         return fit.iterate(y, error, fit.metric_image(y))
 
     def _read_entries(self) -> None:
-        """K and b in an orthonormal basis of their range, and an L with LᵀL = M."""
-        fit, n, eps = self.fit, self.space.size, self.space.eps
-        fit.require_products(n)
-        both = np.column_stack([self._entries(fit.forward, fit.range), _whole(fit.range, fit.b)])
-        self._range_basis, triangle = np.linalg.qr(both)
-        self._K, self._b, L_noise = triangle[:, :n], triangle[:, n], _LOST * eps
-        if fit.metric is None:
-            self._L = np.eye(n)
-        elif fit.factor:
+        """K and b, and an L with LᵀL = M. None stands for the identity."""
+        fit, n, eps, L_noise = self.fit, self.space.size, self.space.eps, _LOST * self.space.eps
+        self._K, self._b, self._range_basis = self._entries_of_K(), _whole(fit.range, fit.b), None
+        # Fewer rows pay only where many faces are solved, which a plain fit by ``nnls`` is spared.
+        is_plain = not (fit.has_noise or (fit.latest and fit.latest.multiplier))
+        if n <= _FEW_UNKNOWNS or (len(self._K) > 2 * n and not is_plain):
+            self._range_basis, triangle = np.linalg.qr(np.column_stack([self._K, self._b]))
+            self._K, self._b = triangle[:, :n], triangle[:, n]
+        self._L: np.ndarray | None = None
+        if fit.factor:
             self._L_basis, self._L = np.linalg.qr(self._entries(fit.metric_image, fit.metric_range))
             # L is known to the backend's precision, and factored in float64.
             of_factors = 4 * self._box.space.eps * float(np.linalg.norm(self._L))
             L_noise = _LOST * max(eps * math.sqrt(fit.M_norm), of_factors)
-        else:
+        elif fit.metric:
             values, vectors = np.linalg.eigh(self._entries(fit.metric_image, fit.space))
             fit.metric.observe_norm(float(values[-1]))
             require_semidefinite(fit.metric, float(values[0]))
             L_noise = math.sqrt(L_noise * values[-1])
             self._L = np.sqrt(values * (values > L_noise**2))[:, None] * vectors.T
         self._noise = _LOST * eps * fit.K_norm, float(L_noise)
+
+    def _entries_of_K(self) -> np.ndarray:
+        fit, scaling = self.fit, self.problem.scaling
+        if (K := _known_entries(fit.problem.operator.pair)) is None:
+            fit.require_products(self.space.size)
+            return self._entries(fit.forward, fit.range)
+        diagonal = _whole(self.space, scaling.diagonal) if scaling else np.ones(self.space.size)
+        return (K.toarray() if scipy.sparse.issparse(K) else K) / (diagonal * fit.K_unit)
 
     def _entries(self, product: Callable[[Array], Array], target: Space) -> np.ndarray:
         columns = [_whole(target, product(_part(self.space, v))) for v in np.eye(self.space.size)]

@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backends.vectors.space import Array, Space
+from ..._backends.vectors.space import Array, Scalar
 from ..._projected.spectral import solve_diagonal
+from ..._result import Halt, Status
 from ..._trs.fit.bounded import BoundedFit
 from ..._trs.fit.scaled import Iterate, weights
 from ..._trs.run import Run
@@ -86,14 +87,31 @@ def tangent(misfit: Term, norm: Term, multiplier: float) -> np.ndarray:
     return direction / (np.abs(direction).max(initial=0.0) or 1.0)
 
 
-def gram(space: Space, vectors: Sequence[Array], images: Sequence[Array]) -> np.ndarray:
-    """The symmetric matrix of their inner products."""
-    dots = [dot for j, v in enumerate(vectors) for dot in space.dots(v, *images[: j + 1])]
-    matrix, entries = np.empty((len(vectors),) * 2), iter(space.fetch(dots).tolist())
-    for j in range(len(vectors)):
-        for i in range(j + 1):
-            matrix[i, j] = matrix[j, i] = next(entries)
-    return matrix
+def inner_products(
+    fit: BoundedFit, at: Iterate, vectors: Sequence[Array], *images: Sequence[Array]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From directions V with their images under K and the metric, and with one wait.
+
+    They are the two Gram matrices, and Vᵀ times the two gradients as rows.
+    """
+    (K_images, M_images), count = images, len(vectors)
+    dots: list[Scalar] = []
+    for j, v in enumerate(vectors):
+        dots += fit.range.dots(K_images[j], *K_images[: j + 1])
+        if fit.factor:
+            dots += fit.metric_range.dots(M_images[j], *M_images[: j + 1])
+        others = () if fit.factor else M_images[: j + 1]
+        dots += fit.space.dots(v, *others, at.fit_gradient, at.norm_gradient)
+    entries = iter(fit.space.fetch(dots).tolist())
+    grams, slopes = np.empty((2, count, count)), np.empty((2, count))
+    for j in range(count):
+        for gram in grams:
+            for i in range(j + 1):
+                gram[i, j] = gram[j, i] = next(entries)
+        slopes[:, j] = next(entries), next(entries)
+    if not np.isfinite(grams).all():
+        raise Halt(Status.NOT_FINITE)
+    return grams[0], grams[1], slopes
 
 
 def diagonalise(

@@ -36,7 +36,7 @@ class BoxQuadratic:
     def search(self, start: Trial, path: Array) -> Trial:
         """Backtrack along ``path``, bent into the box. It gives ``start`` if nothing is lower."""
         box = self.box
-        path = path * box.mask(box.room(start.z, path) > 0)
+        path = box.unblocked(start.z, path)
         length, straight = 1.0, min(box.reach(start.z, path), 1.0)
         for left in reversed(range(_TRIALS)):
             trial, slope = self.moved(start, box.advance(start.z, path, length))

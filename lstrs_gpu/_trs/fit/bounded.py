@@ -8,11 +8,12 @@ Only a diagonal C takes a box to a box, so any other scaling comes here as a met
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..._backends.vectors.space import Array
 from ..._result import Halt, Status
 from ..box.box import Box
+from ..candidate import Candidate
 from ..run import Run
 from .problem import FitProblem
 from .scaled import Iterate, ScaledFit
@@ -49,6 +50,16 @@ class BoundedFit(ScaledFit):
         #: The best point so far, and the last. None until a method has begun.
         self.best: PrimalDual | None = None
         self.latest: PrimalDual | None = None
+        #: Whether points are kept without their images, to save memory.
+        self.is_lean = False
+        #: A y to start from, with its μ if that is known.
+        self.guess: tuple[Array, float] | None = None
+        #: Whether the methods that ignore the bounds are of no use.
+        self.needs_bounds = False
+        if problem.start is not None:
+            y = self._in_units(self._from_x(problem.start))
+            self.guess = y, math.nan
+            self.needs_bounds = self.box.count(self.box.inside(y)) < space.size
 
     # Variables
 
@@ -62,6 +73,14 @@ class BoundedFit(ScaledFit):
         is_far = xp.abs(bound) > far
         infinite = xp.where(is_far, bound, self.space.zeros() + 1.0) * math.inf
         return xp.where(is_far, infinite, xp.where(is_far, infinite, bound) / self.unit)
+
+    def from_candidate(self, candidate: Candidate) -> Array:
+        """The y of a method that ignores the bounds."""
+        length = min(self.run.radius * candidate.length / self.unit, self.space.huge)
+        return self.space.scale(self.space.copy(candidate.direction), length)
+
+    def to_user(self, y: Array) -> Any:
+        return self.problem.restore_x(self.to_x(y))
 
     def to_x(self, y: Array) -> Array:
         """What lies on a bound here lies exactly on the user's."""
@@ -136,32 +155,39 @@ class BoundedFit(ScaledFit):
     # Progress
 
     def start(self) -> PrimalDual:
-        """Where the last method ended; or the user's guess, or the box's nearest point to x0."""
+        """Where the last method ended; or the guess, if it is better than the nearest point."""
         if self.latest is not None:
-            return self.latest
+            return PrimalDual(self.restored(self.latest.at), self.latest.multiplier)
+        nearest, guess, self.guess = self.nearest(), self.guess, None
+        self.record(*nearest)
+        # With μ = ∞ the nearest point is the answer, unless a metric has another.
+        is_settled = nearest.multiplier == math.inf and not (self.metric and nearest.at.norm)
+        if guess is None or is_settled or self.run.spare_products < 2:
+            return nearest
+        y, multiplier = self.box.project(guess[0]), guess[1]
+        if not self.space.norm(y) < self.space.huge**0.25:
+            return nearest
+        at = self.measure(y)
+        multiplier = self._likely_multiplier(at) if math.isnan(multiplier) else multiplier
+        is_better = self.lagrangian(at, multiplier) < self.lagrangian(nearest.at, multiplier)
+        return self.record(at, multiplier) if is_better else nearest
+
+    def nearest(self) -> PrimalDual:
+        """The point of the box that is nearest to x0."""
         self.require_products(2)
         at = self.measure(self.box.project(self.space.zeros()))
         is_feasible = self.is_feasible(at)
         if is_feasible and not (self.has_noise or self.metric):
             self.least_constraint = at.norm
         multiplier = self.objective_alone if is_feasible else self.constraint_alone
-        nearest = self.record(at, self.given_multiplier or multiplier)
-        # With μ = ∞ the nearest point is the answer, unless a metric has another.
-        is_settled = multiplier == math.inf and not (self.metric and at.norm)
-        if self.problem.start is None or is_settled or self.run.spare_products < 2:
-            return nearest
-        return self.consider(self._in_units(self._from_x(self.problem.start)))
+        return PrimalDual(at, self.given_multiplier or multiplier)
 
-    def consider(self, guess: Array) -> PrimalDual:
-        """Go on from a guess at y, unless its projection is worse than the last point."""
-        last, y = self.start(), self.box.project(guess)
-        if not self.space.norm(y) < self.space.huge**0.25:
-            return last
+    def restored(self, at: Iterate) -> Iterate:
+        """With its images, which take products if they were not kept."""
+        if at.error is not None:
+            return at
         self.require_products(2)
-        at = self.measure(y)
-        multiplier = self._likely_multiplier(at)
-        is_better = self.lagrangian(at, multiplier) < self.lagrangian(last.at, multiplier)
-        return self.record(at, multiplier) if is_better else last
+        return self.measure(at.y)
 
     def _likely_multiplier(self, at: Iterate) -> float:
         """The μ that leaves the least gradient on the variables that are inside their bounds."""
@@ -177,7 +203,8 @@ class BoundedFit(ScaledFit):
         def rank(point: Iterate) -> tuple[float, float]:
             return 0.0 if self.is_feasible(point) else self.constraint(point), self.objective(point)
 
-        self.latest = PrimalDual(at, multiplier)
+        without_images = PrimalDual(at._replace(error=None, roughness=None), multiplier)
+        self.latest = without_images if self.is_lean else PrimalDual(at, multiplier)
         if self.best is None or rank(at) <= rank(self.best.at):
-            self.best = self.latest
-        return self.latest
+            self.best = without_images
+        return PrimalDual(at, multiplier)

@@ -6,6 +6,7 @@ projected gradient vanishes, it meets the target, and duality shows that no poin
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,12 +15,13 @@ from ..._result import SUCCESS_MESSAGES, Certificate, Halt, Result, Status
 from .. import diagnosis
 from ..candidate import Candidate, Duals, Measurement
 from ..certificate.proof import ROUNDING_TOLERANCE, Claim
-from ..optimality import ROUNDINGS_OF_G, Condition, Remedy
+from ..optimality import ROUNDINGS_OF_G, Condition, Optimality, Remedy
 from ..run import Run
 from ..targets import Reached
 from .bounded import BoundedFit, PrimalDual
 from .columns import Point
 from .duality import Duality, Seen
+from .inside_box import InsideBox
 from .least_misfit import ROUNDINGS_OF_MISFIT
 from .optimality import ColumnOptimality, metric_caveats
 from .problem import FitProblem
@@ -40,6 +42,11 @@ class BoundedOptimality(ColumnOptimality):
         super().__init__(problem)
         self.fit = BoundedFit(problem, run)
         self.duality = Duality(self.fit)
+        self.inside = InsideBox(self.fit, self.certifier)
+
+    def for_candidate(self, candidate: Candidate) -> Optimality:
+        """Only the methods that ignore the bounds give a direction."""
+        return self if candidate.direction is None else self.inside
 
     def candidate(self, offer: PrimalDual) -> Candidate:
         """It keeps y itself, since a direction and a length would not land exactly on a bound."""
@@ -207,13 +214,19 @@ class BoundedOptimality(ColumnOptimality):
         fit, at, multiplier = self.fit, self._real, self._dual.multiplier
         return replace(
             super().result(run, candidate, status, message, certificate, success),
-            x=fit.problem.restore_x(fit.to_x(at.y)),
+            x=fit.to_user(at.y),
             residual=fit.relative(self.duality.residual(at, multiplier), at, multiplier),
         )
 
     def failure(self, run: Run, candidate: Candidate | None, halt: Halt) -> Result:
         """With the best point that was met in the box: a feasible one, if there was any."""
-        fit, best = self.fit, self.fit.best
+        fit = self.fit
+        if fit.best is None and candidate is not None and candidate.direction is not None:
+            fit.guess = fit.from_candidate(candidate), candidate.multiplier / fit.multiplier_unit
+        if fit.best is None and fit.guess is not None and run.spare_products >= 0:
+            with contextlib.suppress(Halt):
+                fit.record(fit.measure(fit.box.project(fit.guess[0])), fit.guess[1])
+        best = fit.best
         if best is None:
             y = fit.box.project(fit.space.zeros())
             unknown = y * math.nan

@@ -7,10 +7,11 @@ minimises the Lagrangian ½‖Ky − b‖² + ½μ·yᵀMy, within any bounds, f
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
-from ..._backends.vectors.space import Array
+from ..._backends.vectors.space import Array, Scalar
 from ..._operators.metric import precision_of
 from ..._result import Halt, Status
 from ..box.box import Box
@@ -84,17 +85,30 @@ class ScaledFit:
 
     def square(self, v: Array, metric_image: Array) -> float:
         """vᵀMv."""
-        if self.factor:
-            return self.metric_range.norm(metric_image) ** 2
-        return self.space.dot(v, metric_image)
+        return float(self.pending_square(v, metric_image))
 
-    def iterate(self, y: Array, error: Array, roughness: Array) -> Iterate:
-        """At one product."""
-        misfit, square = self.range.norm(error), self.square(y, roughness)
-        if not math.isfinite(misfit + square):
+    def pending_square(self, v: Array, metric_image: Array) -> Scalar:
+        """vᵀMv, for ``Space.fetch``."""
+        space, left = (self.metric_range, metric_image) if self.factor else (self.space, v)
+        return space.dots(left, metric_image)[0]
+
+    def pending_sizes(self, y: Array, error: Array, roughness: Array) -> list[Scalar]:
+        """What ``iterate`` must know of these vectors, for ``Space.fetch``."""
+        sizes = [self.range.length(error), self.space.length(y)]
+        if self.factor:
+            return [*sizes, self.metric_range.length(roughness)]
+        return [*sizes, self.pending_square(y, roughness) if self.metric else sizes[1]]
+
+    def iterate(
+        self, y: Array, error: Array, roughness: Array, sizes: Sequence[float] = ()
+    ) -> Iterate:
+        """At one product. The ``pending_sizes`` are fetched here, unless they are given."""
+        sizes = sizes or self.space.fetch(self.pending_sizes(y, error, roughness)).tolist()
+        (misfit, length, norm), pull, self._last_made = sizes, roughness, None
+        if not math.isfinite(misfit + length + norm):
             raise Halt(Status.NOT_FINITE)
-        length, pull = self.space.norm(y), roughness
-        norm = math.sqrt(max(square, 0.0)) if self.metric else length
+        if self.metric and not self.factor:
+            norm = math.sqrt(max(norm, 0.0))
         if self.factor:
             pull = self.factor.adjoint(roughness) * (1 / math.sqrt(self.problem.metric_unit))
         at = Iterate(y, error, roughness, self.adjoint(error), pull, misfit, norm, length)
