@@ -60,7 +60,7 @@ def test_the_search_alone(options):
     case = blurred(**options)
     result = case.solve(**NO_DIRECT_ROUTE)
     assert_solved(case, result)
-    assert {record.phase for record in result.history} == {"search", "check"}
+    assert {record.phase for record in result.history} - {"lanczos"} == {"search", "check"}
     assert result.misfit == pytest.approx(np.linalg.norm(case.K @ result.x - case.b))
     assert (result.x == 0).any()
 
@@ -91,9 +91,11 @@ def smoothing(side):
 
 def test_the_vectors_stay_on_the_device(standin):
     K, b = smoothing(12)
-    result = least_squares(K, standin.asarray(b), 1.0, bounds=(0, 0.2))
-    assert result.success
-    assert cupy_standin.counts["largest_download"] < 20
+    # A start on a bound skips Golub-Kahan, which reads its scalars in batches.
+    for start, most in ((0 * b, 20), (None, b.size / 2)):
+        result = least_squares(K, standin.asarray(b), 1.0, bounds=(0, 0.2), start=start)
+        assert result.success
+        assert cupy_standin.counts["largest_download"] < most
 
 
 @pytest.mark.parametrize("name", [None, "jacobi", "cholesky", "multigrid", "own"])
@@ -194,7 +196,7 @@ def test_a_callback_stops_it_and_nan_ends_it():
             raise StopIteration
 
     case, calls = blurred(), iter(range(10**6))
-    assert case.solve(callback=stop).status is Status.STOPPED
+    assert case.solve(callback=stop, **NO_DIRECT_ROUTE).status is Status.STOPPED
     case.form = lambda K: LinearOperator(
         K.shape, lambda v: K @ v * (1 if next(calls) < 20 else np.nan), K.T.dot, dtype=float
     )
