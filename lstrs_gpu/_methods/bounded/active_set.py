@@ -152,8 +152,8 @@ class ActiveSet(Method):
             if not low < wanted < high:
                 middle = math.sqrt(low * high) if low > 0 else min(high / _STRIDE, 1.0)
                 wanted, self._face = min(middle, low * _STRIDE) if low > 0 else middle, None
-            # Updates pay only while the face changes little.
-            is_cold, multiplier = not multiplier / _STRIDE < wanted < multiplier * _STRIDE, wanted
+            # On a small matrix the calls of an update cost more than its arithmetic saves.
+            is_cold, multiplier = self._K.size + y.size**2 < _STEP_ENTRIES / 2, wanted
         return y, free
 
     def _solve_for(

@@ -140,8 +140,8 @@ class ProjectedMethod(Method):
             del residual
             self._step()
             self._steps += 1
-            # Far inside the ball, the direct method has only one plain fit to solve.
-            is_plain = not (self.multiplier or fit.has_noise) and self.at.norm < fit.limit / 2
+            # Above the noise, or far inside the ball, the direct method starts with a plain fit.
+            is_plain = not self.multiplier and (fit.has_noise or self.at.norm < fit.limit / 2)
             self._steps_without_ball += is_plain
             run.count(iterations=1, eigensolves=1)
 

@@ -21,7 +21,7 @@ from ..method import Method, SetUp
 # x is looked at after so many steps, and then whenever they have doubled.
 _FIRST_LOOK = 4
 # A bound binds if x is outside the box by this share of its change since the last look.
-_SHARE_OF_CHANGE = 0.5
+_SHARE_OF_CHANGE = 0.25
 # The vectors of the bounds in two units, and those of a look at x.
 _VECTORS = 8
 
