@@ -5,14 +5,16 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 from .._backends.system.ranks import Ranks
 from .._driver.l_curve import traced_curve
 from .._driver.solver import Solver
 from .._krylov.eigensolvers import choose_eigensolver
 from .._operators import arrays, distributed
+from .._trs import diagnosis
 from .._trs.box.bounds import LowerAndUpper, sides_of
+from .._trs.fit.cross_validation import CrossValidation, is_too_close
 from .._trs.fit.prepare import prepare_fit
 from .._trs.fit.problem import FitProblem
 from .._trs.fit.result import LCurve, LeastSquaresResult
@@ -30,7 +32,7 @@ def least_squares(
     b: ArrayLike,
     radius: Real | None = None,
     *,
-    noise: Real | None = None,
+    noise: Real | Literal["auto"] | None = None,
     multiplier: Real | None = None,
     sigma: Real | ArrayLike | None = None,
     start: ArrayLike | None = None,
@@ -71,11 +73,35 @@ def least_squares(
             target = _plain_target(solver.problem)
         result, problem = solver.solve(target), solver.problem
     assert isinstance(result, LeastSquaresResult) and isinstance(problem, FitProblem)
-    result = replace(result, noise=target.noise)
+    result = _with_noise(result, problem, target)
     if result._projection is not None or problem.bounds is not None or not problem.first_entry:  # noqa: SLF001
         return result
     trace = partial(traced_curve, problem, solver.driver.first_builder, result.multiplier)
     return replace(result, _trace=trace)
+
+
+def _with_noise(
+    result: LeastSquaresResult, problem: FitProblem, target: Target
+) -> LeastSquaresResult:
+    """With the noise that was given or estimated, and a warning if x hangs on it."""
+    noise, doubt = target.noise, ""
+    if isinstance(target, CrossValidation):
+        noise = target.estimated_noise
+        if target.doubt:
+            doubt = (
+                f"noise='auto' found no clear minimum. {target.doubt} Give noise or multiplier, "
+                "or look at the L-curve."
+            )
+    elif noise is not None and is_too_close(result, problem):
+        doubt = (
+            "x is very sensitive to noise: if that is slightly too small, x is mostly amplified "
+            "errors. For m errors of deviation σ, give noise = σ·√(m + 3√(2m)), or use "
+            "noise='auto'."
+        )
+    if not (doubt and result.success):
+        return replace(result, noise=noise)
+    diagnosis.warn(doubt)
+    return replace(result, noise=noise, message=f"{result.message} {doubt}")
 
 
 def _target(
@@ -90,9 +116,14 @@ def _target(
         )
     if radius is not None and arrays.real_number("radius", radius) != math.inf:
         return radius_target(radius, settings, ranks)
-    if noise is not None:
+    if isinstance(noise, str):
+        if noise != "auto":
+            raise ValueError(f"noise must be a positive number or 'auto', not {noise!r}")
+        name, size = "noise", -1.0
+        target: Target = CrossValidation()
+    elif noise is not None:
         name, size = "noise", arrays.positive_number("noise", noise)
-        target: Target = Discrepancy(size)
+        target = Discrepancy(size)
     elif multiplier is not None:
         name, size = "multiplier", arrays.real_number("multiplier", multiplier)
         if not 0 <= size < math.inf:

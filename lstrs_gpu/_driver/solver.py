@@ -14,11 +14,12 @@ from .._backends.system.ranks import Ranks
 from .._preconditioners.pencil import TooLarge
 from .._result import Result
 from .._trs.candidate import Candidate
+from .._trs.fit.cross_validation import CrossValidation, is_too_close
 from .._trs.problem import Predecessor, Problem
 from .._trs.run import Run, reporting
 from .._trs.settings import Settings
 from .._trs.targets import Target
-from . import promotion
+from . import cross_validation, promotion
 from .driver import Driver, PoseAnew
 
 # The units hold μ, so they may have to follow it a few times. The last change is to float64 alone.
@@ -74,8 +75,19 @@ class Solver:
     def solve(self, target: Target) -> Result:
         with self.problem.space.activated(), reporting(self._settings, self._ranks) as display:
             run, self._spent = Run(self.problem, target, display, self._spent), 0
-            outcome = self._drive(run, None, _MOST_CHANGES if self.pose else 0)
-            return outcome if isinstance(outcome, Result) else self._go_on(run, outcome)
+            if not isinstance(target, CrossValidation):
+                return self._solve(run)
+            result = cross_validation.settle(self.driver, run, target) or self._solve(run)
+            if run.target is target or not is_too_close(result, self.problem):
+                return result
+            # The bounds keep the misfit from the estimated noise, so the chosen μ serves instead.
+            run.change(self.problem, target)
+            self._adopt(self.problem, builder=self.driver.first_builder)
+            return self._solve(run)
+
+    def _solve(self, run: Run) -> Result:
+        outcome = self._drive(run, None, _MOST_CHANGES if self.pose else 0)
+        return outcome if isinstance(outcome, Result) else self._go_on(run, outcome)
 
     def _drive(self, run: Run, best: Candidate | None, changes: int) -> Result | PoseAnew:
         """With the problem as it stands, which may be posed anew so many more times."""

@@ -20,6 +20,8 @@ from .._result import Halt, Status
 
 Maker = Callable[[Any, Callable[[], Array]], Recurrence]
 
+#: Up to so many unknowns, a fit's basis is kept orthogonal from the start.
+LARGEST_SMALL_FIT = 4096
 _LARGEST_ORTHOGONAL = 8192
 _FRESH_BATCH = 64
 _UNCANCELLED = 0.99
@@ -81,7 +83,9 @@ class LanczosBasis:
         self._recurrence: Recurrence | None = None
         # Orthogonality saves products. It pays most on ill-posed problems, which converge in
         # few steps with it, and least where products are known to be cheap.
-        small = self.space.size <= (4096 if recurrences else 128 if operator.statistics else 512)
+        small = self.space.size <= (
+            LARGEST_SMALL_FIT if recurrences else 128 if operator.statistics else 512
+        )
         if not (small and self.reorthogonalise()):
             self._begin(keep=self._thrifty or not operator.prefers_replay)
 

@@ -11,23 +11,29 @@ convex, so no probe is needed.
 
 from __future__ import annotations
 
+import copy
 import math
 from functools import partial
 
 import numpy as np
 
+from .._backends.vectors.space import Array
+from .._backends.vectors.workspace import Workspace
 from .._krylov.golub_kahan import GolubKahan, OrthogonalGolubKahan
-from .._krylov.lanczos import LanczosBasis
+from .._krylov.lanczos import LARGEST_SMALL_FIT, LanczosBasis
 from .._projected.bidiagonal import Bidiagonal
+from .._projected.filters import bidiagonal_spectrum
 from .._projected.hot_start import Projected, hot_start, shifted_solution
 from .._projected.tridiagonal import EPS, norm
 from .._result import Halt, Status
 from .._trs.candidate import Candidate
 from .._trs.certificate.lanczos_probe import RitzPair
+from .._trs.fit import cross_validation
+from .._trs.fit.cross_validation import ACCURACY, MOST_STEPS, WINDOW, CrossValidation
 from .._trs.fit.least_misfit import SHARE, from_gradient, null_level
 from .._trs.fit.problem import FitProblem
 from .._trs.run import Run
-from .._trs.steps import Steps
+from .._trs.steps import Convergence, Steps, log_ratio
 from .lanczos import LanczosMethod
 
 # About how much rounding adds to Kᵀb along any one direction, in ε‖K‖‖b‖.
@@ -63,6 +69,11 @@ def _residual_for(run: Run, misfit: float, least: float, multiplier: float) -> f
     return max(excess * excess / 4, excess * math.sqrt(max(multiplier, null_level(run))))
 
 
+def _bidiagonal(basis: LanczosBasis, unit: float) -> Bidiagonal:
+    assert isinstance(basis.recurrence, GolubKahan)
+    return basis.recurrence.matrix(unit)
+
+
 class GolubKahanMethod(LanczosMethod):
     problem: FitProblem
     #: A lower bound on the misfit in the ball, and one on the misfit of any x.
@@ -74,19 +85,24 @@ class GolubKahanMethod(LanczosMethod):
 
     def _new_basis(self, reused: bool) -> LanczosBasis:
         problem = self.problem
-        start = {"left": problem.left, "first": problem.first_entry}
+        return self._basis_from(
+            problem.left, problem.g_direction, problem.first_entry, problem.workspace
+        )
+
+    def _basis_from(self, u: Array, v: Array, first: float, workspace: Workspace) -> LanczosBasis:
+        """Both are unit vectors, and Kᵀu = first·v."""
+        start = {"left": u, "first": first}
         return LanczosBasis(
-            problem.operator,
-            lambda: self.space.copy(problem.g_direction),
-            problem.workspace,
-            problem.asymmetry,
+            self.problem.operator,
+            partial(self.space.copy, v),
+            workspace,
+            self.problem.asymmetry,
             recurrences=(partial(GolubKahan, **start), partial(OrthogonalGolubKahan, **start)),
         )
 
     def _matrix(self, unit: float) -> Bidiagonal:
         assert self.basis is not None
-        assert isinstance(self.basis.recurrence, GolubKahan)
-        return self.basis.recurrence.matrix(unit)
+        return _bidiagonal(self.basis, unit)
 
     def propose(self, run: Run, attempt: int, tolerance_factor: float) -> Steps[Candidate]:
         return self._with_evidence((yield from super().propose(run, attempt, tolerance_factor)))
@@ -100,6 +116,56 @@ class GolubKahanMethod(LanczosMethod):
             assert isinstance(self.basis.recurrence, GolubKahan)
             point.evidence = self.basis.recurrence
         return point
+
+    # Cross-validation
+
+    def cross_validate(self, run: Run, target: CrossValidation) -> Steps[None]:
+        """One Krylov space serves every μ. Of the random signs, only the matrix B is needed."""
+        space, workspace = self.space, self.problem.workspace
+        signs = cross_validation.random_signs(self.problem)
+        v = space.copy(self.problem.operator.adjoint(signs))
+        first = space.norm(v)
+        # The steps from z hold three vectors of each length, and keep no basis unless it is small.
+        own = copy.copy(workspace)
+        held = math.ceil(3 + 3 * self.problem.operator.pair.range.size / space.size)
+        if space.size > LARGEST_SMALL_FIT or workspace.is_explicit:
+            own.keep_no_basis()
+        probe = self._basis_from(signs, space.divide(v, first), first, own)
+        assert self.basis is not None
+        workspace.take(held)
+        try:
+            # Where K takes z to zero, b's own values must stand for all.
+            yield from self._sweep(run, target, [self.basis, probe if first else self.basis])
+        finally:
+            workspace.take(-held)
+
+    def _sweep(self, run: Run, target: CrossValidation, bases: list[LanczosBasis]) -> Steps[None]:
+        """Grow both bases until each is accurate at the small end of the window."""
+        gaps = [math.inf if not basis.steps else 0.0 for basis in bases]
+        while True:
+            for basis, gap in zip(bases, gaps, strict=True):
+                if gap > 0 and not basis.exhausted:
+                    # Only b's basis will need a second pass.
+                    spare = run.spare_products + basis.replay_cost - self._replay_cost
+                    basis.extend(2 + basis.steps // 8, spare)
+            unit = self.problem.operator.norm_seen
+            matrices = [_bidiagonal(basis, unit) for basis in bases]
+            data, probe = map(bidiagonal_spectrum, matrices)
+            multiplier = WINDOW[0] * target.choose(run, data, probe, unit)
+            for index, matrix in enumerate(matrices):
+                y, misfit = matrix.fit(multiplier)
+                allowed = ACCURACY * target.fitted_share * (misfit**2 + multiplier * norm(y) ** 2)
+                residual = 0.0 if bases[index].exhausted else matrix.betas[-1] * abs(y[-1])
+                gaps[index] = log_ratio(residual, math.sqrt(allowed * multiplier))
+            steps = max(basis.steps for basis in bases)
+            run.count(eigensolves=1)
+            run.note("lanczos", target.multiplier)
+            if max(gaps) <= 0:
+                return
+            if steps >= MOST_STEPS:
+                target.give_up()
+                return
+            yield Convergence("lanczos", steps, max(gaps), target.multiplier, 1.0)
 
     # The small problem
 

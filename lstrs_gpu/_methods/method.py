@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 from .._backends.vectors.space import Array
 from .._preconditioners.inverse import Builder, Inverse
-from .._result import Status
+from .._result import Halt, Status
 from .._trs.candidate import Candidate
 from .._trs.certificate.proof import Claim
+from .._trs.fit.cross_validation import CrossValidation
 from .._trs.optimality import Optimality
 from .._trs.run import Run
 from .._trs.steps import Steps
@@ -54,6 +55,10 @@ class Method(ABC):
     def help_to_prove(self, run: Run, claim: Claim) -> Steps[None]:
         """Drive the certifier until it has proved the claim, or has found it false."""
         yield from self.certifier.settle(run, claim)
+
+    def cross_validate(self, run: Run, target: CrossValidation) -> Steps[None]:
+        """In a fit: report spectra to the target until its μ has settled."""
+        raise Halt(Status.STALLED)
 
     def truncated_step(self, run: Run) -> Candidate | None:
         """A rough point for ``minimize``, if the method has a cheaper one than it would propose."""

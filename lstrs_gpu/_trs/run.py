@@ -72,6 +72,12 @@ class Run:
         other.enter_problem(problem)
         return other
 
+    def change(self, problem: Problem, target: Target) -> None:
+        """Go on with another problem and target, for the same budget of products."""
+        self.leave_problem()
+        self.target = target
+        self.enter_problem(problem)
+
     def leave_problem(self) -> None:
         """Let go of the problem, so that its memory is free before the next is made."""
         if hasattr(self, "problem"):

@@ -12,12 +12,14 @@ from ..._preconditioners.inverse import Builder
 from ..._result import Halt, Status, Unrepeatable
 from ..._trs.candidate import Candidate
 from ..._trs.certificate.proof import Claim
+from ..._trs.fit.cross_validation import CrossValidation
 from ..._trs.optimality import Optimality
 from ..._trs.run import Run
 from ..._trs.steps import Convergence, Steps, log_ratio
 from ..method import Method, SetUp, Start
 from ..shifted_inverse import ShiftedInverse
 from .correction import SNAPSHOTS, Correction
+from .cross_validation import Sweep
 from .record import LONGEST_REST, PATIENCE, Record
 from .subspace import SMALLEST, Subspace
 
@@ -26,6 +28,9 @@ _MOST_IDLE_RUNS = 12
 
 
 class Davidson(Method):
+    #: Cross-validation's own basis, until μ has settled.
+    _sweep: Sweep | None = None
+
     def __init__(
         self,
         optimality: Optimality,
@@ -175,6 +180,12 @@ class Davidson(Method):
             self.subspace.restart(run)
         return self.subspace.expand(vector)
 
+    def cross_validate(self, run: Run, target: CrossValidation) -> Steps[None]:
+        self._sweep = self._sweep or Sweep(run, self.inverse, self.subspace.capacity)
+        self._seeds = [(yield from self._sweep.settle(run, target, self._seeds))]
+        self._sweep.release()
+        self._sweep = None
+
     # The certificate
 
     def help_to_prove(self, run: Run, claim: Claim) -> Steps[None]:
@@ -237,6 +248,8 @@ class Davidson(Method):
         return self.subspace.candidate(run)
 
     def directions(self, run: Run) -> list[Array]:
+        if self._sweep is not None:
+            return self._sweep.directions()
         point = self.hand_over(run)
         found = [] if point is None or point.direction is None else [point.direction]
         # A run that is interrupted is never resumed, but its directions may be taken in later.
@@ -246,6 +259,8 @@ class Davidson(Method):
 
     def release(self) -> None:
         self.subspace.release()
+        if self._sweep is not None:
+            self._sweep.release()
 
     @property
     def preconditioner(self) -> SetUp | None:

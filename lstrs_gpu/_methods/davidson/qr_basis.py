@@ -195,9 +195,10 @@ class QRBasis:
         metric: Operator | None,
         L: NormalOperator | None,
         unit: float,
+        *others: Array,
     ) -> None:
-        """``u`` is −b/‖b‖. The metric is LᵀL/unit, if there is an L."""
-        self._u, self._restarts = u, 0
+        """``u`` is −b/‖b‖, as are any ``others``. The metric is LᵀL/unit, if there is an L."""
+        self._sides, self._restarts = (u, *others), 0
         self._arguments = K, metric, L, unit
         self._clear()
 
@@ -214,8 +215,9 @@ class QRBasis:
     def append(self, t: Array) -> bool:
         """Add what is new in t, which it takes over, at one product with K. False if nothing is."""
         if not self.K.matrix.shape[1]:
-            self.K.add(self.K.operator.pair.range.copy(self._u))
-        if self.V.absorb(t).size == self.K.matrix.shape[1] - 1:
+            for side in self._sides:
+                self.K.add(self.K.operator.pair.range.copy(side))
+        if self.V.absorb(t).size == self.K.matrix.shape[1] - len(self._sides):
             return False
         self.K.multiply(self.V.vectors[-1])
         self.M.multiply(self.V.vectors[-1])
@@ -224,15 +226,21 @@ class QRBasis:
     def matrices(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """R, c and S."""
         fit, weights = self.K.matrix, self.V.weights
-        return fit[:, 1:] @ weights, fit[:, 0], self.M.factor(weights)
+        return fit[:, len(self._sides) :] @ weights, fit[:, 0], self.M.factor(weights)
+
+    @property
+    def sides(self) -> np.ndarray:
+        """c, and the same for the others, as rows."""
+        return self.K.matrix[:, : len(self._sides)].T
 
     def restart(self, columns: np.ndarray) -> np.ndarray:
         """Keep only the span of V·columns, and give those columns in the new basis."""
         self._restarts += 1
         measure = self._restarts % _RESTARTS_PER_MEASUREMENT == 0
         combinations = self.V.weights @ _thin_qr(columns)[0]
-        with_u = np.zeros(np.add(combinations.shape, 1))
-        with_u[0, 0], with_u[1:, 1:] = 1.0, combinations
+        sides = len(self._sides)
+        with_u = np.zeros(np.add(combinations.shape, sides))
+        with_u[:sides, :sides], with_u[sides:, sides:] = np.eye(sides), combinations
         self.K.restrict(with_u, measure)
         self.M.restrict(combinations, measure)
         return self.V.restrict(columns, measure)

@@ -83,3 +83,8 @@ class LeastSquaresResult(Result):
                 break
             rows.append((multiplier * unit, norm(y) * b_norm / math.sqrt(unit), misfit * b_norm))
         return LCurve(*np.array(rows).reshape(-1, 3).T)
+
+
+def checked_norm(result: Result) -> float:
+    """The norm of x − x0 that a radius would limit, as the last check measured it."""
+    return next((one.norm for one in reversed(result.history) if one.phase == "check"), math.nan)
