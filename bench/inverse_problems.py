@@ -106,3 +106,45 @@ def lsqr_steps(K, b, multiplier, rtol):
         middle = (low + high) // 2
         low, high = (low, middle) if converged(middle) else (middle, high)
     return high
+
+
+class TikhonovPath:
+    """The exact minimisers of ‖Kx − b‖² + μ‖Lx‖², by the generalised SVD of dense matrices."""
+
+    def __init__(self, K, b, L=None):
+        L = np.eye(K.shape[1]) if L is None else L
+        balance = np.linalg.norm(K, 2) / np.linalg.norm(L, 2)
+        Q, R = np.linalg.qr(np.vstack([K, balance * L]))
+        left, self._cosines, turn = np.linalg.svd(Q[: len(K)], full_matrices=False)
+        self._sines = np.linalg.norm(Q[len(K) :] @ turn.T, axis=0) / balance
+        self._vectors, self._data, self._m = np.linalg.solve(R, turn.T), b @ left, len(b)
+        self._outside = np.linalg.norm(b - left @ self._data) ** 2
+        #: The multipliers that the rules below choose among.
+        self.grid = balance**2 * np.logspace(5, -12, 171)
+
+    def _coordinates(self, multipliers):
+        damping = np.multiply.outer(multipliers, self._sines**2)
+        return self._cosines * self._data / (self._cosines**2 + damping)
+
+    def _squared_misfits(self):
+        errors = self._coordinates(self.grid) * self._cosines - self._data
+        return (errors**2).sum(axis=1) + self._outside
+
+    def at(self, multipliers):
+        return self._coordinates(multipliers) @ self._vectors.T
+
+    def least_error(self, true):
+        return np.linalg.norm(self.at(self.grid) - true, axis=1).min()
+
+    def plain_gcv(self):
+        """The μ with the least misfit²/(m − tr H)²."""
+        filters = self._cosines**2 / (self._cosines**2 + np.outer(self.grid, self._sines**2))
+        return self.grid[np.argmin(self._squared_misfits() / (self._m - filters.sum(axis=1)) ** 2)]
+
+    def corner(self):
+        """The μ at which the L-curve bends most, where it has not come to rest."""
+        squares = ((self._coordinates(self.grid) * self._sines) ** 2).sum(axis=1)
+        across, up = np.gradient(np.log([self._squared_misfits(), squares]), axis=1)
+        speed = np.hypot(across, up)
+        bend = (up * np.gradient(across) - across * np.gradient(up)) / np.maximum(speed, 1e-9) ** 3
+        return self.grid[np.argmax(np.where(speed > 1e-2, bend, -np.inf))]

@@ -12,6 +12,7 @@ from ._api.least_squares import LeastSquaresResult
 from ._extras import require
 from ._files.output import replacing
 from ._result import Result
+from ._trs.fit.result import axis_names, checked_norm
 
 _LABELS = {
     "lanczos": "estimated residual",
@@ -75,10 +76,27 @@ def _draw_convergence(axes: Any, result: Result) -> None:
 
 
 def plot_l_curve(result: LeastSquaresResult, path: str | os.PathLike[str] | None = None) -> Any:
-    """Draw the L-curve of a ``least_squares`` result, and return the matplotlib figure.
+    """Draw the L-curve of a fit, with its solution marked. It needs the extra ``plot``.
 
-    With a ``path``, the figure is saved there too.
+    Parameters
+    ----------
+    result : LeastSquaresResult
+        Its `~LeastSquaresResult.l_curve` gives the curve, which may take products.
+    path : str or path, optional
+        A ``.png``, ``.svg`` or ``.pdf`` file to save the figure in.
 
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It needs no screen.
+
+    Raises
+    ------
+    ValueError
+        If the result has no L-curve, or the file's format is unknown.
+
+    Examples
+    --------
     >>> import numpy as np
     >>> from lstrs_gpu import least_squares, plot_l_curve
     >>> result = least_squares(np.diag([1.0, 0.1, 0.01]), np.ones(3), 20.0)
@@ -89,10 +107,10 @@ def plot_l_curve(result: LeastSquaresResult, path: str | os.PathLike[str] | None
     figure, curve = new_figure(target), result.l_curve()
     axes = figure.subplots()
     axes.loglog(curve.misfits, curve.norms, label="Tikhonov solutions")
-    norms = [record.norm for record in result.history if record.phase == "check"]
-    if norms:
-        axes.loglog(result.misfit, norms[-1], "o", label=f"μ = {result.multiplier:.3g}")
-    axes.set(xlabel="‖Kx − b‖", ylabel="‖x‖", title="L-curve")
+    if (norm := checked_norm(result)) > 0:
+        axes.loglog(result.misfit, norm, "o", label=f"μ = {result.multiplier:.3g}")
+    misfit_name, norm_name = axis_names(result)
+    axes.set(xlabel=misfit_name, ylabel=norm_name, title="L-curve")
     axes.grid(alpha=0.3)
     axes.legend()
     if target is not None:

@@ -40,23 +40,108 @@ def least_squares(
     bounds: LowerAndUpper | None = None,
     **options: Unpack[Options],
 ) -> LeastSquaresResult:
-    """Minimise ‖Kx − b‖ subject to ‖x‖ ≤ radius, from products with K and Kᵀ.
+    """Fit Kx to b with regularisation, from products with K and its adjoint.
 
-    With ``noise`` in place of a radius, find the smallest x with ‖Kx − b‖ ≤ noise (the
-    discrepancy principle). Either way (KᵀK + μI) x = Kᵀb, so the multiplier μ is the Tikhonov
-    parameter. K is a matrix, a ``Stencil``, or an operator with ``shape``, ``matvec`` and
-    ``rmatvec``. The options are those of ``solve``, and ``matvecs`` counts both kinds of product.
-    With ``x0``, the ball is ‖x − x0‖ ≤ radius. The data may be complex. ``bounds`` is
-    ``(lower, upper)`` or a SciPy ``Bounds``; each side is a number, or is shaped like x.
+    x minimises ‖Kx − b‖² + μ‖x‖², and success means the global minimum. One of ``radius``,
+    ``noise`` and ``multiplier`` settles μ. With ``scaling=L`` read ‖Lx‖ for ‖x‖, and with a prior
+    read x − x0 for x.
 
+    Parameters
+    ----------
+    K : array, sparse matrix, Stencil or operator
+        Real or complex. An operator has ``shape``, ``matvec`` and ``rmatvec``.
+    b : array_like
+        The data: flat, or shaped like an image. x gets its float type, library and device. If b
+        is an image, x takes the shape of ``x0`` or ``start``, or of b if K is square.
+    radius : float, optional
+        Minimise ‖Kx − b‖ subject to ‖x‖ ≤ radius. ``inf`` gives plain least squares.
+    noise : float or "auto", optional
+        The norm of the error in b: find the smallest x with ‖Kx − b‖ ≤ noise. With ``"auto"``, μ is
+        chosen from the data by robust generalised cross-validation.
+    multiplier : float, optional
+        μ itself, which must be at least 0.
+    sigma : float or array_like, optional
+        The standard deviation of b's entries: a number, or shaped like b. Each row is divided by
+        it, so the misfit and ``noise`` are in units of it.
+    start : array_like, optional
+        A guess at x. It may save products where there are bounds, a metric or a named
+        preconditioner, and it never changes the problem.
+    x0 : array_like, optional
+        The prior, towards which x is drawn. The default is 0.
+    bounds : (lower, upper) or scipy.optimize.Bounds, optional
+        Each side is None, a number, or shaped like x. Alone, they give plain bounded least squares.
+    scaling : array, matrix, operator or factorisation, optional
+        L, for the norm ‖Lx‖. It may be rectangular or singular. A vector stands for a diagonal L.
+    metric : array, sparse matrix, Stencil, operator or callable, optional
+        A semidefinite M, for the norm √(xᴴMx). It excludes ``scaling``.
+    rtol : float, optional
+        The gradient allowed, relative to ‖Kᴴb‖. The default is 1e-8, or 1e-4 in float32.
+    preconditioner : str, Preconditioner or None, default "auto"
+        For KᴴK + μM: ``"auto"``, None, ``"jacobi"``, ``"multigrid"``, ``"cholesky"``, or your own.
+    backend : {"numpy", "cupy", "auto"}, optional
+        Where the fit runs. By default the configuration decides, or else the place of the data.
+    max_matvecs : int, optional
+        A limit on all products with K and its adjoint. The default is 200,000 + 100n.
+    memory : float, optional
+        A limit on the work space, in bytes. The default is half of what is free on the device.
+    seed : int, default 0
+        For the random vectors, those of ``noise="auto"`` too. The same seed gives the same bits.
+    callback : callable, optional
+        Receives each `Progress` record. It may raise ``StopIteration`` to end the fit.
+    progress : bool, default False
+        Show how the fit is going, on standard error or in a notebook.
+    comm : mpi4py communicator, optional
+        Splits the vectors over its ranks. A matrix K then holds this rank's rows, and b, x and the
+        arrays that are shaped like them are this rank's slices.
+    equality : bool, default False
+        Require ‖x‖ = radius. It needs a finite radius, and no bounds.
+    eigensolver : str, IRLM, Eigsh or callable, default "auto"
+        As in `solve`. Any but ``"auto"`` and ``"lanczos"`` needs a finite radius, and no bounds.
+    certify : bool, default True
+        As in `solve`. It matters only with ``equality``, since any other fit is convex.
+    lower_bound : float, optional
+        A known lower bound on the eigenvalues of KᴴK. It too matters only with ``equality``.
+
+    Returns
+    -------
+    LeastSquaresResult
+        x, the misfit, the multiplier, the noise, and the evidence for them.
+
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument is malformed or not finite, an operator's adjoint is wrong, or two options
+        exclude each other.
+    BackendError
+        If a backend was asked for by name, and cannot run.
+
+    Warns
+    -----
+    RuntimeWarning
+        If x is very sensitive to ``noise``, if ``noise="auto"`` finds no clear minimum, or if
+        rounding may have spoiled a success.
+
+    See Also
+    --------
+    plot_l_curve : The misfit against the norm, for other multipliers.
+
+    References
+    ----------
+    M. A. Lukas, "Robust generalized cross-validation for choosing the regularization parameter",
+    Inverse Problems 22, 2006.
+
+    Examples
+    --------
     >>> import numpy as np
     >>> from lstrs_gpu import least_squares
-    >>> K = np.diag([1.0, 0.1, 0.001])
-    >>> result = least_squares(K, [1.0, 0.1, 0.05], noise=0.06)
-    >>> result.success, round(result.misfit, 6)
-    (True, 0.06)
-    >>> least_squares(K, [1.0, -0.1, 0.0], radius=2.0, bounds=(0, np.inf)).x.round(6).tolist()
-    [1.0, 0.0, 0.0]
+    >>> t = np.linspace(0, 1, 200)
+    >>> K, truth = np.exp(-200 * (t[:, None] - t) ** 2), np.sin(np.pi * t)
+    >>> errors = 0.1 * np.random.default_rng(0).standard_normal(200)
+    >>> result = least_squares(K, K @ truth + errors, noise="auto")
+    >>> result.success, round(result.noise / float(np.linalg.norm(errors)), 1)
+    (True, 1.0)
+    >>> least_squares(np.eye(2), [1.0, -1.0], bounds=(0, None)).x.round(6).tolist()
+    [1.0, 0.0]
     """
     ranks = distributed.ranks_of(options.get("comm"), b)
     with ranks.together():
@@ -74,10 +159,17 @@ def least_squares(
         result, problem = solver.solve(target), solver.problem
     assert isinstance(result, LeastSquaresResult) and isinstance(problem, FitProblem)
     result = _with_noise(result, problem, target)
-    if result._projection is not None or problem.bounds is not None or not problem.first_entry:  # noqa: SLF001
-        return result
+    has_curve = problem.bounds is None and problem.first_entry
     trace = partial(traced_curve, problem, solver.driver.first_builder, result.multiplier)
-    return replace(result, _trace=trace)
+    names = _axis_names(settings, sigma is not None, x0 is not None)
+    return replace(result, _trace=trace if has_curve else None, _axis_names=names)
+
+
+def _axis_names(settings: Settings, has_sigma: bool, has_prior: bool) -> tuple[str, str]:
+    misfit, x = "‖(Kx − b)/σ‖" if has_sigma else "‖Kx − b‖", "(x − x0)" if has_prior else "x"
+    if settings.metric is not None:
+        return misfit, f"√({x}ᵀM{x})"
+    return misfit, f"‖{x.strip('()')}‖" if settings.scaling is None else f"‖L{x}‖"
 
 
 def _with_noise(

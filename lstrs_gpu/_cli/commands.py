@@ -67,7 +67,7 @@ def run_fit(arguments: Namespace) -> int:
 
 def _plot_fit(result: LeastSquaresResult, path: Path) -> None:
     try:
-        result.l_curve(points=2)
+        result.l_curve(points=1)
     except ValueError:
         messages.warn(f"this fit gives no L-curve, so {path} shows its convergence and x")
         _plots.plot_solution(result, result.x.real, path)
