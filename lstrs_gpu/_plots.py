@@ -12,7 +12,7 @@ from ._api.least_squares import LeastSquaresResult
 from ._extras import require
 from ._files.output import replacing
 from ._result import Result
-from ._trs.fit.result import axis_names, checked_norm
+from ._trs.fit.result import axis_names, checked_norm, curve_past_corner
 
 _LABELS = {
     "lanczos": "estimated residual",
@@ -81,7 +81,8 @@ def plot_l_curve(result: LeastSquaresResult, path: str | os.PathLike[str] | None
     Parameters
     ----------
     result : LeastSquaresResult
-        Its `~LeastSquaresResult.l_curve` gives the curve, which may take products.
+        Its `~LeastSquaresResult.l_curve` gives the curve. Where that ends before the corner, more
+        products with K continue it, provided that K still exists and the fit ran on one rank.
     path : str or path, optional
         A ``.png``, ``.svg`` or ``.pdf`` file to save the figure in.
 
@@ -104,7 +105,7 @@ def plot_l_curve(result: LeastSquaresResult, path: str | os.PathLike[str] | None
     '‖Kx − b‖'
     """
     target = None if path is None else Path(path)
-    figure, curve = new_figure(target), result.l_curve()
+    figure, curve = new_figure(target), curve_past_corner(result)
     axes = figure.subplots()
     axes.loglog(curve.misfits, curve.norms, label="Tikhonov solutions")
     if (norm := checked_norm(result)) > 0:

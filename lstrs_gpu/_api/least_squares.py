@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+import weakref
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, Unpack
 
 from .._backends.system.ranks import Ranks
-from .._driver.l_curve import traced_curve
+from .._driver.l_curve import extended_curve, traced_curve
 from .._driver.solver import Solver
 from .._krylov.eigensolvers import choose_eigensolver
 from .._operators import arrays, distributed
@@ -162,7 +164,29 @@ def least_squares(
     has_curve = problem.bounds is None and problem.first_entry
     trace = partial(traced_curve, problem, solver.driver.first_builder, result.multiplier)
     names = _axis_names(settings, sigma is not None, x0 is not None)
-    return replace(result, _trace=trace if has_curve else None, _axis_names=names)
+    again = _pose_again(K, b, x0, sigma, settings, ranks)
+    extend = partial(extended_curve, again, result.matvecs)
+    return replace(result, _trace=trace if has_curve else None, _extend=extend, _axis_names=names)
+
+
+def _pose_again(
+    K: Any, b: Any, x0: Any, sigma: Any, settings: Settings, ranks: Ranks
+) -> Callable[[], FitProblem | None]:
+    """For the plot. A list of results must not keep every K alive, nor one rank wait for others."""
+    try:
+        held = weakref.ref(K)
+    except TypeError:
+        return lambda: None
+    quiet = replace(
+        settings, callback=None, max_matvecs=None, preconditioner=None, eigensolver="auto"
+    )
+
+    def pose() -> FitProblem | None:
+        if ranks.count > 1 or (matrix := held()) is None:
+            return None
+        return prepare_fit(matrix, b, x0, None, quiet, ranks, sigma=sigma)
+
+    return pose
 
 
 def _axis_names(settings: Settings, has_sigma: bool, has_prior: bool) -> tuple[str, str]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .._result import Halt, Result
+from .._result import Result
 from .._trs.fit.cross_validation import CrossValidation
 from .._trs.fit.problem import FitProblem
 from .._trs.run import Run
@@ -25,11 +25,11 @@ def settle(driver: Driver, run: Run, target: CrossValidation) -> Result | None:
         return None
     if problem.bounds is None:
         halt = driver.follow(run, lambda method: method.cross_validate(run, target))
-        return halt and driver.failure(run, halt)
+        return None if halt is None else driver.failure(run, halt)
     run.change(unbounded := problem.without_bounds(), target)
     aside = Driver(unbounded, reused=False, builder=driver.first_builder)
     halt = aside.follow(run, lambda method: method.cross_validate(run, target))
     aside.close()
-    has_noise = not (isinstance(halt, Halt) or target.doubt)
+    has_noise = halt is None and not target.doubt
     run.change(problem, Discrepancy(target.estimated_noise) if has_noise else target)
-    return halt and optimality_of(run).failure(run, None, halt)
+    return None if halt is None else optimality_of(run).failure(run, None, halt)

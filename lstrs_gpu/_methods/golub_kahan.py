@@ -154,7 +154,7 @@ class GolubKahanMethod(LanczosMethod):
             multiplier = WINDOW[0] * target.choose(run, data, probe, unit)
             for index, matrix in enumerate(matrices):
                 y, misfit = matrix.fit(multiplier)
-                allowed = ACCURACY * target.fitted_share * (misfit**2 + multiplier * norm(y) ** 2)
+                allowed = ACCURACY * target.fitted_share * misfit**2
                 residual = 0.0 if bases[index].exhausted else matrix.betas[-1] * abs(y[-1])
                 gaps[index] = log_ratio(residual, math.sqrt(allowed * multiplier))
             steps = max(basis.steps for basis in bases)

@@ -32,7 +32,9 @@ class UnconstrainedMethod(Method):
     def propose(self, run: Run, attempt: int, tolerance_factor: float) -> Steps[Candidate]:
         point = yield from self._method.propose(self._aside, attempt, tolerance_factor)
         if point.direction is None:
-            return point
+            # x = 0 solves the fit for any μ, if it does for one.
+            given = run.target.multiplier
+            return replace(point, multiplier=given * self.problem.metric_unit) if given else point
         size, metric = point.length * self._aside.radius, self.problem.metric
         region_norm = size * (metric.norm(point.direction) if metric else 1.0)
         if run.target.radius is None:

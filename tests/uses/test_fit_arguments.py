@@ -41,6 +41,12 @@ def test_a_given_multiplier(name, multiplier):
     assert_near(result.x, X0 + tikhonov(K, B - K @ X0, multiplier, L))
 
 
+@pytest.mark.parametrize("name", NORMS)
+def test_a_given_multiplier_with_no_data(name):
+    result = least_squares(K, 0 * B, multiplier=0.3, **NORMS[name][1])
+    assert (result.success, result.multiplier, result.x.any()) == (True, 0.3, False)
+
+
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_given_multiplier_costs_what_lsqr_does(name):
     matrix, true = PROBLEMS[name](200)

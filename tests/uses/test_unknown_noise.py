@@ -60,7 +60,7 @@ def test_other_norms_with_a_prior_and_sigma(L, options):
     assert result.noise == pytest.approx(NOISE, rel=0.15)
 
 
-@pytest.mark.parametrize(("dtype", "L"), [(np.float32, None), (np.float64, D)])
+@pytest.mark.parametrize(("dtype", "L"), [(np.float32, None), (np.float64, C[1:])])
 def test_every_library(library, dtype, L):
     options = {} if L is None else {"scaling": library.put(L)}
     data = library.put(K.astype(dtype)), library.put(B.astype(dtype))
@@ -104,14 +104,15 @@ def test_it_keeps_to_memory(smooth, vectors):
     options = {"noise": "auto", "memory": memory, "preconditioner": None, "rtol": 1e-4}
     if smooth:
         options["scaling"] = Counted(L)
+    operator = Counted(blur.tocsr())
+    least_squares(operator, b, max_matvecs=9, **options)  # Imports are no work space.
     tracemalloc.start()
-    result = least_squares(Counted(blur.tocsr()), b, **options)
-    held = blur.tocsr().data.nbytes * 3
+    result = least_squares(operator, b, **options)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert result.success
     assert norm(result.x - true) < 0.2 * norm(true)
-    assert peak <= memory + held
+    assert peak <= memory
 
 
 @pytest.mark.parametrize("options", [{}, {"scaling": D}, {"bounds": (0, None)}])
@@ -158,8 +159,9 @@ def test_a_fit_that_hangs_on_its_noise_warns():
 def test_the_plot_names_its_norm_and_shows_the_corner(L, label):
     result, path = least_squares(K, B, noise=1.2 * NOISE, scaling=L), TikhonovPath(K, B, L)
     curve, axes = result.l_curve(), plot_l_curve(result).axes[0]
-    assert curve.multipliers[-1] < path.corner() < curve.multipliers[0]
     L = np.eye(80) if L is None else L
+    drawn = axes.lines[0].get_ydata()
+    assert 2 * drawn[0] < norm(L @ path.at(path.corner())) < drawn[-1] / 1.5
     assert curve.norms == pytest.approx([norm(L @ path.at(mu)) for mu in curve.multipliers], 0.02)
     assert axes.get_ylabel() == label
     assert axes.lines[1].get_ydata() == pytest.approx(norm(L @ result.x))

@@ -3,8 +3,8 @@
 No Krylov space then serves every μ. So one basis grows by the gradients of four fits in turn: of b
 and of the random signs z, each at both ends of a window round the μ that is chosen so far. Between
 those ends the small problem is then accurate too. Only rough solutions are needed, since the error
-in misfit² + μ·norm² is of second order. A restart keeps the four solutions, so any memory that
-holds them will do.
+in misfit² + μ·norm² is of second order. A restart keeps the four solutions, so little memory will
+do.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from functools import partial
 import numpy as np
 
 from ..._backends.vectors.space import Array, Product
-from ..._krylov.cg import ConjugateGradients, Image, NotDefinite
+from ..._krylov.cg import STEPS_PER_LOOK, ConjugateGradients, Image, NotDefinite
 from ..._projected.filters import DiagonalFit
 from ..._projected.tridiagonal import norm
 from ..._result import Halt, Status
@@ -32,6 +32,8 @@ from .qr_basis import QRBasis
 
 #: The sizes of the basis: as a rule, and with the least memory.
 _USUAL, _SMALLEST = 40, 6
+# z and a run of CG take the room of so many directions.
+_BESIDE = 3
 # The window follows the choice, which is wild at first, by at most this factor at a step.
 _STRIDE = 2.0
 
@@ -75,14 +77,14 @@ class Sweep:
         spaces += [L.pair.range if L else self.space] if metric else []
         lengths = [self.space.ranks.largest(space.vector_bytes) for space in spaces]
         each = sum(lengths) / lengths[0]
-        more = problem.workspace.available(math.ceil(each * max(_USUAL + 1 - booked, 0)))
-        # z takes the room of one direction.
-        self._capacity = booked + int(more / each) - 1
+        more = problem.workspace.available(math.ceil(each * max(_USUAL + _BESIDE - booked, 0)))
+        self._capacity = booked + int(more / each) - _BESIDE
         if self._capacity < _SMALLEST and problem.workspace.is_explicit:
             raise ValueError(
-                f"noise='auto' with a metric or a preconditioner needs room for {_SMALLEST + 1} "
+                "noise='auto' with a metric or a preconditioner needs room for "
+                f"{_SMALLEST + _BESIDE} "
                 f"directions of {sum(lengths):.0f} bytes, but memory leaves "
-                f"room for {self._capacity + 1}; raise memory"
+                f"room for {self._capacity + _BESIDE}; raise memory"
             )
         self._capacity, self._unit = max(self._capacity, _SMALLEST), 1.0
         self._booked, self._steps = more, 0
@@ -160,11 +162,9 @@ class Sweep:
         gradient, found = self.space.combine_dots(weights, [pull, *images], out=pull)
         if not math.isfinite(size := float(found[0])):
             raise Halt(Status.NOT_FINITE)
-        value = norm(misfit) ** 2 + multiplier * norm(roughness) ** 2
         lowest = self._small.lowest_pair(multiplier)[0]
-        aim = math.sqrt(ACCURACY * fitted_share * value * lowest) + 10 * self.space.eps * math.sqrt(
-            value
-        )
+        rounding = 10 * self.space.eps * (length + multiplier * norm(roughness))
+        aim = length * math.sqrt(ACCURACY * fitted_share * lowest) + rounding
         fit.gap, fit.seen_at, fit.y = log_ratio(size, aim), window, y
         return self.space.divide(gradient, size), size
 
@@ -192,17 +192,18 @@ class Sweep:
         weights = [1 / self._unit, fit.seen_at * fit.factor / self._unit]
 
         def multiply(v: Array) -> Image:
-            images = [operator.apply(v), metric.apply(v) if metric else v]
-            return Image(weights, images, float(space.fetch(space.dots(v, *images)) @ weights))
+            image = space.combine(weights, [operator.apply(v), metric.apply(v) if metric else v])
+            return Image([1.0], [image], space.dots(v, image)[0])
 
-        cg, total = ConjugateGradients(space, multiply, gradient, precondition), space.zeros()
+        goal, left = math.exp(-fit.gap) / 2, min(self._steps // 4, run.spare_products // 2 - 3)
+        cg = ConjugateGradients(space, multiply, gradient, precondition, goal, space.zeros())
         with suppress(NotDefinite):
-            for _ in range(min(self._steps // 4, run.spare_products // 2 - 3)):
-                if cg.size < math.exp(-fit.gap) / 2 or not cg.step():
-                    break
-                total = space.axpy(cg.weight, cg.direction, total)
-                self._steps += 1
-        return space.divide(total, space.norm(total))
+            while left > 0 and not cg.has_ended:
+                cg.queue(min(left, STEPS_PER_LOOK), operator.runs_user_code)
+                cg.look()
+                left -= STEPS_PER_LOOK
+        self._steps += cg.steps
+        return space.divide(cg.solution, space.norm(cg.solution))
 
     def _restart(self, window: float) -> None:
         """Keep the solutions; then the last ones, for the rate of CG; then singular vectors."""

@@ -26,7 +26,7 @@ from .result import LeastSquaresResult, checked_norm
 
 #: A method makes both fits accurate for μ between these multiples of the chosen one.
 WINDOW = (0.4, 2.0)
-#: The error that it may leave in misfit² + μ·norm², in shares of what tr H entries of b add to it.
+#: The error that it may leave in misfit² + μ·norm², in shares of misfit²·tr H/m.
 ACCURACY = 0.05
 #: Data with no noise draw μ towards 0, where no fit converges. The choice ends after so many steps.
 MOST_STEPS = 1000
@@ -68,7 +68,7 @@ class CrossValidation(Multiplier):
         free = np.maximum(unfitted @ shares, 1e-3 / m)
         plain = squares / free**2
         robust = plain * (_GAMMA + (1 - _GAMMA) * ((1 - unfitted) ** 2 @ shares))
-        # While a tenth of the degrees of freedom can remove nine tenths of it, misfit² is not noise.
+        # misfit² is not noise while a tenth of the degrees of freedom can remove nine tenths of it.
         first = int(np.argmax(squares <= 10 * squares[free >= min(0.9, free[0])][-1]))
         best = first + _first_minimum(robust[first:])
         chosen = float(grid[best]) * 10 ** (-_vertex(robust, best) / _POINTS_PER_DECADE)
@@ -80,7 +80,7 @@ class CrossValidation(Multiplier):
         self.doubt = ""
         if robust[best] * (1 + 1 / (_GAMMA * m)) > robust[0]:
             self.doubt = "The data look like noise throughout, so x may be far too smooth."
-        elif best == grid.size - 1 or free[best] < max(2 / m, 0.01):
+        elif best >= grid.size - 2 * _POINTS_PER_DECADE or free[best] < max(2 / m, 0.01):
             self.doubt = "The data show no noise, so x may fit them far too closely."
         return chosen
 

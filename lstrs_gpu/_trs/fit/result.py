@@ -113,6 +113,7 @@ class LeastSquaresResult(Result):
     noise: float | None = field(default=None, kw_only=True)
     _projection: Projection | None = field(default=None)
     _trace: Callable[[int | None], LCurve] | None = field(default=None)
+    _extend: Callable[[list[CurvePoint]], LCurve] | None = field(default=None, kw_only=True)
     _axis_names: tuple[str, str] = field(default=_PLAIN_NAMES, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -121,7 +122,7 @@ class LeastSquaresResult(Result):
 
     def __getstate__(self) -> dict[str, object]:
         """A copy leaves K behind."""
-        return {**vars(self), "_trace": None}
+        return {**vars(self), "_trace": None, "_extend": None}
 
     def _rows(self) -> dict[str, object]:
         rows = list(super()._rows().items())
@@ -139,7 +140,8 @@ class LeastSquaresResult(Result):
         ----------
         points : int, optional
             At most so many multipliers round this fit's own. If they are solved for anew, there
-            are up to 17, within a factor of 100. By default the curve goes on past its corner.
+            are up to 17, within a factor of 100. By default it ends past its corner, or
+            where the basis does.
 
         Returns
         -------
@@ -185,6 +187,15 @@ def _projected_curve(projection: Projection, own: float, count: int | None) -> L
 def checked_norm(result: Result) -> float:
     """The norm of x − x0 that a radius would limit, as the last check measured it."""
     return next((one.norm for one in reversed(result.history) if one.phase == "check"), math.nan)
+
+
+def curve_past_corner(result: LeastSquaresResult) -> LCurve:
+    """The L-curve, continued by products if the fit's own basis ends before the corner."""
+    curve, fields = result.l_curve(), vars(result)
+    points = [CurvePoint(*row) for row in np.transpose(curve).tolist()]
+    if fields["_projection"] is None or not fields.get("_extend") or is_past_corner(points):
+        return curve
+    return fields["_extend"](points)
 
 
 def axis_names(result: LeastSquaresResult) -> tuple[str, str]:
