@@ -1,4 +1,4 @@
-"""Check the promise independently: bench/run promise (FOLDER OF MATRICES | --random N)."""
+"""Check the promise independently: bench/run promise (FOLDER | --random N | --scales N)."""
 
 import argparse
 import os
@@ -11,13 +11,15 @@ from multiprocessing import get_context
 import numpy as np
 
 from lstrs_gpu import solve
-from tests.support import sweep
+from tests.support import scales_sweep, sweep
 
 from .cases import is_definite, norm_of, public_problems
 from .common import print_table, save, timed
 
 RTOL, EPS = 1e-8, np.finfo(float).eps
 LARGEST_DENSE = 3000
+#: Each sweep's trial, and one in how many of its problems may be unsolved.
+SWEEPS = {"sweep": (sweep.trial, 5000), "scales": (scales_sweep.trial, 500)}
 
 
 def keeps_promise(matrix, g, radius, result, norm):
@@ -61,8 +63,8 @@ def public(folder):
     return 0 if verdicts and all(verdicts) else 1
 
 
-def judged(seed):
-    verdicts, facts = sweep.trial(seed)
+def judged(trial, seed):
+    verdicts, facts = trial(seed)
     facts.pop("result", None)
     facts["options"] = {
         name: value if np.isscalar(value) else type(value).__name__
@@ -71,21 +73,22 @@ def judged(seed):
     return verdicts, facts
 
 
-def random(count, first, jobs):
-    """At least ``count`` solves. ``sweep.trial(seed)`` repeats any of them."""
+def random(name, count, first, jobs):
+    """At least ``count`` solves. The sweep's ``trial(seed)`` repeats any of them."""
+    trial, rarity = SWEEPS[name]
     os.environ["OPENBLAS_NUM_THREADS"] = os.environ["NUMBA_NUM_THREADS"] = "1"
     seeds, tally = range(first, first + count), Counter()
     with ProcessPoolExecutor(jobs, get_context("spawn")) as pool:
         for seed, (verdicts, facts) in zip(
-            seeds, pool.map(judged, seeds, chunksize=50), strict=True
+            seeds, pool.map(partial(judged, trial), seeds, chunksize=50), strict=True
         ):
             tally.update(verdict.partition(":")[0] for verdict in verdicts)
             for verdict in set(verdicts) - {"kept", "limited"}:
                 print(f"seed {seed}: {verdict}; {facts}", flush=True)
     names = ("kept", "limited", "failed", "false", "raised")
     print_table([{"solves": tally.total(), **{name: tally[name] for name in names}}])
-    save("sweep", **tally)
-    return int(bool(tally["false"] or tally["raised"] or 5000 * tally["failed"] > tally.total()))
+    save(name, **tally)
+    return int(bool(tally["false"] or tally["raised"] or rarity * tally["failed"] > tally.total()))
 
 
 def main():
@@ -93,10 +96,14 @@ def main():
     what = parser.add_mutually_exclusive_group(required=True)
     what.add_argument("folder", nargs="?")
     what.add_argument("--random", type=int, metavar="N", help="sweep N seeded problems")
+    what.add_argument("--scales", type=int, metavar="N", help="the same, over many decades")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--jobs", type=int, help="processes; one for each core by default")
     given = parser.parse_args()
-    return public(given.folder) if given.folder else random(given.random, given.first, given.jobs)
+    if given.folder:
+        return public(given.folder)
+    name = "scales" if given.scales else "sweep"
+    return random(name, given.scales or given.random, given.first, given.jobs)
 
 
 if __name__ == "__main__":

@@ -108,6 +108,25 @@ def rounding_caveats(run: Run, point: Candidate, residual: float) -> list[str]:
     return [note]
 
 
+def metric_caveats(run: Run, length: float, residual: float = 0.0) -> list[str]:
+    """For an M with no factor, whose rounding error scales with all of x.
+
+    Near M's null space that hides the size of x, and excuses a large residual. ``length`` is in
+    radii, and ``residual`` is a relative one that is the metric's doing.
+    """
+    metric, share = run.problem.metric, math.sqrt(run.rtol)
+    if metric is None or metric.factor or not run.problem.g_norm:
+        return []
+    if max(blur := run.space.eps * metric.norm_proved * length * length, residual) <= share:
+        return []
+    left = f" and leaves a relative residual of {residual:.0e}" if residual > share else ""
+    return [
+        f"Rounding in {run.space.precision.__name__} blurs xᵀM x by about {blur:.0e} of the "
+        f"radius squared{left}, so x may be inaccurate. Pass an L with LᵀL = M as scaling, which "
+        "keeps twice the digits."
+    ]
+
+
 def warn(text: str) -> None:
     """The warning points to the user's own call."""
     warnings.warn(text, RuntimeWarning, stacklevel=_depth_of_caller())

@@ -162,8 +162,16 @@ class Optimality:
 
     def is_in_doubt(self, run: Run, candidate: Candidate, measured: Measurement) -> bool:
         """Whether a point that meets the conditions may owe that to the allowances for rounding."""
-        length = candidate.length if self.problem.metric else 0.0
-        return 4 * run.space.eps * length * length > max(run.rtol, 1000 * run.space.eps)
+        if self.problem.metric is None:
+            return False
+        if 4 * run.space.eps * candidate.length * candidate.length > max(
+            run.rtol, 1000 * run.space.eps
+        ):
+            return True
+        # In even units, the relative residual may be larger by the spread of the present ones.
+        spread = self.problem.metric_lengths.spread
+        residual = run.relative(measured.residual, candidate.multiplier)
+        return spread > EVEN and spread * residual > rows.row_tolerance(run)
 
     def can_pose_anew(self, run: Run) -> bool:
         return run.can_promote() or self.even_units(run) is not None
@@ -189,7 +197,8 @@ class Optimality:
 
     def caveats(self, run: Run, candidate: Candidate, measured: Measurement) -> list[str]:
         """The ways in which rounding may have spoiled a success. Each becomes a warning."""
-        return diagnosis.rounding_caveats(run, candidate, measured.residual)
+        found = diagnosis.rounding_caveats(run, candidate, measured.residual)
+        return found + diagnosis.metric_caveats(run, candidate.length)
 
     def message(self, candidate: Candidate, how: Certificate) -> str:
         return f"{SUCCESS_MESSAGES[candidate.status]} {_EVIDENCE[how]}"

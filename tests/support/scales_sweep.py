@@ -47,6 +47,7 @@ def region(rng, kind, n, own_units, dtype):
         "definite": lambda: np.vstack([eye, chain]),
         "smooth": lambda: np.diff(eye, min(rng.integers(1, 3), n - 1), axis=0),
         "free": lambda: np.diff(eye[: max(n - rng.integers(1, 3), 2)], axis=0),
+        "blocks": lambda: np.delete(chain, n // 2 - 1, axis=0),
     }[kind]()
     if kind == "euclidean":
         return {}, L
@@ -186,10 +187,22 @@ def fitting_trial(rng, facts):
         units(rng, n, 18 if dtype is np.float64 else 8),
     )
     shape = pick(
-        rng, {"euclidean": 3, "vector": 1, "square": 1, "definite": 1, "smooth": 3, "free": 3}
+        rng,
+        {
+            "euclidean": 3,
+            "vector": 1,
+            "square": 1,
+            "definite": 1,
+            "smooth": 3,
+            "free": 3,
+            "blocks": 1,
+        },
     )
     # Differences make sense only between unknowns in one unit. Any other norm may ignore the units.
     is_aware = shape in ("smooth", "free") or rng.random() < 0.6
+    if shape == "blocks":
+        # Each half has a free offset, and the second half's columns are small.
+        d, is_aware = np.where(np.arange(n) < n // 2, 1.0, (d.min() / d.max()) ** 0.7), False
     options, L = region(rng, shape, n, d if is_aware else 1.0, dtype)
     K, b, truth = (K * d).astype(dtype), (K @ truth + errors).astype(dtype), truth / d
     lower, upper = np.full(n, -np.inf, dtype), np.full(n, np.inf, dtype)
@@ -233,8 +246,21 @@ def _fault_of_fit(fit, options, result):
     radius, noise = options.get("radius", size - blur), options.get("noise", np.inf)
     if size > radius + 2 * blur or misfit > noise + rounding:
         return "the constraint"
-    if noise < np.inf and mu < np.inf and misfit < noise * (1 - rtol) - rounding:
+    K_norm, L_norm = np.linalg.norm(fit.K, 2), np.linalg.norm(fit.L, 2)
+    by_norms = 100 * fit.eps * (K_norm * norm(x) + norm(fit.b))
+    if (
+        noise < np.inf
+        and mu < np.inf
+        and misfit < noise * (1 - rtol) - min(by_norms, 32 * rounding)
+    ):
         return "the misfit is not the noise"
+    # A scaling may be a change of variables, and the residual is then measured after it.
+    if mu < np.inf and not ("scaling" in options and len(fit.L) == len(x)):
+        r = (fit.K @ x.astype(LONG) - fit.b) @ fit.K + mu * (fit.L @ x.astype(LONG)) @ fit.L
+        r[((x <= fit.lower) & (r > 0)) | ((x >= fit.upper) & (r < 0))] = 0
+        of_metric = 1000 * fit.eps * mu * L_norm**2 * norm(x)
+        if norm(r) > rtol * norm(fit.b @ fit.K) + 10 * K_norm * by_norms + of_metric:
+            return "the residual"
     # By duality, no x in a ball of radius Δ has a squared misfit below this less μΔ².
     z = fit.at(mu) if mu < np.inf else x
     dual = fit.misfit(z) ** 2 + mu * fit.size(z) ** 2 if mu < np.inf else -np.inf

@@ -255,7 +255,7 @@ class ActiveSet(Method):
             require_semidefinite(fit.metric, float(values[0]))
             L_noise = math.sqrt(L_noise * values[-1])
             self._L = np.sqrt(values * (values > L_noise**2))[:, None] * vectors.T
-        self._noise = _LOST * eps * fit.K_norm, float(L_noise)
+        self._noise = _LOST * fit.problem.resolution * fit.K_norm, float(L_noise)
 
     def _entries_of_K(self) -> np.ndarray:
         fit, scaling = self.fit, self.problem.scaling

@@ -194,7 +194,7 @@ class BoundedOptimality(ColumnOptimality):
         found += diagnosis.rounding_caveats(run, in_radii, residual)
         if radius := fit.limit if run.target.radius else at.norm:
             relative = fit.relative(measured.residual, at, multiplier)
-            found += metric_caveats(fit.problem, candidate.multiplier, at.length / radius, relative)
+            found += metric_caveats(run, candidate.multiplier, at.length / radius, relative)
         return found
 
     def message(self, candidate: Candidate, how: Certificate) -> str:

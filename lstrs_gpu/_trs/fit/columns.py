@@ -51,7 +51,7 @@ class Columns:
         fit, space, allowed = self.fit, self.space, self._allowed_gain(at)
         # The ball limits a step as this μ would.
         multiplier = max(at.multiplier, (allowed / self._reach(run)) ** 2)
-        if at.residual <= allowed * self._known_least(multiplier) or allowed >= at.misfit:
+        if allowed >= at.misfit or at.residual <= allowed * self._known_least(multiplier):
             return True
         sizes = self._sizes(multiplier)
         if at.residual <= allowed * sizes.smallest_nonzero:
@@ -103,11 +103,11 @@ class Columns:
         return (short > 0 and short > self._image(at)) or self.may_hide_an_unknown(run, at)
 
     def _norm_rounding(self, at: Point) -> float:
-        """By how much the conditions let √(yᵀMy) be wrong."""
+        """By how much √(yᵀMy) may be wrong."""
         size = math.sqrt(self.fit.M_norm) * at.length
         if self.fit.factor:
             return NULL_ROUNDINGS * self.space.eps * size
-        return NULL_ROUNDINGS * self.space.eps * size * size / (2 * at.norm or self.space.tiny)
+        return NULL_ROUNDINGS / 4 * self.space.eps * size * size / (2 * at.norm or self.space.tiny)
 
     def may_hide_an_unknown(self, run: Run, at: Point) -> bool:
         """Whether a gradient that counts as rounding is far more than that to a small column."""

@@ -17,6 +17,7 @@ from functools import cached_property
 from ..._backends.vectors.space import Array
 from ..._krylov.golub_kahan import GolubKahan
 from ..._result import Certificate, Status
+from .. import diagnosis
 from ..candidate import Candidate, Duals, Measurement
 from ..certificate.proof import Claim
 from ..optimality import Condition, Optimality, Remedy, held_by_entries
@@ -218,8 +219,8 @@ class FitOptimality(ColumnOptimality):
         if candidate.multiplier == math.inf:
             return by_columns
         residual = run.relative(measured.residual, candidate.multiplier)
-        blurred = metric_caveats(self.problem, candidate.multiplier, candidate.length, residual)
-        return super().caveats(run, candidate, measured) + blurred + by_columns
+        blurred = metric_caveats(run, candidate.multiplier, candidate.length, residual)
+        return diagnosis.rounding_caveats(run, candidate, measured.residual) + blurred + by_columns
 
     def message(self, candidate: Candidate, how: Certificate) -> str:
         if candidate.multiplier < math.inf or candidate.status is not Status.INTERIOR:
@@ -228,24 +229,7 @@ class FitOptimality(ColumnOptimality):
         return f"{which} fits to within the noise."
 
 
-def metric_caveats(
-    problem: FitProblem, multiplier: float, length: float, residual: float
-) -> list[str]:
-    """For an M with no factor, whose rounding error scales with all of x.
-
-    Near M's null space that excuses a large residual, and hides the size of x. ``length`` is in
-    radii, and ``residual`` is relative.
-    """
-    metric, share = problem.metric, math.sqrt(problem.rtol)
-    if metric is None or metric.factor or not problem.g_norm:
-        return []
-    blur = problem.space.eps * metric.norm_proved * length * length
-    # Where K outweighs μM, the residual is not the metric's doing, and has its own warning.
-    is_heavier = multiplier > problem.operator.norm_proved
-    if not (blur > share or (is_heavier and residual > share)):
-        return []
-    return [
-        f"Rounding in {problem.space.precision.__name__} blurs xᵀM x by about {blur:.0e} of the "
-        f"radius squared and leaves a relative residual of {residual:.0e}, so x may be "
-        "inaccurate. Pass an L with LᵀL = M as scaling, which keeps twice the digits."
-    ]
+def metric_caveats(run: Run, multiplier: float, length: float, residual: float) -> list[str]:
+    """Where K outweighs μM, the residual is not the metric's doing, and has its own warning."""
+    is_heavier = multiplier > run.operator.norm_proved
+    return diagnosis.metric_caveats(run, length, residual if is_heavier else 0.0)
