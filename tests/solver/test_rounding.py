@@ -1,4 +1,4 @@
-"""Points 5 to 7: rows of very different size, float32, and rounding that is never silent."""
+"""Rows of very different size, float32, and rounding that is never silent."""
 
 import gc
 import warnings
