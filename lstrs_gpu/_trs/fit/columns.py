@@ -46,14 +46,15 @@ class Columns:
 
     def hold(self, run: Run, at: Point) -> bool:
         """No step along one coordinate gains more than the misfit's allowance."""
-        if not 0 <= at.multiplier < math.inf or self.problem.has_matrix_scaling:
-            return True
         fit, space, allowed = self.fit, self.space, self._allowed_gain(at)
+        # Beyond this μ, the gradient is all the metric's rounding.
+        if not 0 <= at.multiplier < space.eps**-2 or self.problem.has_matrix_scaling:
+            return True
         # The ball limits a step as this μ would.
-        multiplier = max(at.multiplier, (allowed / self._reach(run)) ** 2)
+        multiplier = max(at.multiplier, min(allowed / self._reach(run), self.space.huge**0.25) ** 2)
         if allowed >= at.misfit or at.residual <= allowed * self._known_least(multiplier):
             return True
-        sizes = self._sizes(multiplier)
+        sizes = self._sizes(multiplier, 1 / space.eps)
         if at.residual <= allowed * sizes.smallest_nonzero:
             return True
         y, d = at.y(), without_zeros(space, sizes.relative(), 1.0)
@@ -186,11 +187,11 @@ class Columns:
         return self.problem.metric_lengths.largest
 
     def _reach(self, run: Run) -> float:
-        return run.radius / self.fit.unit if run.target.radius else math.inf
+        return max(run.radius / self.fit.unit, 1e-300) if run.target.radius else math.inf
 
     def _weighting(self, run: Run, multiplier: float) -> float:
         """The μ for d. No column matters that is too small to change the fit within the ball."""
-        return max(multiplier, (self._exact_fit / self._reach(run)) ** 2)
+        return max(multiplier, min(self._exact_fit / self._reach(run), self.space.huge**0.25) ** 2)
 
     def _known_least(self, multiplier: float) -> float:
         """At most min(d), with no look at K: (Kᵀb)ⱼ is at most kⱼ‖b‖."""
@@ -198,9 +199,9 @@ class Columns:
         by_metric = math.sqrt(min(multiplier, fit.K_norm**2)) * problem.metric_lengths.smallest
         return max(by_metric, problem.least_column / fit.K_unit)
 
-    def _sizes(self, multiplier: float) -> Sizes:
-        """d. Beyond the μ at which M outweighs K, it would only make M's null vectors long."""
+    def _sizes(self, multiplier: float, most: float = 1.0) -> Sizes:
+        """d, in which M outweighs K by at most ``most``. More would make M's null vectors long."""
         k, m, unit = self.problem.column_lengths, self.problem.metric_lengths, self.fit.K_unit
-        weight = min(math.sqrt(multiplier) * m.largest, k.largest / unit)
+        weight = min(math.sqrt(multiplier) * m.largest, most * k.largest / unit)
         d = self.space.xp.maximum(k.relative() * (k.largest / unit), m.relative() * weight)
         return Sizes(self.space, lambda: d)
