@@ -69,7 +69,7 @@ class ColumnOptimality(Optimality):
             advice = "Subtract any offset from the data with x0, or pass an L as scaling."
             found.append(f"Rounding hides how far x is from the metric's null space. {advice}")
         if not columns.survive_narrowing(at):
-            found.append(f"Rounding x to {precision} spoils its misfit. Pass b in float64.")
+            found.append(f"Rounding in {precision} spoils the fit of this x. Pass b in float64.")
         if columns.has_hidden_unknown(run, at):
             found.append(
                 f"Rounding in {precision} may hide an unknown whose column is far smaller than "
