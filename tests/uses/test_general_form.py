@@ -121,6 +121,7 @@ def test_a_radius_below_the_rounding_of_a_metric_never_passes_in_silence(radius,
     blur = np.exp(-(((t[:, None] - t) * 15) ** 2))
     b = blur @ (5 + np.sin(5 * t))
     matrix, data, M = (array.astype(np.float32) for array in (blur, b, L.T @ L))
+    matrix = aslinearoperator(matrix)  # A matrix would go on in float64.
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = least_squares(matrix, data, radius, metric=M, bounds=bounds, max_matvecs=1000)
