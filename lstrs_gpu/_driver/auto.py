@@ -45,6 +45,7 @@ REVIEW = 1.1
 #: Where products are limited or their cost is unknown, trials may take this share of them.
 PRODUCTS_AT_RISK = 0.08
 #: In a minimisation, a preconditioner serves about so many models for the price of one set-up.
+#: A factor serves the square root of that: its analysis lasts, but its numbers are made again.
 MODELS_SERVED = 4.0
 #: In ε‖KᵀK‖. With so much in KᵀK + μI a fit has one solution, so any method finds the shortest.
 LEAST_CURVATURE_OF_A_FIT = 1e5
@@ -106,7 +107,9 @@ class Auto:
             affordable = [one for one in self._prospects if self._may_spend(run, one)]
             if (best := min(affordable, key=self._price, default=None)) is None:
                 return
-            if MARGIN * self._price(best) >= ahead * (1.0 if best.is_exact else served):
+            if MARGIN * self._price(best) >= ahead * (
+                math.sqrt(served) if best.is_exact else served
+            ):
                 return
             spent = self._plain.steps * self._plain_step_cost()
             if best.work_at_risk and self._work_risked + best.work_at_risk > WORK_AT_RISK * spent:
@@ -153,7 +156,8 @@ class Auto:
     def _product_cost(self) -> float:
         operator, space = self.problem.operator, self.problem.space
         if isinstance(operator, NormalOperator):
-            return costs.normal_product(space, operator.pair.range.size)
+            stored = operator.pair.stored if space.ranks.count == 1 else 0
+            return costs.normal_product(space, operator.pair.range.size, stored)
         return costs.product(space, operator.entries)
 
     def _plain_step_cost(self) -> float:
@@ -167,6 +171,7 @@ class Auto:
         space, product, first = run.space, self._product_cost(), FIRST_WORK
         if isinstance(run.operator, NormalOperator) and not run.operator.lends:
             first = FIRST_STEPS_OF_A_FIT * costs.lanczos_step(space, product)
+            first /= MODELS_SERVED if self.problem.settings.inexact else 1.0
         # A trial that may yet be turned down must not use up a limit. A sphere's μ may be below 0.
         must_be_sure = self.problem.settings.max_matvecs or run.target.on_sphere
         return (

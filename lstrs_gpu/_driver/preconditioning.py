@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import Any
 
 from .._methods.davidson.subspace import LARGEST, OTHER_VECTORS
 from .._methods.method import SetUp
@@ -54,7 +55,9 @@ class Preconditioning:
             seed=problem.settings.seed,
         )
 
-    def _named(self, name: str) -> Builder:
+    def _named(self, name: str, analysis: Any = None) -> Builder:
         if isinstance(self.choice, Preconditioner):
             return Own(self.choice, self.problem.space, self.problem.scaling)
-        return built_in(name, self.pencil(_SMALL_BASIS))
+        pencil = self.pencil(_SMALL_BASIS)
+        pencil.analysis = analysis
+        return built_in(name, pencil)

@@ -29,7 +29,8 @@ class Cholesky(Builder):
         """Only a ``thorough`` one looks for a sparse ordering, which takes far longer."""
         self.pencil, ranks = pencil, pencil.space.ranks
         with ranks.together():
-            self._layout = layout = _best_layout(pencil, thorough)
+            self._layout = layout = _known_layout(pencil) or _best_layout(pencil, thorough)
+            self.analysis = (pencil.pattern.indptr, pencil.pattern.indices, layout)
         pencil.require_room("the factor of 'cholesky'", layout.size, on_host=True)
         self.vectors = pencil.in_vectors(layout.size, on_host=True)
         self.setup_cost = ranks.largest(layout.setup_cost)
@@ -111,6 +112,15 @@ def _deficits(pencil: Pencil, multiplier: float) -> np.ndarray:
     """What each diagonal entry of A + multiplier·M lacks to dominate its row."""
     sums = row_sums(pencil.at(multiplier))
     return np.maximum((1 + 1e-9) * sums.others - sums.diagonal, 0)
+
+
+def _known_layout(pencil: Pencil) -> factors.Layout | None:
+    """That of an earlier matrix with this pattern, as the Jacobians of one fit have."""
+    if pencil.analysis is None:
+        return None
+    (starts, columns, layout), pattern = pencil.analysis, pencil.pattern
+    is_same = np.array_equal(starts, pattern.indptr) and np.array_equal(columns, pattern.indices)
+    return layout if is_same else None
 
 
 def _best_layout(pencil: Pencil, thorough: bool) -> factors.Layout:

@@ -37,9 +37,9 @@ def product(space: Backend, entries: Entries | None) -> float:
     return weight * space.entry_cost * entries.streamed / space.ranks.count
 
 
-def normal_product(space: Backend, rows: int) -> float:
-    """Products with K and Kᵀ, which are taken to be as cheap as for a sparse K with short rows."""
-    entries = 10.0 * max(rows, space.size) / space.ranks.count
+def normal_product(space: Backend, rows: int, stored: float = 0.0) -> float:
+    """Products with K and Kᵀ, as for a sparse K with short rows, or with so many ``stored``."""
+    entries = max(10.0 * max(rows, space.size) / space.ranks.count, 2 * stored)
     return 4 * space.step_cost + _CSR_ENTRY * space.entry_cost * entries
 
 

@@ -6,7 +6,7 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._backends.vectors.space import Array, Product, Space
 
@@ -37,6 +37,8 @@ class Builder(ABC):
     vectors = 1
     #: An inverse for a nearby matrix, to start with.
     inherited: Inverse | None = None
+    #: What it has learnt from the sparsity pattern alone, which the next matrix may share.
+    analysis: Any = None
 
     @property
     def first_cost(self) -> float:
@@ -55,15 +57,17 @@ class Builder(ABC):
 class Inherited(Builder):
     """Starts with the inverse of an earlier matrix, and looks at this one only once that fails."""
 
-    def __init__(self, earlier: Builder, inverse: Inverse, make: Callable[[], Builder]) -> None:
+    def __init__(self, earlier: Builder, inverse: Inverse, make: Callable[[Any], Builder]) -> None:
+        """``make`` takes the earlier analysis, and gives the builder for this matrix."""
         self.name, self.definite = earlier.name, earlier.definite
         self.cost, self.vectors = earlier.cost, earlier.vectors
         self.inherited = Inverse(inverse.apply, inverse.shift, stale=True)
-        self._make = functools.cache(make)
+        self.analysis = earlier.analysis
+        self._make = functools.cache(functools.partial(make, earlier.analysis))
 
     def set_up(self, multiplier: float, margin: float) -> Inverse:
         self.inherited, builder = None, self._make()
-        builder.spare_products = self.spare_products
+        builder.spare_products, self.analysis = self.spare_products, builder.analysis
         return builder.set_up(multiplier, margin)
 
 

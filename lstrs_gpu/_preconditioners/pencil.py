@@ -83,6 +83,8 @@ class Pencil:
         self.has_entries, self._entries = entries is not None, entries
         #: The band layout of ``pattern``, once a Cholesky builder has looked for it.
         self.band: Any = None
+        #: The ``analysis`` of the builder that served a nearby matrix.
+        self.analysis: Any = None
         self.product_cost = costs.product(space, entries)
         self.scaling = scaling if self.has_entries else None
 
