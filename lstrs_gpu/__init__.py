@@ -9,6 +9,7 @@ if _typing.TYPE_CHECKING:
     from ._api.classic import solve_classic
     from ._api.least_squares import LCurve, LeastSquaresResult, least_squares
     from ._api.minimize import minimize
+    from ._api.nonlinear_least_squares import nonlinear_least_squares
     from ._api.solve import Subproblem, solve
     from ._backends.selection import BackendError, use_backend
     from ._files.load import load
@@ -37,6 +38,7 @@ __all__ = [
     "least_squares",
     "load",
     "minimize",
+    "nonlinear_least_squares",
     "plot_l_curve",
     "solve",
     "solve_classic",
@@ -56,6 +58,7 @@ _HOMES = {
     "_api.classic": ("solve_classic",),
     "_api.least_squares": ("LCurve", "LeastSquaresResult", "least_squares"),
     "_api.minimize": ("minimize",),
+    "_api.nonlinear_least_squares": ("nonlinear_least_squares",),
 }
 
 

@@ -15,6 +15,7 @@ from examples import (
     fourier_imaging,
     ginzburg_landau,
     own_eigensolver,
+    spectral_peaks,
     tomography,
     two_materials,
 )
@@ -55,6 +56,11 @@ def test_two_materials(tmp_path):
 def test_fourier_imaging(tmp_path):
     zeros_filled_in, recovered = fourier_imaging.main(48, tmp_path / "picture.png")
     assert recovered < 0.9 * zeros_filled_in
+
+
+def test_spectral_peaks(tmp_path):
+    result, (plain, robust) = spectral_peaks.main(tmp_path / "picture.png")
+    assert (result.success, robust < 0.03 < plain) == (True, True)
 
 
 def test_pytorch_function():

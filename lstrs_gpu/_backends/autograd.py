@@ -7,6 +7,7 @@ import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, Protocol
 
 from . import libraries
@@ -37,6 +38,25 @@ def of(library: str, function: Callable[..., Any], args: tuple[Any, ...]) -> Aut
     if library == "torch":
         return _Torch(function, args)
     return _Jax(function, args) if library == "jax" else None
+
+
+class Linearised(Protocol):
+    """The derivatives of a function whose value is a flat vector."""
+
+    def compiled_value(self, x: Any) -> Any:
+        """The value from compiled code, or None where there is none."""
+
+    def products(self, x: Any) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
+        """Those with the Jacobian at x, and with its transpose."""
+
+
+def linearised(
+    library: str, function: Callable[..., Any], args: tuple[Any, ...]
+) -> Linearised | None:
+    """As ``of``, for a function whose value is a flat vector."""
+    if library == "torch":
+        return _Torch(function, args)
+    return _JaxLinearised(function, args) if library == "jax" else None
 
 
 def split(flat: Any, sizes: list[int]) -> list[Any]:
@@ -119,8 +139,27 @@ class _Torch:
 
         return product
 
+    def products(self, x: Any) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
+        """Jᵀu is linear in u, so its derivative by u gives Jv. Neither calls the function again."""
+        grad = self._torch.autograd.grad
+        with self._recording():
+            x = (x.clone() if x.is_inference() else x).requires_grad_()
+            value, pulled = self._function(x.clone(), *self._args), None
+            if value.requires_grad:
+                weights = self._torch.zeros_like(value, requires_grad=True)
+                pulled = grad(value, x, weights, create_graph=True, allow_unused=True)[0]
+        if pulled is None:
+            raise ValueError(f"fun's value does not depend on x through autograd. {CUT_GRAPH}")
 
-class _Jax:
+        def product(output: Any, leaf: Any, p: Any) -> Any:
+            with _translating_errors():
+                p = p.to(output.dtype)
+                return grad(output, leaf, p, retain_graph=True, materialize_grads=True)[0].clone()
+
+        return partial(product, pulled, weights), partial(product, value, x)
+
+
+class _JaxFunction:
     """Each derivative is taken in the first way that works: compiled if possible."""
 
     def __init__(self, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
@@ -131,11 +170,32 @@ class _Jax:
 
         def value(x: Any, data: dict[int, Any]) -> Any:
             if not data:
-                return function(x, *args).sum()
+                return function(x, *args)
             parts = [data.get(i, leaf) for i, leaf in enumerate(leaves)]
-            return function(x, *jax.tree.unflatten(tree, parts)).sum()
+            return function(x, *jax.tree.unflatten(tree, parts))
 
-        gradient = jax.grad(value)
+        self._value, self._compiled = value, jax.jit(value)
+        self._values = [self._compiled, lambda x, data: None]
+
+    def _first_that_works(self, ways: list[Callable[..., Any]], x: Any) -> Any:
+        while True:
+            try:
+                with _translating_errors():
+                    return ways[0](x, self._data)
+            except AutogradError:
+                if len(ways) == 1:
+                    raise
+                del ways[0]
+
+    def compiled_value(self, x: Any) -> Any:
+        return self._first_that_works(self._values, x)
+
+
+class _Jax(_JaxFunction):
+    def __init__(self, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
+        super().__init__(lambda *given: function(*given).sum(), args)
+        jax = sys.modules["jax"]
+        gradient = jax.grad(self._value)
 
         def forward(x: Any, data: dict[int, Any]) -> Any:
             return jax.linearize(lambda y: gradient(y, data), x)[1]
@@ -161,29 +221,42 @@ class _Jax:
             return hessian
 
         # The compiled gradient reuses the trace of the compiled value.
-        compiled = jax.jit(value)
-        self._values = [compiled, lambda x, data: None]
-        self._gradients = [jax.jit(jax.grad(compiled)), gradient]
+        self._gradients = [jax.jit(jax.grad(self._compiled)), gradient]
         # An operation with only a reverse rule has no forward derivative.
         self._hessians = [
             prepared(mode, wrap) for wrap in (jax.jit, lambda f: f) for mode in (forward, reverse)
         ]
-
-    def _first_that_works(self, ways: list[Callable[..., Any]], x: Any) -> Any:
-        while True:
-            try:
-                with _translating_errors():
-                    return ways[0](x, self._data)
-            except AutogradError:
-                if len(ways) == 1:
-                    raise
-                del ways[0]
-
-    def compiled_value(self, x: Any) -> Any:
-        return self._first_that_works(self._values, x)
 
     def gradient(self, x: Any) -> Any:
         return self._first_that_works(self._gradients, x)
 
     def hessian(self, x: Any) -> Callable[[Any], Any]:
         return self._first_that_works(self._hessians, x)
+
+
+class _JaxLinearised(_JaxFunction):
+    def __init__(self, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
+        super().__init__(function, args)
+        jax = sys.modules["jax"]
+
+        def prepared(wrap: Callable[[Any], Any]) -> Callable[..., Any]:
+            # As with PyTorch, Jv comes from the reverse rules, which every operation has.
+            pull = wrap(lambda x, data: jax.vjp(lambda y: self._value(y, data), x))
+            adjoint = wrap(lambda back, value, u: back(u.astype(value.dtype))[0])
+            forward = wrap(lambda back, value, v: jax.vjp(back, value)[1]((v,))[0])
+
+            def products(x: Any, data: dict[int, Any]) -> Any:
+                value, back = pull(x, data)
+
+                def product(multiply: Any, p: Any) -> Any:
+                    with _translating_errors():
+                        return multiply(back, value, p)
+
+                return partial(product, forward), partial(product, adjoint)
+
+            return products
+
+        self._products = [prepared(jax.jit), prepared(lambda f: f)]
+
+    def products(self, x: Any) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
+        return self._first_that_works(self._products, x)

@@ -47,7 +47,7 @@ def box_of(bounds: Any, variables: Variables, as_pairs: bool = True) -> Box | No
         lower, upper = _from_pairs(bounds, space.n)
     if not restricts(lower, upper, space.ranks):
         return None
-    box = checked_box(space, lower, upper, variables.shape, stacklevel=4)
+    box = checked_box(space, lower, upper, variables.shape)
     return box if box.count(box.mask(space.xp.minimum(-box.lower, box.upper) < math.inf)) else None
 
 

@@ -35,9 +35,12 @@ class Faces(Protocol):
 
     norm: Norm
 
-    def product(self, hessian: Any, free: Array | None = None) -> Product: ...
+    def product(self, hessian: Any, /, free: Array | None = None) -> Product: ...
 
-    def for_steps(self, hessian: Any, point: Point, rtol: float) -> BallModel: ...
+    def for_steps(
+        self, hessian: Any, /, point: Point, rtol: float, offset: Array | None = None
+    ) -> BallModel:
+        """The point has the model's gradient after a step of ``offset``, on the free variables."""
 
 
 class BoxModel:
@@ -98,14 +101,15 @@ class BoxModel:
         """From the trial point to the subproblem's solution on the free variables."""
         space, norm, centre = self._space, self._subproblems.norm, self.quadratic.centre
         step = trial.z - centre.z
-        is_whole = not self._box.count(self._movable - free)
+        is_whole, offset = not self._box.count(self._movable - free), None
         if not first and 2 * (length := norm.length(step)) <= radius:
             # Far from the boundary, a correction keeps the accuracy that has been reached.
             undone, gradient, room, is_whole = 0.0, trial.gradient, radius - length, False
+            offset = step
         else:
             undone, gradient, room = free * step, centre.gradient, radius
             if not is_whole:
-                held = step - undone
+                offset = held = step - undone
                 gradient = gradient + self.quadratic.product(held)
                 room *= math.sqrt(max(1 - (norm.length(held) / radius) ** 2, 0.0))
         size = space.norm(gradient := free * gradient)
@@ -114,7 +118,7 @@ class BoxModel:
         model = self._whole if is_whole else None
         if model is None:
             face = Point(centre.z, 0.0, gradient, size, free)
-            model = self._subproblems.for_steps(self._hessian, face, self._rtol)
+            model = self._subproblems.for_steps(self._hessian, face, self._rtol, offset)
             self._whole = model if is_whole else self._whole
         if isinstance(found := model.step(room, truncated), Status):
             if found is Status.NOT_SYMMETRIC and isinstance(self._hessian, MeasuredProducts):

@@ -42,8 +42,8 @@ class LocalModel(Protocol):
     def decrease_at(self, x: Array) -> float:
         """By how much the function is lower at x. It is not finite where the function is not."""
 
-    def conclude(self, proposal: Proposal, decrease: float, ratio: float) -> bool:
-        """Move to the trial point if the region accepts the ratio.
+    def conclude(self, proposal: Proposal, decrease: float, ratio: float, is_cut: bool) -> bool:
+        """Move to the trial point if the region accepts the ratio. A step ``is_cut`` by the radius.
 
         It returns False if the derivatives there are not finite, so that x had to stay.
         """
@@ -78,7 +78,7 @@ class TrustRegion:
             self.radius = length / 4
             return
         # Where both changes drown in the rounding of f, the ratio is near 1: trust the model.
-        rounding = model.rounding
+        rounding, is_cut = model.rounding, length > 0.9 * self.radius
         expected = proposal.predicted + rounding
         ratio = (decrease + rounding) / expected if expected > 0 else -1.0
         if ratio < 0.25:
@@ -89,5 +89,5 @@ class TrustRegion:
         elif ratio > 0.75:
             growth = 4.0 if abs(ratio - 1) < 0.05 else 2.0
             self.radius = min(max(self.radius, growth * length), self.largest_radius)
-        if not model.conclude(proposal, decrease, ratio):
+        if not model.conclude(proposal, decrease, ratio, is_cut):
             self.radius = length / 4

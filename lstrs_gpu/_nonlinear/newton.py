@@ -58,6 +58,8 @@ class Newton:
         self._is_stationary = self._is_excused = False
         #: f at the last stall, and when x was last excused.
         self._value_at_last_stall = self._value_at_excuse = math.inf
+        #: The last point that passed every test but that of f or x having settled.
+        self._unsettled: Point | None = None
         self._trial_value, self._last_predicted = math.nan, 0.0
         self.point = self.best = self._first_point()
         self.rounding = 10 * self.objective.eps * abs(self.point.value)
@@ -105,7 +107,9 @@ class Newton:
         if self.space.norm(point.x) > self.space.huge**0.4:
             return End.UNBOUNDED
         try:
-            return self._next()
+            found = self._next()
+            has_failed = found is End.MAX_ITERATIONS or found is End.COLLAPSED
+            return None if has_failed and self._go_back() else found
         except UnusableHessian:
             self._model = None
             if self.hessians.fall_back(self.point):
@@ -118,7 +122,7 @@ class Newton:
         self._trial_value = self.objective.value(x)
         return self.point.value - self._trial_value
 
-    def conclude(self, proposal: Proposal, decrease: float, ratio: float) -> bool:
+    def conclude(self, proposal: Proposal, decrease: float, ratio: float, is_cut: bool) -> bool:
         objective, point, rounding, x = self.objective, self.point, self.rounding, proposal.x
         accepted, escapes = self.region.accepts(ratio), isinstance(self._model, NegativeCurvature)
         if accepted or self.hessians.learns:
@@ -258,13 +262,15 @@ class Newton:
     def _has_converged(self) -> bool:
         """Whether a negligible decrease remains. If not, the model that shows it gives the step."""
         point, test = self.point, self.stationarity
-        if not self._is_negligible(self._remainder(self.hessians.for_step(point))):
+        has_fallen = point.gradient_norm + self._gradient_error <= 1e-3 * test.largest_gradient
+        if not self._is_negligible(rest := self._remainder(self.hessians.for_step(point))):
+            if has_fallen and test.is_small(rest.decrease, point):
+                self._unsettled = point
             return False
         # A quasi-Newton matrix knows nothing of the directions that it has not met.
         if self.hessians.learns and not self._is_negligible(self._remainder(self._differences())):
             return False
         # Across a kink the curvature is huge, so the model predicts little while the slope stays.
-        has_fallen = point.gradient_norm + self._gradient_error <= 1e-3 * test.largest_gradient
         is_smooth = has_fallen or not self.region.iterations
         return is_smooth or not endings.has_clear_kink(self.objective, point)
 
@@ -367,6 +373,16 @@ class Newton:
                 f"Differences give the gradient only to {self._gradient_error:.1e}: pass jac."
             )
         return endings.diagnosis(objective, self.point, end, self.stationarity.expected_gtol)
+
+    def _go_back(self) -> bool:
+        """To a point that was nearly good enough, if the run has failed to gain much since."""
+        point, self._unsettled = self._unsettled, None
+        if point is None or not self.stationarity.is_small(point.value - self.best.value, point):
+            return False
+        self._move(point)
+        self._is_excused = True
+        self.objective.notes.pop("cause", None)
+        return True
 
     @property
     def _may_be_excused(self) -> bool:

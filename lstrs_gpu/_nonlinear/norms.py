@@ -23,12 +23,21 @@ class Norm:
         if scaling is not None and metric is not None:
             raise ValueError("metric excludes scaling: give one of them")
         self._space, self._metric = variables.space, metric
-        self._diagonal = _diagonal_of("scaling", scaling, variables)
+        self.diagonal = _diagonal_of("scaling", scaling, variables)
         masses = _diagonal_of("metric", metric, variables)
         self._is_mass = masses is not None
         if masses is not None:
-            self._diagonal, self._metric = self._space.xp.sqrt(masses), None
-        self._scaling = scaling if self._diagonal is None else self._space.for_user(self._diagonal)
+            self.diagonal, self._metric = self._space.xp.sqrt(masses), None
+        self._scaling = scaling if self.diagonal is None else self._space.for_user(self.diagonal)
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self.diagonal is not None or not self.options
+
+    def rescale(self, diagonal: Array) -> None:
+        """Become ‖Ds‖, for a positive vector D."""
+        self.diagonal, self._scaling = diagonal, self._space.for_user(diagonal)
+        vars(self).pop("typical_sizes", None)
 
     @property
     def options(self) -> dict[str, Any]:
@@ -38,7 +47,7 @@ class Norm:
 
     def options_on(self, free: Array | None) -> dict[str, Any]:
         """The same for a subproblem on the variables of a mask."""
-        if free is None or self._diagonal is not None or not self.options:
+        if free is None or self.diagonal is not None or not self.options:
             return self.options
         space, metric = self._space, self._metric
         if metric is None:
@@ -51,12 +60,12 @@ class Norm:
 
     def steepest_descent(self, gradient: Array) -> Array:
         """In this norm if it is diagonal, and otherwise in the plain one."""
-        return -gradient if self._diagonal is None else -gradient / self._diagonal / self._diagonal
+        return -gradient if self.diagonal is None else -gradient / self.diagonal / self.diagonal
 
     def length(self, step: Array) -> float:
         space = self._space
-        if self._diagonal is not None:
-            return space.norm(self._diagonal * step)
+        if self.diagonal is not None:
+            return space.norm(self.diagonal * step)
         if not self.options:
             return space.norm(step)
         if self._inverse is not None:
@@ -68,8 +77,8 @@ class Norm:
     def typical_sizes(self) -> Array | float:
         """How far each variable moves in a step of length 1."""
         xp = self._space.xp
-        if self._diagonal is not None:
-            sizes = 1 / xp.abs(self._diagonal)
+        if self.diagonal is not None:
+            sizes = 1 / xp.abs(self.diagonal)
             return xp.where(sizes < 1, sizes, 1 + 0 * sizes) if self._is_mass else sizes
         if not self.options:
             return 1.0

@@ -16,13 +16,13 @@ from .bounds import extended
 from .difference_gradient import DifferenceGradient
 from .differences import Line
 from .norms import Norm
-from .point import Point
+from .point import Point, point_at
 from .variables import Variables
 
 SCHEMES = ("2-point", "3-point", "cs")
 SINGLE = float(np.finfo(np.float32).eps)
 # A gradient by differences takes 2n values, so beyond this n it never stands in unasked.
-_LARGEST_BY_DIFFERENCES = 1000
+LARGEST_BY_DIFFERENCES = 1000
 # Random vectors of ours start at this stream, past those of the solver.
 _FIRST_STREAM = 16
 
@@ -73,11 +73,7 @@ class Objective:
         return x if self.box is None else self.box.project(x)
 
     def point(self, x: Array, value: float, gradient: Array) -> Point:
-        """With bounds, its norm is that of the projected gradient."""
-        if self.box is None:
-            return Point(x, value, gradient, self.space.norm(gradient))
-        point = Point(x, value, gradient, 0.0, self.box.free(x, gradient))
-        return point._replace(gradient_norm=self.space.norm(point.restrict(gradient)))
+        return point_at(self.space, self.box, x, value, gradient)
 
     def random_step(self, x: Array, number: int) -> Array:
         """Random signs times a half to all of each size, so that no variable is left out."""
@@ -205,7 +201,7 @@ class Objective:
         except autograd.AutogradError as error:
             self.value(x)  # An error of fun itself is not autograd's, and comes out here.
             fault = f"fails ({error})"
-        if self.space.size > _LARGEST_BY_DIFFERENCES:
+        if self.space.size > LARGEST_BY_DIFFERENCES:
             raise ValueError(f"autograd's gradient of fun {fault}. Mend that, or pass jac")
         self.notes.pop("singular", None)
         self.notes["gradient"] = f"Autograd's gradient {fault}, so differences stood in."
@@ -246,7 +242,7 @@ class Objective:
     def complex_value(self, x: Array) -> float:
         """The imaginary part of f at a complex point."""
         self.nfev += 1
-        rise = _imaginary_part("fun", self._of_flat(self.space.for_user(x), *self.args))
+        rise = imaginary_part("fun", self._of_flat(self.space.for_user(x), *self.args))
         return libraries.to_host(rise).item()
 
     def complex_gradient(self, x: Array) -> Array:
@@ -254,7 +250,7 @@ class Objective:
         self.njev += 1
         function: Callable[..., Any] = self._fun if self._jac is True else self._jac
         value = function(self.variables.shaped(self.space.for_user(x)), *self.args)
-        parts = _imaginary_part("jac", value[1] if self._jac is True else value)
+        parts = imaginary_part("jac", value[1] if self._jac is True else value)
         return self.variables.from_user("the gradient", parts)
 
     @property
@@ -273,11 +269,11 @@ def is_scheme(given: Any) -> bool:
     return isinstance(given, str) and given in SCHEMES
 
 
-def _imaginary_part(name: str, value: Any) -> Any:
+def imaginary_part(name: str, value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: _imaginary_part(name, part) for key, part in value.items()}
+        return {key: imaginary_part(name, part) for key, part in value.items()}
     if isinstance(value, list | tuple):
-        return [_imaginary_part(name, part) for part in value]
+        return [imaginary_part(name, part) for part in value]
     value = value if libraries.is_array(value) else np.asarray(value)
     if libraries.kind_of(value) != "complex":
         raise ValueError(f"for 'cs', {name} must take complex numbers, and keep them complex")

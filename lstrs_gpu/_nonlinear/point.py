@@ -5,7 +5,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from .._backends import libraries
-from .._backends.vectors.space import Array
+from .._backends.vectors.space import Array, Space
+from .._trs.box.box import Box
 
 
 class Point(NamedTuple):
@@ -22,6 +23,14 @@ class Point(NamedTuple):
         if self.free is None:
             return v
         return libraries.namespace_of(v).where(self.free > 0, v, self.free)
+
+
+def point_at(space: Space, box: Box | None, x: Array, value: float, gradient: Array) -> Point:
+    """With bounds, its norm is that of the projected gradient."""
+    if box is None:
+        return Point(x, value, gradient, space.norm(gradient))
+    point = Point(x, value, gradient, 0.0, box.free(x, gradient))
+    return point._replace(gradient_norm=space.norm(point.restrict(gradient)))
 
 
 class CurvatureTolerance(NamedTuple):

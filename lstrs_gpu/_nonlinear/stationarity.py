@@ -18,6 +18,8 @@ _NEGLIGIBLE, _TOLERABLE = 1e-10, 1e-6
 _SETTLED = 1e-6
 # Where f tends to zero, this share of the decrease so far may remain in any case.
 _VANISHING = 1e-18
+# A gradient this far below the largest one has vanished, however bad the start was.
+_VANISHED_GRADIENT = 1e-13
 
 
 class Remainder(NamedTuple):
@@ -54,14 +56,18 @@ class Stationarity:
     def is_tolerable(self, decrease: float, point: Point, rounding: float) -> bool:
         return decrease <= max(rounding, _TOLERABLE * self._decrease_to(point))
 
+    def is_small(self, decrease: float, point: Point) -> bool:
+        return decrease <= _NEGLIGIBLE * self._decrease_to(point)
+
     def is_negligible(self, rest: Remainder, point: Point, rounding: float, eps: float) -> bool:
         if rest.decrease <= rounding or rest.change <= eps:
             return True
         so_far = self._decrease_to(point)
         # After a very bad start anything is small beside the decrease so far, so f or x must
         # settle too.
-        return rest.decrease <= _NEGLIGIBLE * so_far and (
+        return self.is_small(rest.decrease, point) and (
             rest.decrease <= _SETTLED * abs(point.value)
             or rest.change <= _SETTLED
             or rest.decrease <= _VANISHING * so_far
+            or point.gradient_norm <= _VANISHED_GRADIENT * self.largest_gradient
         )

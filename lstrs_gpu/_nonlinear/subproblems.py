@@ -73,7 +73,10 @@ class Subproblems:
         named = isinstance(self._options.get("preconditioner"), str)
         return {**self._options, "backend": "auto", **({"preconditioner": None} if named else {})}
 
-    def for_steps(self, hessian: Any, point: Point, rtol: float) -> Model:
+    def for_steps(
+        self, hessian: Any, point: Point, rtol: float, offset: Array | None = None
+    ) -> Model:
+        """The point's gradient says all that the ``offset`` of a face could."""
         norm, gradient = self.norm.options_on(point.free), point.restrict(point.gradient)
         options = {**self._options_for(hessian, True), **norm, "rtol": rtol, "free": point.free}
         options["certify"] = False

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import numbers
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -16,6 +15,7 @@ from .._backends.placement import make_backend
 from .._backends.system.ranks import Ranks
 from .._backends.vectors.space import Array
 from .._operators import arrays, distributed, opaque
+from .._warnings import warn
 from . import nests
 
 _RECIPE = (
@@ -159,10 +159,9 @@ def _variable_leaves(nest: nests.Nest) -> dict[str, Any]:
         raise ValueError("x0 has no variables: its arrays hold integers, or have been frozen")
     tracked = {getattr(leaf, "requires_grad", None): path for path, leaf in leaves.items()}
     if True in tracked and False in tracked:
-        warnings.warn(
+        warn(
             f"x0{tracked[False]} does not require a gradient, but is a variable like the rest. "
-            "To keep it fixed, leave it out of x0, or make it a frozen torch.nn.Parameter",
-            stacklevel=5,
+            "To keep it fixed, leave it out of x0, or make it a frozen torch.nn.Parameter"
         )
     return leaves
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any, Protocol, TypeAlias
 
@@ -14,6 +13,7 @@ from ..._backends.system.ranks import Ranks
 from ..._backends.vectors.space import Array, Space
 from ..._operators import arrays, distributed
 from ..._types import ArrayLike, Real
+from ..._warnings import warn
 from .box import Box
 
 
@@ -56,9 +56,7 @@ def restricts(lower: Any, upper: Any, ranks: Ranks) -> bool:
     return ranks.largest(not (is_open(lower, -math.inf) and is_open(upper, math.inf))) > 0
 
 
-def checked_box(
-    space: Space, lower: Any, upper: Any, shape: tuple[int, ...], stacklevel: int = 3
-) -> Box:
+def checked_box(space: Space, lower: Any, upper: Any, shape: tuple[int, ...]) -> Box:
     """Each side is None, a number, or an array that is flat or has x's ``shape``."""
     low = _side("the lower bound", -math.inf if lower is None else lower, space, shape)
     high = _side("the upper bound", math.inf if upper is None else upper, space, shape)
@@ -75,11 +73,10 @@ def checked_box(
         if count := box.count(box.mask(is_wrong)):
             raise ValueError(f"bounds: {fault}, for {count} of the {space.size} variables")
     if not box.count(box.mask(box.lower < box.upper)):
-        warnings.warn(
+        warn(
             "The bounds fix every variable. Note that minimize takes a (lower, upper) pair for "
             "each variable, while the least-squares functions take (all lower, all upper). "
-            "A scipy.optimize.Bounds means the same to both",
-            stacklevel=stacklevel,
+            "A scipy.optimize.Bounds means the same to both"
         )
     return box
 

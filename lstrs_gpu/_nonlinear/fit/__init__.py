@@ -1,0 +1,1 @@
+"""Nonlinear least squares: the Gauss-Newton model, its Jacobians and its losses."""
