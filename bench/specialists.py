@@ -16,17 +16,24 @@ from .weak_problems import inclusions, low_rank_update, near_the_pole
 
 
 def second_differences(n=1000):
-    """Our products with K, and those of CG that is told μ and has a factor of LᵀL + δI."""
+    """Our products with K, and those of CG that is told μ and has the best factor of μLᵀL + δI."""
     K, true = shaw(n)
     b, noise = noisy(K, true, 1e-2)
     L = scipy.sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(n - 2, n)).tocsr()
     result = least_squares(Counted(K), b, noise=noise, scaling=L)
     assert result.success, result
-    penalty, counted = result.multiplier * (L.T @ L), Counted(K)
-    normal = LinearOperator((n, n), lambda v: counted.H @ (counted @ v) + penalty @ v, dtype=float)
-    solve = factorized(scipy.sparse.csc_array(penalty + scipy.sparse.eye_array(n)))
-    assert not cg(normal, counted.H @ b, rtol=1e-8, M=LinearOperator((n, n), solve, dtype=float))[1]
-    return result.matvecs, counted.products
+    penalty = result.multiplier * (L.T @ L)
+
+    def products(delta):
+        counted, B = Counted(K), scipy.sparse.csc_array(penalty + delta * scipy.sparse.eye_array(n))
+        normal = LinearOperator(
+            B.shape, lambda v: counted.H @ (counted @ v) + penalty @ v, dtype=float
+        )
+        P = LinearOperator(B.shape, factorized(B), dtype=float)
+        assert not cg(normal, counted.H @ b, rtol=1e-8, M=P)[1]
+        return counted.products
+
+    return result.matvecs, min(map(products, np.logspace(-8, 0, 5)))
 
 
 def options(_):
@@ -66,7 +73,7 @@ def weak(seeds):
 
 def pole(seeds):
     """How often a success is not the global minimiser, which shows in a μ below the pole."""
-    for gap in (1e-2, 1e-3, 1e-4, 1e-6, 0.0):
+    for gap in (1e-2, 1e-4, 1e-5, 1e-6, 0.0):
         row = {
             "Gap": gap,
             "Solves": seeds,

@@ -148,6 +148,7 @@ class Auto:
     # Forecasts and prices
 
     def _price(self, prospect: Prospect) -> float:
+        prospect.multiplier = max(self._plain.multiplier, 0.0) / self.problem.metric_unit
         return prospect.price(self._plain.steps + _steps_ahead(self._plain))
 
     def _plain_work_ahead(self) -> float:

@@ -8,20 +8,12 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 
-import numpy as np
-import scipy.sparse
-
-from .._backends.matrices.statistics import Entries, MatrixStatistics
-from .._operators.rectangular import NormalOperator
 from . import cholmod, costs, probing
 from .choice import built_in, with_cost
 from .cholesky import Cholesky
 from .inverse import Builder
 from .jacobi import Jacobi
 from .pencil import Pencil
-
-# In ‖KᵀK‖: the multiple of I that stands for a KᵀK whose entries are not known.
-_STAND_IN = 0.1
 
 
 class Prospect(ABC):
@@ -34,6 +26,8 @@ class Prospect(ABC):
     is_exact = False
     #: The steps that it gets before it is judged. Fewer would show no rate of convergence.
     trial_steps = 8
+    #: The μ that the plain method has reached, in the user's units.
+    multiplier = 0.0
 
     def __init__(self, pencil: Pencil) -> None:
         self.pencil, self.space = pencil, pencil.space
@@ -162,29 +156,38 @@ class MetricProspect(CholeskyProspect):
     Differences make μM far larger than KᵀK on rough vectors, and that is what the factor removes.
     """
 
-    def __init__(self, pencil: Pencil, operator: NormalOperator, thorough: bool) -> None:
-        assert pencil.metric is not None and pencil.metric.entries is not None
-        space, size = pencil.space, _STAND_IN * operator.norm_seen
-        stand_in = Entries(
-            pencil.metric.entries.count,
-            space.size,
-            MatrixStatistics(size, size, size, size),
-            lambda: size * scipy.sparse.eye_array(space.n, format="csr"),
-            lambda: np.full(space.n, size),
-        )
-        metric, room, host_room = pencil.metric, pencil.room, pencil.host_room
-        own = Pencil(space, stand_in, None, room, metric=metric, host_room=host_room)
-        super().__init__(own, thorough)
-        self.is_exact, self._iterations = False, costs.MULTIGRID_ITERATIONS
+    # The residual falls only once the few directions in which K outweighs δ have been found.
+    trial_steps = MultigridProspect.trial_steps
+
+    def __init__(self, stand_in: Pencil) -> None:
+        super().__init__(stand_in, thorough=True)
+        self.is_exact = False
+
+    def price(self, plain_steps: float) -> float:
+        """As with Jacobi, it gains at most its own condition number, which grows with μ."""
+        assert self.pencil.metric is not None
+        stand_in = self.pencil.entries.statistics.largest_entry
+        spread = 1 + self.multiplier * self.pencil.metric.norm_seen / stand_in
+        least = plain_steps / math.sqrt(spread)
+        self._iterations = max(math.ceil(least), costs.MULTIGRID_ITERATIONS)
+        return super().price(plain_steps)
+
+
+class UnscaledProspect(JacobiProspect):
+    """For such a fit in y = Cx: the diagonal of δI + μCᵀC, which gives the steps of a fit in x.
+
+    Neither set of variables is always the faster.
+    """
+
+    trial_steps = MetricProspect.trial_steps
 
 
 def prospects(pencil: Pencil) -> list[Prospect]:
+    if not pencil.has_entries and (stand_in := pencil.with_stand_in()) is not None:
+        return [(UnscaledProspect if stand_in.scaling else MetricProspect)(stand_in)]
     found: list[Prospect] = [JacobiProspect(pencil)]
-    operator, metric = pencil.operator, pencil.metric
     if pencil.has_entries:
         found.append(CholeskyProspect(pencil, thorough=False))
         if not pencil.entries.is_dense:
             found += [CholeskyProspect(pencil, thorough=True), MultigridProspect(pencil)]
-    elif isinstance(operator, NormalOperator) and metric is not None and metric.entries:
-        found += [MetricProspect(pencil, operator, thorough) for thorough in (False, True)]
     return found

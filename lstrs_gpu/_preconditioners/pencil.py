@@ -17,8 +17,9 @@ from .._backends import libraries
 from .._backends.backend import Backend
 from .._backends.matrices import csr
 from .._backends.matrices.operator import Operator
-from .._backends.matrices.statistics import Entries
+from .._backends.matrices.statistics import Entries, MatrixStatistics
 from .._backends.vectors.space import Array, Product
+from .._operators.rectangular import NormalOperator
 from .._operators.scaling import Scaling
 from . import costs, probing
 from .inverse import steady
@@ -30,6 +31,7 @@ Room = Callable[[float], float]
 _BYTES_PER_ENTRY = 24
 # Keeps a place on the diagonal, which SciPy would drop if it held a zero.
 _MARK = 5e-324
+_STAND_IN_STREAM = 9300
 
 
 class TooLarge(ValueError):
@@ -86,7 +88,40 @@ class Pencil:
         #: The ``analysis`` of the builder that served a nearby matrix.
         self.analysis: Any = None
         self.product_cost = costs.product(space, entries)
-        self.scaling = scaling if self.has_entries else None
+        self.scaling, self._given_scaling = scaling if self.has_entries else None, scaling
+
+    def with_stand_in(self) -> Pencil | None:
+        """δI + μM, for a fit whose K is only code and whose M is a matrix. Otherwise None.
+
+        δ is the mean of KᵀK's diagonal, which one product with a random vector estimates.
+        """
+        space, operator, scaling = self.space, self.operator, self._given_scaling
+        if not isinstance(operator, NormalOperator):
+            return None
+        if self.metric is not None and self.metric.entries is not None:
+            count = self.metric.entries.count
+        elif scaling is not None and scipy.sparse.issparse(scaling.entries):
+            count = scaling.entries.nnz
+        else:
+            return None
+        v = space.random_direction(self.seed, _STAND_IN_STREAM)
+        size = (
+            operator.pair.range.norm(operator.forward(scaling.multiply(v) if scaling else v)) ** 2
+        )
+        if not 0 < size < math.inf:
+            return None
+        entries = Entries(
+            count,
+            space.size,
+            MatrixStatistics(size, size, size, size),
+            lambda: size * scipy.sparse.eye_array(space.n, format="csr"),
+            lambda: np.full(space.n, size),
+        )
+        pencil = Pencil(
+            space, entries, scaling, self.room, metric=self.metric, host_room=self.host_room
+        )
+        pencil.product_cost = costs.normal_product(space, operator.pair.range.size)
+        return pencil
 
     @property
     def entries(self) -> Entries:

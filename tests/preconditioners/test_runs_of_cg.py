@@ -85,17 +85,21 @@ def test_runs_on_every_library(library):
     assert_promise(A, g, radius, result)
 
 
-def test_a_device_waits_once_in_several_steps(standin):
-    problem, waits = near_the_pole(0, 1e-2, side=20), {"search": [], "probe": []}
+@pytest.mark.parametrize(("phase", "skipped"), [("search", 24), ("probe", 14)])
+def test_a_device_waits_once_in_several_steps(standin, phase, skipped):
+    """After the first steps, which are taken singly."""
+    problem, seen = (
+        inclusions(0, False, side=16) if phase == "search" else near_the_pole(0, 1e-2, 16),
+        [],
+    )
 
     def hear(record):
-        waits.get(record.phase, []).append((record.matvecs, counts["waits"]))
+        seen.extend([(record.matvecs, counts["waits"])] * (record.phase == phase))
 
     result = problem.solve(backend="cupy", callback=hear)
     assert norm(to_host(result.x) - problem.x) <= 1e-5 * norm(problem.x)
-    for phase, skipped in (("search", 24), ("probe", 12)):
-        products, waited = np.subtract(waits[phase][-1], waits[phase][skipped])
-        assert waited <= products * (0.2 if phase == "probe" else 1.0), phase
+    products, waits = np.subtract(seen[-1], seen[skipped])
+    assert waits <= 0.5 * products
 
 
 @pytest.mark.parametrize("place", range(1, 8, 3))

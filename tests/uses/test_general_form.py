@@ -11,7 +11,7 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from bench import metric as bench
-from bench.inverse_problems import first_differences, noisy, shaw
+from bench.inverse_problems import first_differences, heat, noisy, phillips, shaw
 from bench.peers import Counted
 from examples.deblurring import blurred_photograph
 from lstrs_gpu import Status, Stencil, least_squares
@@ -186,6 +186,15 @@ def test_second_differences_get_a_factor(form):
     result = least_squares(form(matrix), b, noise=noise, scaling=L)
     assert_tikhonov(result, matrix, b, L, noise=noise)
     assert (result.preconditioner, result.matvecs < 1000) == ("cholesky", True)
+
+
+@pytest.mark.parametrize("problem", [heat, phillips])
+def test_an_operator_with_second_differences_gets_a_factor_of_the_norm(problem):
+    matrix, true = problem(500)
+    (b, noise), L, counted = noisy(matrix, true, 1e-2), differences(500, 2), Counted(matrix)
+    result = least_squares(counted, b, noise=noise, scaling=L)
+    assert_tikhonov(result, matrix, b, L, noise=noise)
+    assert result.matvecs == counted.products < 500
 
 
 @pytest.mark.parametrize("name", ["jacobi", "cholesky", "multigrid"])

@@ -49,7 +49,9 @@ class FitSubspace(Subspace):
         lengths = [self.space.ranks.largest(space.vector_bytes) for space in spaces]
         #: The work space that a direction takes with its images, in vectors.
         self._vectors_each = sum(lengths) / lengths[0]
-        self._reserve(_WHOLE if self.space.size <= _WHOLE else _USUAL, self._vectors_each)
+        # A preconditioner tends to leave a few outlying eigenvalues, which the basis should hold.
+        usual = 2 * _USUAL if held else _USUAL
+        self._reserve(_WHOLE if self.space.size <= _WHOLE else usual, self._vectors_each)
         #: The unit of KᵀK, and the lowest eigenvalue of KᵀK + μM that has been met.
         self._unit, self._curvature = 1.0, math.inf
         #: The last solution, and the weights of the last two.
