@@ -207,14 +207,15 @@ def test_preconditioners(name):
 
 
 def test_products_beside_cg():
-    """Until the residual is as small as CG's, and with the proof of point 4, which CG lacks."""
-    for (_, matrix, b, noise, L), most in zip(bench.inverse_problems(48), (1.3, 1.6), strict=True):
-        result = least_squares(matrix, b, noise=noise, scaling=L)
+    """All the products of a fit, checks and proofs included, are at most 1.75 times CG's.
+
+    CG is told μ, and proves nothing about the misfit.
+    """
+    for _, matrix, b, noise, L in bench.inverse_problems(48):
+        counted = Counted(matrix)
+        result = least_squares(counted, b, noise=noise, scaling=L)
         assert result.success
-        theirs = bench.cg_told(matrix, b, L, result.multiplier)
-        found = next(record.matvecs for record in result.history if record.residual <= 1e-8)
-        assert found <= most * theirs
-        assert result.matvecs <= 1.5 * found
+        assert counted.products <= 1.75 * bench.cg_told(matrix, b, L, result.multiplier)
 
 
 def test_a_square_scaling_keeps_its_promise_in_y():
