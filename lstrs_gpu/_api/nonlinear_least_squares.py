@@ -362,7 +362,9 @@ def _result(model: GaussNewton, jacobians: Jacobians, box: Box | None, end: End)
         sides = box.mask(point.x >= box.upper) - box.mask(point.x <= box.lower)
     sides = space.for_user(sides)
     xp, residual = libraries.namespace_of(sides), model.range.for_user(model.residual)
-    sides = xp.astype(sides, xp.int64 if variables.library == "numpy" else xp.int32)
+    # CuPy has only the method, and JAX may have no 64-bit integers.
+    is_numpy_like = variables.library in ("numpy", "cupy")
+    sides = sides.astype(int) if is_numpy_like else xp.astype(sides, xp.int32)
     return FitResult(
         message=f"{message} {jacobians.note}".strip(),
         success=status > 0,

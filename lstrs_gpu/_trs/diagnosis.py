@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import inspect
 import math
-import warnings
 
+from .. import _warnings
 from .._operators.precision import COARSEST, is_coarse, product_precision
 from .._operators.rectangular import NormalOperator
 from .._result import Halt, Status
@@ -129,12 +128,4 @@ def metric_caveats(run: Run, length: float, residual: float = 0.0) -> list[str]:
 
 def warn(text: str) -> None:
     """The warning points to the user's own call."""
-    warnings.warn(text, RuntimeWarning, stacklevel=_depth_of_caller())
-
-
-def _depth_of_caller() -> int:
-    """The ``stacklevel`` of the user's call."""
-    frame, depth = inspect.currentframe(), 0
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == _PACKAGE:
-        frame, depth = frame.f_back, depth + 1
-    return depth
+    _warnings.warn(text, RuntimeWarning)
