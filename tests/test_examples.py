@@ -17,6 +17,7 @@ from examples import (
     own_eigensolver,
     spectral_peaks,
     tomography,
+    total_variation,
     two_materials,
 )
 from tests.support.judge import assert_promise, dense
@@ -37,6 +38,11 @@ def test_deblurring(tmp_path):
 def test_tomography(tmp_path):
     plain, smooth = tomography.main(33, tmp_path / "picture.png")
     assert smooth < 0.7 * plain
+
+
+def test_total_variation(tmp_path):
+    smooth, sharp = total_variation.main(32, tmp_path / "picture.png")
+    assert sharp < 0.85 * smooth
 
 
 def test_ginzburg_landau(tmp_path):

@@ -29,7 +29,7 @@ from .._result import Halt, Status
 from .._trs.candidate import Candidate
 from .._trs.certificate.lanczos_probe import RitzPair
 from .._trs.fit import cross_validation
-from .._trs.fit.cross_validation import ACCURACY, MOST_STEPS, WINDOW, CrossValidation
+from .._trs.fit.cross_validation import MOST_STEPS, WINDOW, CrossValidation
 from .._trs.fit.least_misfit import SHARE, from_gradient, null_level
 from .._trs.fit.problem import FitProblem
 from .._trs.run import Run
@@ -154,7 +154,7 @@ class GolubKahanMethod(LanczosMethod):
             multiplier = WINDOW[0] * target.choose(run, data, probe, unit)
             for index, matrix in enumerate(matrices):
                 y, misfit = matrix.fit(multiplier)
-                allowed = ACCURACY * target.fitted_share * misfit**2
+                allowed = target.allowed_error(misfit**2, multiplier * norm(y) ** 2)
                 residual = 0.0 if bases[index].exhausted else matrix.betas[-1] * abs(y[-1])
                 gaps[index] = log_ratio(residual, math.sqrt(allowed * multiplier))
             steps = max(basis.steps for basis in bases)

@@ -34,6 +34,15 @@ def main():
             found = norm(L @ x) / 5 if "radius" in size else norm(K @ x - b) / 8
             assert 1 - 1e-8 <= found <= 1
     assert result.l_curve(3).norms.size == 3
+    true, sigma = np.sin(np.arange(n) / 40), np.linspace(1, 3, n)
+    data, weighted = K @ true + 0.02 * sigma * b, K.T / sigma**2
+    for penalty, options in ((np.eye(n), {}), (M, {"scaling": own(L), "preconditioner": "jacobi"})):
+        options.update(noise="auto", sigma=own(sigma), start=own(true), comm=COMM)
+        result = least_squares(own(K), own(data), **options)
+        x = gathered(result)
+        gradient = weighted @ (K @ x - data) + result.multiplier * (penalty @ x)
+        assert norm(gradient) <= 1e-8 * norm(weighted @ data)
+        assert norm(x - true) < 0.3 * norm(true)
     flat = least_squares(
         own(K), own(K @ np.ones(n) + b / 100), noise=1.0, scaling=own(L), comm=COMM
     )

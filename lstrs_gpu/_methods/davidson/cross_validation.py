@@ -23,7 +23,7 @@ from ..._projected.filters import DiagonalFit
 from ..._projected.tridiagonal import norm
 from ..._result import Halt, Status
 from ..._trs.fit import cross_validation
-from ..._trs.fit.cross_validation import ACCURACY, MOST_STEPS, WINDOW, CrossValidation
+from ..._trs.fit.cross_validation import MOST_STEPS, WINDOW, CrossValidation
 from ..._trs.fit.problem import NULL_ROUNDINGS, FitProblem
 from ..._trs.run import Run
 from ..._trs.steps import Convergence, Steps, log_ratio
@@ -117,7 +117,7 @@ class Sweep:
             if window == chosen and all(fit.is_done(window) for fit in fits):
                 break
             # The products that are left let the method take in this x.
-            if self._steps > 2 * MOST_STEPS or run.spare_products < 4:
+            if self._steps > len(fits) * MOST_STEPS or run.spare_products < 4:
                 target.give_up()
                 break
             if len(basis) >= self._capacity:
@@ -126,7 +126,7 @@ class Sweep:
             fit = next(turns)
             while fit.is_done(window) and not all(one.is_done(window) for one in fits):
                 fit = next(turns)
-            gradient, size = self._examine(fit, window, target.fitted_share)
+            gradient, size = self._examine(fit, window, target)
             gap = sum(max(one.gap, 0.0) for one in fits) / len(fits)
             errors.append(math.exp(min(gap, 100.0)))
             run.count(iterations=1, eigensolves=1)
@@ -149,7 +149,7 @@ class Sweep:
         data, probe = map(self._small.spectrum, self._sides)
         return target.choose(run, data, probe, self._unit)
 
-    def _examine(self, fit: _Fit, window: float, fitted_share: float) -> tuple[Array, float]:
+    def _examine(self, fit: _Fit, window: float, target: CrossValidation) -> tuple[Array, float]:
         """The direction of its gradient r, and ‖r‖. About ‖r‖²/λ is left to gain."""
         multiplier, c = window * fit.factor / self._unit, self._sides[fit.side]
         y = self._small.solution(c, multiplier)
@@ -163,8 +163,9 @@ class Sweep:
         if not math.isfinite(size := float(found[0])):
             raise Halt(Status.NOT_FINITE)
         lowest = self._small.lowest_pair(multiplier)[0]
+        allowed = target.allowed_error(length**2, multiplier * norm(roughness) ** 2)
         rounding = 10 * self.space.eps * (length + multiplier * norm(roughness))
-        aim = length * math.sqrt(ACCURACY * fitted_share * lowest) + rounding
+        aim = math.sqrt(allowed * lowest) + rounding
         fit.gap, fit.seen_at, fit.y = log_ratio(size, aim), window, y
         return self.space.divide(gradient, size), size
 

@@ -26,12 +26,10 @@ from .result import LeastSquaresResult, checked_norm
 
 #: A method makes both fits accurate for μ between these multiples of the chosen one.
 WINDOW = (0.4, 2.0)
-#: The error that it may leave in misfit² + μ·norm², in shares of misfit²·tr H/m.
-ACCURACY = 0.05
 #: Data with no noise draw μ towards 0, where no fit converges. The choice ends after so many steps.
 MOST_STEPS = 1000
 
-_GAMMA = 0.1
+_GAMMA, _ACCURACY = 0.1, 0.05
 _POINTS_PER_DECADE = 8
 # The multipliers that are tried, in ‖K‖²/‖M‖. Rounding blurs the values outside this range.
 _MULTIPLIERS = np.logspace(14, -14, 28 * _POINTS_PER_DECADE + 1)
@@ -51,7 +49,7 @@ class CrossValidation(Multiplier):
     def __init__(self) -> None:
         super().__init__(math.nan)
         #: The norm of the noise as the residual shows it, and tr H/m.
-        self.estimated_noise, self.fitted_share = math.nan, 0.0
+        self.estimated_noise, self._fitted_share = math.nan, 0.0
         #: Why the minimum is not a clear one, as a sentence for the user. Empty if it is.
         self.doubt = ""
 
@@ -76,13 +74,21 @@ class CrossValidation(Multiplier):
         # The robust rule leaves a little of the signal in the residual, and the plain one less.
         near = best + int(np.argmin(plain[best:][grid[best:] >= WINDOW[0] * grid[best]]))
         self.estimated_noise = problem.b_norm * math.sqrt(squares[near] / free[near])
-        self.fitted_share = max(1 - float(free[best]), 1 / m)
+        self._fitted_share = max(1 - float(free[best]), 1 / m)
         self.doubt = ""
         if robust[best] * (1 + 1 / (_GAMMA * m)) > robust[0]:
             self.doubt = "The data look like noise throughout, so x may be far too smooth."
         elif best >= grid.size - 2 * _POINTS_PER_DECADE or free[best] < max(2 / m, 0.01):
             self.doubt = "The data show no noise, so x may fit them far too closely."
         return chosen
+
+    def allowed_error(self, square: float, penalty: float) -> float:
+        """That which a method may leave in misfit² + μ·norm², given those two terms.
+
+        Near its minimum the criterion varies by about tr H/m of itself. With little noise the
+        second term is far the larger, and the error must not drown the first.
+        """
+        return _ACCURACY * self._fitted_share * min(square + penalty, 10 * square)
 
     def give_up(self) -> None:
         self.doubt = "It did not settle within its steps, as happens if the data have no noise."
