@@ -167,7 +167,7 @@ class FitSubspace(Subspace):
         # With a preconditioner or a whole basis, rounding is soon reached if it can be.
         is_quick = (can_fill or is_preconditioned) and record.idle < _USUAL
         if not (has_converged or is_quick) and size <= min(stationary, by_likely):
-            has_converged = self._is_proved(run, found, size, allowed, record.steps)
+            has_converged = self._is_proved(run, found, size, allowed, self._cold_steps(record))
         self._least = math.sqrt(max(misfit * misfit - min(allowed, misfit) ** 2, 0.0))
         return Residual(vector, size, aim, has_converged)
 
@@ -179,6 +179,15 @@ class FitSubspace(Subspace):
         self._curvature = math.inf
         if self._metric and (excess := self._optimality.duality.excess):
             excess.start_afresh()
+
+    def _cold_steps(self, record: Record) -> int:
+        """A proof's budget goes by the steps from a gradient of 1, some of which a guess spares."""
+        first, last = record.residuals[0], record.residuals[-1]
+        if self.problem.start is None or not last < 1:
+            return record.steps
+        return math.ceil(
+            record.steps * max(-math.log(last) / max(math.log(first / last), 1.0), 1.0)
+        )
 
     def _is_proved(
         self, run: Run, found: StackedSolution, size: float, allowed: float, steps: int
