@@ -332,3 +332,13 @@ def test_a_fit_with_no_ball(run, flags, multiplier, sigma):
     weighted = A.T / sigma**2
     expected = np.linalg.solve(weighted @ A + multiplier * np.eye(3), weighted.sum(axis=1))
     assert np.load("x.npy") == pytest.approx(expected)
+
+
+def test_a_fit_with_an_unknown_noise_or_only_bounds(run):
+    t, errors = np.linspace(0, 1, 90), np.random.default_rng(0).standard_normal(90) / 10
+    np.save("k.npy", K := np.exp(-100 * (t[:, None] - t) ** 2))
+    np.save("b.npy", K @ np.sin(3 * t) + errors)
+    code, text, _ = run("least-squares k.npy b.npy --noise auto --json")
+    assert (code, json.loads(text)["noise"]) == (0, pytest.approx(np.linalg.norm(errors), 0.1))
+    assert run("least-squares eye.npy ones --upper 0.5 --out x.npy")[0] == 0
+    assert np.load("x.npy").tolist() == [0.5] * 3
