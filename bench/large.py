@@ -26,7 +26,7 @@ from lstrs_gpu._preconditioners.choice import built_in
 from lstrs_gpu._trs.prepare import prepare
 from lstrs_gpu._trs.settings import Settings
 
-from . import cases, factorising_peers, large_problems
+from . import cases, factorising_peers, large_problems, unseen_problems
 from .common import print_table, save, timed
 from .stiff_problems import HEAVY, stiff
 
@@ -36,6 +36,7 @@ TINY = {"solid": 5, "plane": 25, "p2_poisson": 40, "biharmonic": 60, "anisotropi
 TINY |= {"schroedinger": 70, "bundle": 30, "logistic": 2000}
 TINY |= {"composite": 4, "neighbours": 3000, "porous": 16, "ratings": 600}
 TINY |= {"reference": 70, "phase_field": 70, "diffusion": 70}
+TINY |= {make.__name__: size for make, size in unseen_problems.TINY.items()}
 # Runs in the older checkout, which has neither this file nor the generators.
 OLDER = """
 import pickle, sys, time
@@ -167,13 +168,14 @@ def generated(makers, arguments):
             yield name, (small if arguments.tiny else make()), [TINY[name]] * arguments.tiny
 
 
-def problems(arguments, makers=large_problems.TUNED_ON):
-    for name, case, size in generated(makers, arguments):
+def problems(arguments):
+    for name, case, size in generated(large_problems.TUNED_ON, arguments):
         yield compare(name, case, arguments, size)
 
 
 def held_out(arguments):
-    yield from problems(arguments, large_problems.HELD_OUT)
+    for name, case, _ in generated(unseen_problems.TINY, arguments):
+        yield compare(name, case, arguments)
 
 
 def grids(arguments):
@@ -251,7 +253,8 @@ def summarise(rows):
         return float(str(value).removeprefix("over "))
 
     if ratios := [row["Time / best"] for row in rows if "Time / best" in row]:
-        print(f"\nTime / best by name: at most {max(ratios):.2f}")
+        mean = np.exp(np.log(ratios).mean())
+        print(f"\nTime / best by name: geometric mean {mean:.2f}, at most {max(ratios):.2f}")
     rows = [row for row in rows if row.get("Speed / older", "failed") != "failed"]
     speeds = np.array([number(row["Speed / older"]) for row in rows])
     slowdowns = np.array([row.get("Slowdown without", 1) for row in rows])

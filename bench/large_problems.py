@@ -291,4 +291,4 @@ def diffusion(m=512):
 
 GRIDS = [reference, phase_field, diffusion]
 TUNED_ON = [solid, plane, p2_poisson, biharmonic, anisotropic, schroedinger, bundle, logistic]
-HELD_OUT = [composite, neighbours, porous, ratings]
+TUNED_ON += [composite, neighbours, porous, ratings]
