@@ -77,7 +77,8 @@ class Solver:
             run, self._spent = Run(self.problem, target, display, self._spent), 0
             if not isinstance(target, CrossValidation):
                 return self._solve(run)
-            result = cross_validation.settle(self.driver, run, target) or self._solve(run)
+            result = cross_validation.settle(self.driver, run, target)
+            result = result or self._solve(run, target)
             if run.target is target or not is_too_close(result, self.problem):
                 return result
             # The bounds keep the misfit from the estimated noise, so the chosen μ serves instead.
@@ -85,9 +86,9 @@ class Solver:
             self._adopt(self.problem, builder=self.driver.first_builder)
             return self._solve(run)
 
-    def _solve(self, run: Run) -> Result:
+    def _solve(self, run: Run, choice: CrossValidation | None = None) -> Result:
         outcome = self._drive(run, None, _MOST_CHANGES if self.pose else 0)
-        return outcome if isinstance(outcome, Result) else self._go_on(run, outcome)
+        return outcome if isinstance(outcome, Result) else self._go_on(run, outcome, choice)
 
     def _drive(self, run: Run, best: Candidate | None, changes: int) -> Result | PoseAnew:
         """With the problem as it stands, which may be posed anew so many more times."""
@@ -96,19 +97,25 @@ class Solver:
             run.can_promote = cache(partial(promotion.can_promote, self.problem))
         return self.driver.solve(run, best)
 
-    def _go_on(self, run: Run, outcome: Result | PoseAnew) -> Result:
+    def _go_on(
+        self, run: Run, outcome: Result | PoseAnew, choice: CrossValidation | None
+    ) -> Result:
         """Finish in float64 or in other units; or as given after all, if memory runs out."""
         try:
             changes = _MOST_CHANGES
             while not isinstance(outcome, Result):
                 changes -= 1
-                outcome = self._drive(run, self._pose_anew(run, outcome), changes)
+                best, failure = self._pose_anew(run, outcome), None
+                if choice is not None:  # Rounding may have spoiled the choice of μ too.
+                    run.change(self.problem, choice)
+                    failure = cross_validation.settle(self.driver, run, choice)
+                outcome = failure or self._drive(run, best, changes)
             return outcome
         except (TooLarge, *libraries.memory_errors()) as error:  # type: ignore[misc]
             if self._ranks.count > 1 and not isinstance(error, TooLarge):
                 raise
         # Outside the handler, so that the traceback no longer holds the vectors.
-        del outcome
+        outcome = best = None  # type: ignore[assignment]
         run.leave_problem()
         _close(self._drivers)
         run.enter_problem(self.problem)

@@ -164,3 +164,13 @@ def test_a_failure_speaks_of_a_penalty_only_where_there_is_one():
         posed = Subproblem(np.diag(sizes), np.ones(40))
         run = Run(posed._solver.problem, Radius(1.0))
         assert ("penalty" in diagnosis.explained(run, Halt(Status.STALLED)).message) == has_penalty
+
+
+@pytest.mark.parametrize("bounds", [None, (0, None)])
+def test_cross_validation_does_not_depend_on_an_unknown_s_units(bounds):
+    fits = (trend_and_wave(unit, np.float64) for unit in (1.0, 1e-17))
+    even, uneven = (
+        least_squares(K, b, noise="auto", scaling=L, bounds=bounds) for K, b, L, _ in fits
+    )
+    assert uneven.success and uneven.noise == pytest.approx(even.noise, rel=0.02)
+    assert uneven.x[:-1] == pytest.approx(even.x[:-1], rel=1e-3)

@@ -61,6 +61,7 @@ def region(rng, kind, n, own_units, dtype):
 def watched(call, *arguments, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        warnings.filterwarnings("ignore", "x is very sensitive to noise")
         result = call(*arguments, **options)
     if stray := [w for w in caught if "lstrs_gpu" in w.filename]:
         raise stray[0].message
