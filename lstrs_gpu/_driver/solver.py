@@ -94,7 +94,7 @@ class Solver:
         """With the problem as it stands, which may be posed anew so many more times."""
         run.can_change_units = changes > 1 and self.problem.takes_units
         if changes and self.problem.is_promotable:
-            run.can_promote = cache(partial(promotion.can_promote, self.problem))
+            run.has_float64 = cache(partial(promotion.can_promote, self.problem))
         return self.driver.solve(run, best)
 
     def _go_on(
@@ -118,7 +118,7 @@ class Solver:
         outcome = best = None  # type: ignore[assignment]
         run.leave_problem()
         _close(self._drivers)
-        run.enter_problem(self.problem)
+        run.enter_problem(self.problem, self.problem.operator.products)
         self.pose = None
         result = self._drive(run, None, 0)
         assert isinstance(result, Result)
@@ -136,7 +136,7 @@ class Solver:
         _close(self._drivers)
         problem = self.pose(settings, self._ranks, self._first, precision)
         self._adopt(problem, builder=promotion.narrowed_preconditioner(problem))
-        run.enter_problem(problem)
+        run.enter_problem(problem, problem.operator.products)
         if best is None or best.direction is None or change.units is not None:
             return None
         direction = problem.space.adopt(best.direction)

@@ -92,7 +92,9 @@ def rounding_caveats(run: Run, point: Candidate, residual: float) -> list[str]:
         remedy = "Improve the conditioning with a smaller radius or better units."
     elif run.problem.is_promotable:
         workspace = run.problem.workspace
-        if workspace.is_explicit and not workspace.holds_float64():
+        if run.spare_products < run.problem.posing_cost:
+            remedy = "Raise max_matvecs, so that the solve can go on in float64."
+        elif workspace.is_explicit and not workspace.holds_float64():
             remedy = "Raise memory, so that the solve can go on in float64."
         else:
             place = "host" if run.space.on_host else "device"

@@ -41,6 +41,9 @@ def require_unit(space: Backend, square: float) -> None:
 class Problem:
     """All that depends on A and g but not on the radius."""
 
+    #: The most products that it takes to pose it anew.
+    posing_cost = 0
+
     def __init__(
         self,
         operator: Operator,

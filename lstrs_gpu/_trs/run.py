@@ -51,12 +51,13 @@ class Run:
         self.preconditioner: str | None = None
         self.preconditioner_calls = 0
         #: Whether the problem can still be posed anew: in float64, and in other units.
-        self.can_promote: Callable[[], bool] = bool
+        self.has_float64: Callable[[], bool] = bool
         self.can_change_units = False
         self._display = display if problem.settings.progress else None
 
-    def enter_problem(self, problem: Problem) -> None:
-        """Go on with another form of the problem. The counts and the history run on."""
+    def enter_problem(self, problem: Problem, spent: int = 0) -> None:
+        """Go on with another form of the problem, whose posing has ``spent`` so many products."""
+        self._spent += spent
         self.problem, self.space, self.operator = problem, problem.space, problem.operator
         self.rtol = problem.rtol
         self.set_radius(
@@ -83,7 +84,7 @@ class Run:
         if hasattr(self, "problem"):
             self._spent = self.matvecs
             del self.problem, self.space, self.operator
-            self.can_promote = bool
+            self.has_float64 = bool
 
     def set_radius(self, radius: float) -> None:
         g_norm = self.problem.g_norm
@@ -102,6 +103,9 @@ class Run:
     def spare_products(self) -> int:
         """What is left beside the products of the last check."""
         return self.limit - self.matvecs - self.operator.check_cost
+
+    def can_promote(self) -> bool:
+        return self.spare_products >= self.problem.posing_cost and self.has_float64()
 
     @property
     def unit(self) -> float:

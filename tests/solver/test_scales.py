@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator, spsolve
 
+from bench.peers import Counted
 from lstrs_gpu import Preconditioner, Subproblem, least_squares, solve
 from lstrs_gpu._backends.libraries import to_host
 from lstrs_gpu._result import Halt, Status
@@ -174,3 +175,11 @@ def test_cross_validation_does_not_depend_on_an_unknown_s_units(bounds):
     )
     assert uneven.success and uneven.noise == pytest.approx(even.noise, rel=0.02)
     assert uneven.x[:-1] == pytest.approx(even.x[:-1], rel=1e-3)
+
+
+@pytest.mark.parametrize("limit", [30, 45, 60, 75, 1000])
+@pytest.mark.filterwarnings("ignore:Rounding")
+def test_new_units_keep_to_max_matvecs(limit):
+    K, b, L, radius = trend_and_wave(1e-17, np.float64)
+    result = least_squares(counted := Counted(K), b, radius, scaling=L, max_matvecs=limit)
+    assert result.matvecs == counted.products <= limit

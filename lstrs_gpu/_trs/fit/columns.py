@@ -15,7 +15,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ..._backends.vectors.space import Array
-from ..._operators.column_lengths import SAMPLES
 from ..run import Run
 from ..sizes import EVEN, Sizes, without_zeros
 from .least_misfit import ROUNDINGS_OF_MISFIT
@@ -170,7 +169,7 @@ class Columns:
     def even_units(self, run: Run, multiplier: float) -> Array | None:
         """d, unless it is even already."""
         problem = self.problem
-        if run.spare_products < 2 * SAMPLES and problem.operator.pair.lengths is None:
+        if run.spare_products < problem.posing_cost:
             return None
         sizes = self._sizes(self._weighting(run, multiplier))
         if sizes.spread > EVEN:

@@ -42,6 +42,7 @@ class ColumnOptimality(Optimality):
         return Columns(self.duality.fit)
 
     def point(self, run: Run, candidate: Candidate, measured: Measurement) -> Point:
+        """The measured candidate, in the units of ``ScaledFit``."""
         raise NotImplementedError
 
     def holds_by_entries(self, run: Run, candidate: Candidate, measured: Measurement) -> bool:

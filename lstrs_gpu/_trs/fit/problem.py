@@ -11,6 +11,7 @@ from typing import Any
 from ..._backends.vectors.space import Array
 from ..._krylov.golub_kahan import GolubKahan
 from ..._operators import arrays
+from ..._operators.column_lengths import SAMPLES
 from ..._operators.rectangular import NormalOperator
 from ..box.box import Box
 from ..candidate import Candidate, Measurement
@@ -34,6 +35,8 @@ class FitProblem(Problem):
     """A = KᵀK and g = −Kᵀb, with the objective ½‖Kx − b‖²."""
 
     operator: NormalOperator
+    # Those of x0, of Kᵀb and of the adjoint's test, with an estimate of the columns.
+    posing_cost = 3 * SAMPLES
     #: The bounds on x itself, if there are any.
     bounds: Box | None = None
     #: A flat guess at x, in the user's variables.
