@@ -11,6 +11,7 @@ import numpy as np
 from numpy.linalg import norm
 from pylops import MatrixMult
 from pylops.optimization.cls_basic import LSQR
+from scipy.sparse import csr_array
 
 from examples.deblurring import blurred_photograph
 from lstrs_gpu import least_squares
@@ -23,11 +24,11 @@ from .peers import Counted
 def problems():
     """Each is K, the true x, and first differences. All are small enough for a dense SVD."""
     for make in PROBLEMS.values():
-        yield *make(256), np.diff(np.eye(256), axis=0)
-    K, image = parallel_rays(20, 16)
-    yield K.toarray(), image, first_differences(20).toarray()
-    blur, sharp, _, _ = blurred_photograph(20)
-    yield blur.todense(), sharp.ravel(), first_differences(20).toarray()
+        yield *make(256), csr_array(np.diff(np.eye(256), axis=0))
+    K, image = parallel_rays(16, 12)
+    yield K.toarray(), image, first_differences(16)
+    bell = np.exp(-0.5 * (np.subtract.outer(np.arange(16), np.arange(16)) / 1.5) ** 2)
+    yield np.kron(bell, bell), image, first_differences(16)
 
 
 def lsqr_to_noise(K, b, noise):
@@ -41,7 +42,7 @@ def lsqr_to_noise(K, b, noise):
 
 def choices(K, b, noise, L, seed):
     """Each rule's x and its products. Two rules see the whole SVD, so they have no count."""
-    path = TikhonovPath(K, b, L)
+    path = TikhonovPath(K, b, None if L is None else L.toarray())
     found = {}
     for name, given in (('noise="auto"', "auto"), ("Told the noise", noise)):
         result = least_squares(K, b, noise=given, scaling=L, seed=seed)
@@ -97,11 +98,12 @@ def savings(side=64):
             }
 
 
-def main(seeds=3):
+def main(seeds=2):
     warnings.simplefilter("ignore", RuntimeWarning)
-    tables = {"rules": list(rules(int(seeds))), "savings": list(savings())}
-    for rows in tables.values():
-        print_table(rows)
+    tables = {}
+    for name, rows in (("rules", rules(int(seeds))), ("savings", savings())):
+        tables[name] = list(rows)
+        print_table(tables[name])
     save("unknown_noise", **tables)
 
 
