@@ -11,7 +11,6 @@ from .._result import Halt, Status
 from .candidate import Candidate
 from .run import Run
 
-_PACKAGE = __name__.partition(".")[0]
 # Rows this far apart in size are named as the likely cause of a failure.
 _UNEVEN = 1e4
 # Products with ten bits are never measured to be more precise than this.
