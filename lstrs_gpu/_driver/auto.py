@@ -82,7 +82,7 @@ class Auto:
         """Raises ``Switch`` to start a preconditioner, and ``Halt`` to drop one."""
         if attempt is self._trial and self._tried is not None:
             self._tested.hear(report)
-            self._judge_trial(self._tried)
+            self._review_trial(run, self._tried)
         elif attempt.preconditioned is not None:
             if attempt.preconditioned is not (self._job or attempt.preconditioned):
                 # A fit has met its bounds, so what was tried without them may be tried again.
@@ -104,8 +104,7 @@ class Auto:
             self._prospects = [] if is_lean else prospects(self._new_pencil())
         served = MODELS_SERVED if self.problem.settings.inexact else 1.0
         while self._prospects:
-            affordable = [one for one in self._prospects if self._may_spend(run, one)]
-            if (best := min(affordable, key=self._price, default=None)) is None:
+            if (best := min(self._affordable(run), key=self._price, default=None)) is None:
                 return
             if MARGIN * self._price(best) >= ahead * (
                 math.sqrt(served) if best.is_exact else served
@@ -135,11 +134,11 @@ class Auto:
         self._tested = Forecast()
         raise Switch(self._trial, 2 * LARGEST + OTHER_VECTORS + builder.vectors)
 
-    def _judge_trial(self, tried: Prospect) -> None:
+    def _review_trial(self, run: Run, tried: Prospect) -> None:
         """Nothing converges faster than an exact factor, so that needs no trial."""
         if self._tested.steps < tried.trial_steps or tried.is_exact:
             return
-        others = min(map(self._price, self._prospects or []), default=math.inf)
+        others = min(map(self._price, self._affordable(run)), default=math.inf)
         ahead = _steps_ahead(self._tested) * tried.iteration_cost
         if ahead > MARGIN * min(self._plain_work_ahead(), others):
             self._next_review = 0.0
@@ -180,6 +179,9 @@ class Auto:
             and ahead > costs.FACTOR_ITERATIONS * costs.search_iteration(space, product)
             and not (must_be_sure and self._may_not_be_shortest(run, self._plain.multiplier))
         )
+
+    def _affordable(self, run: Run) -> list[Prospect]:
+        return [one for one in self._prospects or [] if self._may_spend(run, one)]
 
     def _may_spend(self, run: Run, prospect: Prospect) -> bool:
         """Whether the products that its trial risks can be spared."""
