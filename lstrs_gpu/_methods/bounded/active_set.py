@@ -33,7 +33,7 @@ from ..method import Method
 from . import lawson_hanson, tradeoff
 from .face import Face
 
-_MOST_UNKNOWNS, _MOST_BYTES = 2000, 1 << 28
+_MOST_UNKNOWNS, _MOST_BYTES = 2000, 1 << 29
 # Up to so many unknowns on the host, its exact steps alone are the fastest method.
 _FEW_UNKNOWNS = 40
 # A product with a unit vector is zero to rounding below this many ε of the operator's norm.
@@ -64,8 +64,8 @@ def price(fit: BoundedFit) -> Price:
     K = _known_entries(fit.problem.operator.pair) if fit.space.on_host else None
     is_dense = K is not None and K.size >= _DENSE_SHARE * m * n
     # Whoever holds a dense K has room for a few copies of it.
-    room = settings.memory or (_MOST_BYTES + is_dense * 8 * n * (4 * m + 8 * n))
-    if 8 * n * (2 * (m + fit.metric_range.size) + 8 * n) > fit.space.ranks.smallest(room):
+    room = settings.memory or (_MOST_BYTES + is_dense * 8 * n * (5 * m + 8 * n))
+    if 8 * n * (5 * (m + fit.metric_range.size) + 3 * n) > fit.space.ranks.smallest(room):
         return Price()
     is_few = fit.space.on_host and n <= _FEW_UNKNOWNS
     if is_few or not is_dense:

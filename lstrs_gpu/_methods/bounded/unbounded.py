@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from ..._backends.vectors.space import Array
 from ..._result import Halt, Status
 from ..._trs.candidate import Candidate
 from ..._trs.certificate.proof import Claim
@@ -20,7 +19,8 @@ from ..method import Method, SetUp
 
 # x is looked at after so many steps, and then whenever they have doubled.
 _FIRST_LOOK = 4
-# A bound binds if x is outside the box by this share of its change since the last look.
+# A bound binds if x is outside the box by this share of its change since the last look; or if the
+# part that lies outside has changed by less than this share of itself.
 _SHARE_OF_CHANGE = 0.25
 # The vectors of the bounds in two units, and those of a look at x.
 _VECTORS = 8
@@ -33,7 +33,7 @@ class UnboundedMethod(Method):
         super().__init__(optimality)
         self.problem.workspace.take(_VECTORS)
         self.fit, self._method = optimality.fit, make()
-        self._last_seen: Array | float = 0.0
+        self._last_seen = self.space.zeros()
 
     def propose(self, run: Run, attempt: int, tolerance_factor: float) -> Steps[Candidate]:
         if self.fit.needs_bounds:
@@ -57,8 +57,10 @@ class UnboundedMethod(Method):
         fit, space = self.fit, self.space
         if point is not None and point.direction is not None:
             y = fit.from_candidate(point)
-            change, self._last_seen = space.norm(y - self._last_seen), y
-            if space.norm(y - fit.box.project(y)) <= share * change < math.inf:
+            last, self._last_seen, outside = self._last_seen, y, y - fit.box.project(y)
+            distance, change = space.norm(outside), space.norm(y - last)
+            has_settled = space.norm(outside - last + fit.box.project(last)) < share * distance
+            if distance <= share * change < math.inf and not has_settled:
                 return
             fit.guess = y, point.multiplier / fit.multiplier_unit
         fit.needs_bounds = True
