@@ -43,8 +43,9 @@ class UnboundedMethod(Method):
             while True:
                 report = next(steps)
                 if report.steps >= next_look:
-                    next_look = 2 * report.steps
+                    next_look, radius = 2 * report.steps, run.radius
                     self._look(run, self._method.present_point(run), _SHARE_OF_CHANGE)
+                    run.set_radius(radius)  # The method's residual is still in these units.
                 yield report
         except StopIteration as end:
             self._look(run, end.value, 0.0)
@@ -61,6 +62,10 @@ class UnboundedMethod(Method):
             distance, change = space.norm(outside), space.norm(y - last)
             has_settled = space.norm(outside - last + fit.box.project(last)) < share * distance
             if distance <= share * change < math.inf and not has_settled:
+                return
+            # A slow method changes x little, but x is no more accurate than its residual.
+            residual = run.history[-1].residual if run.history else 0.0
+            if share and residual * space.norm(y) > share * distance:
                 return
             fit.guess = y, point.multiplier / fit.multiplier_unit
         fit.needs_bounds = True

@@ -241,6 +241,10 @@ class Davidson(Method):
             self._expand(run, self.space.copy(self._correction.directions()[0]))
         return self.hand_over(run)
 
+    def present_point(self, run: Run) -> Candidate | None:
+        """Solving again would forget the last step, which a restart keeps."""
+        return self.subspace.candidate(run)
+
     def hand_over(self, run: Run) -> Candidate | None:
         if not len(self.subspace):
             return None
