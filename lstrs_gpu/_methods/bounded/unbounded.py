@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
+from ..._backends.vectors.space import Array
 from ..._result import Halt, Status
 from ..._trs.candidate import Candidate
 from ..._trs.certificate.proof import Claim
