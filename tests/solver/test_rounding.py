@@ -65,11 +65,17 @@ def test_a_hard_case_behind_a_penalty_is_found(library):
     assert x @ matrix @ x / 2 + g @ x == pytest.approx(least + values[0] * 50**2 / 2, rel=1e-7)
 
 
-def test_a_penalty_beyond_float64_fails_and_names_the_rows():
+def test_a_penalty_beyond_the_digits_of_float64_is_solved():
     A, g = held_membrane(14, 1e40, 5.0)
+    best = shifted_solution(A, g)
+    assert error(solve(A, g, 3 * norm(best)), best) < 1e-6
+
+
+def test_a_penalty_beyond_float64_fails_and_names_the_rows():
+    A, g = held_membrane(14, 1e200, 5.0)
     result = solve(A, g, 3 * norm(shifted_solution(A, g)))
     assert result.status is Status.STALLED
-    assert "1.0e+40" in result.message
+    assert "1.0e+200" in result.message
 
 
 def test_rows_are_judged_after_a_diagonal_scaling():
