@@ -183,3 +183,7 @@ def test_new_units_keep_to_max_matvecs(limit):
     K, b, L, radius = trend_and_wave(1e-17, np.float64)
     result = least_squares(counted := Counted(K), b, radius, scaling=L, max_matvecs=limit)
     assert result.matvecs == counted.products <= limit
+
+
+def test_a_matrix_scaling_does_not_round_the_small_rows_away():
+    assert scales_sweep.trial(100353)[0] == ["kept"]

@@ -25,10 +25,16 @@ def row_tolerance(run: Run) -> float:
 def residual_holds(run: Run, point: Candidate, measured: Measurement) -> bool:
     """|rᵢ| ≤ t·sᵢ·max|x|, by the cheapest test that shows it."""
     rows, space, scaled = run.problem.rows, run.space, measured.residual_vector
-    if rows is None or not measured.residual:
+    if rows is None:
         return True
     t, multiplier, scaling = row_tolerance(run), point.multiplier, run.problem.scaling
     in_x, least = run.problem.has_matrix_scaling, t * rows.least_at(multiplier)
+    # Solving with C spreads the rounding of the largest row over all, so r says nothing below that.
+    blur = 4 * space.eps * rows.largest if in_x else 0.0
+    if blur and blur > least_row_shift(run, rows, abs(multiplier)):
+        return False
+    if not measured.residual:
+        return True
     # ‖r‖ bounds every |rᵢ|, and max|x| is at least ‖x‖/√n.
     if not in_x and measured.residual <= least * point.length / math.sqrt(space.size):
         return True
