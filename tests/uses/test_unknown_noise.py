@@ -133,6 +133,46 @@ def test_no_clear_minimum(matrix, b, cause, L):
         assert cause in least_squares(matrix, b, noise="auto", scaling=L).message
 
 
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_noisy_trend_is_smoothed_and_not_interpolated(order, seed):
+    trend, L = np.linspace(1, order, 60), np.diff(np.eye(60), order, axis=0)
+    errors = 0.2 * np.random.default_rng(seed).standard_normal(60)
+    with pytest.warns(RuntimeWarning, match="look like noise"):
+        result = least_squares(np.eye(60), trend + errors, noise="auto", scaling=L)
+    assert norm(result.x - trend) < 0.3 * norm(errors)
+    assert result.noise == pytest.approx(norm(errors), rel=0.1)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_orthonormal_rows_leave_the_data_as_they_are(dtype):
+    rows = np.linalg.qr(np.random.default_rng(0).standard_normal((80, 40)))[0].T.astype(dtype)
+    with pytest.warns(RuntimeWarning, match="no noise"):
+        result = least_squares(rows, b := B[:40].astype(dtype), noise="auto")
+    assert norm(result.x - b @ rows) < 1e-3 * norm(b)
+
+
+@pytest.mark.parametrize("preconditioner", ["jacobi", "cholesky"])
+def test_one_strong_direction_does_not_end_the_choice(preconditioner):
+    t = np.linspace(0, 1, 100)
+    matrix, true = np.exp(-500 * (t[:, None] - t) ** 2) + 30, np.sin(9 * t) + 0.2
+    b, noise = noisy(matrix, true, 1e-4)
+    result = least_squares(matrix, b, noise="auto", preconditioner=preconditioner)
+    assert_well_chosen(result, TikhonovPath(matrix, b), true)
+    assert result.noise == pytest.approx(noise, rel=0.15)
+
+
+@pytest.mark.parametrize("L", [None, D])
+def test_a_choice_that_is_stopped_gives_its_best_point(L):
+    def stop(record):
+        if record.matvecs > 15:
+            raise StopIteration
+
+    result = least_squares(K, B, noise="auto", scaling=L, callback=stop)
+    assert result.status is Status.STOPPED
+    assert norm(K @ result.x - B) < 0.2 * norm(B)
+
+
 def test_bad_input():
     with pytest.raises(ValueError, match="positive number or 'auto'"):
         least_squares(K, B, noise="gcv")

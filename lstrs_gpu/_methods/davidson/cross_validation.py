@@ -162,7 +162,8 @@ class Sweep:
         gradient, found = self.space.combine_dots(weights, [pull, *images], out=pull)
         if not math.isfinite(size := float(found[0])):
             raise Halt(Status.NOT_FINITE)
-        lowest = self._small.lowest_pair(multiplier)[0]
+        # The basis may have met only K's strong directions. Along the weak ones λ is about μ.
+        lowest = min(self._small.lowest_pair(multiplier)[0], multiplier)
         allowed = target.allowed_error(length**2, multiplier * norm(roughness) ** 2)
         rounding = 10 * self.space.eps * (length + multiplier * norm(roughness))
         aim = math.sqrt(allowed * lowest) + rounding

@@ -237,8 +237,10 @@ class Davidson(Method):
         self.subspace.reconsider(run, point, last)
 
     def salvage(self, run: Run) -> Candidate | None:
-        if self._correction is not None and run.spare_products >= run.operator.check_cost:
-            self._expand(run, self.space.copy(self._correction.directions()[0]))
+        unfinished = self._correction or self._sweep
+        if unfinished is not None and run.spare_products >= run.operator.check_cost:
+            for direction in unfinished.directions()[:1]:
+                self._expand(run, self.space.copy(direction))
         return self.hand_over(run)
 
     def present_point(self, run: Run) -> Candidate | None:

@@ -61,14 +61,19 @@ class CrossValidation(Multiplier):
         # Above the largest value nothing is fitted but the null space of the metric.
         largest = data.values[data.values < _MULTIPLIERS[0]].max(initial=1e-2)
         grid = _MULTIPLIERS[(10 * largest >= _MULTIPLIERS) & ((100 * eps) ** 2 <= _MULTIPLIERS)]
-        squares = data.unfitted(grid) ** 2 @ data.weights
-        unfitted, shares = probe.unfitted(grid), _shares(probe, m, eps)
-        free = np.maximum(unfitted @ shares, 1e-3 / m)
+        shares, least_free = _shares(probe, m, eps), 1e-3 / m
+        # Once all of b is fitted the criterion is 0/0, so the grid ends before that.
+        grid = grid[: max(np.count_nonzero(probe.unfitted(grid) @ shares > least_free), 1)]
+        squares, unfitted = data.unfitted(grid) ** 2 @ data.weights, probe.unfitted(grid)
+        free = np.maximum(unfitted @ shares, least_free)
         plain = squares / free**2
         robust = plain * (_GAMMA + (1 - _GAMMA) * ((1 - unfitted) ** 2 @ shares))
         # misfit² is not noise while a tenth of the degrees of freedom can remove nine tenths of it.
         first = int(np.argmax(squares <= 10 * squares[free >= min(0.9, free[0])][-1]))
-        best = first + _first_minimum(robust[first:])
+        # With orthonormal rows in K, every μ predicts b equally well. Then x is not shrunk at all.
+        upper = plain[free >= free[0] / 10]
+        is_flat = upper.size < grid.size and np.allclose(upper, plain[0], math.sqrt(eps), 0.0)
+        best = grid.size - 1 if is_flat else first + _first_minimum(robust[first:])
         chosen = float(grid[best]) * 10 ** (-_vertex(robust, best) / _POINTS_PER_DECADE)
         self.multiplier = chosen * unit / problem.metric_unit
         # The robust rule leaves a little of the signal in the residual, and the plain one less.
@@ -76,10 +81,10 @@ class CrossValidation(Multiplier):
         self.estimated_noise = problem.b_norm * math.sqrt(squares[near] / free[near])
         self._fitted_share = max(1 - float(free[best]), 1 / m)
         self.doubt = ""
-        if robust[best] * (1 + 1 / (_GAMMA * m)) > robust[0]:
-            self.doubt = "The data look like noise throughout, so x may be far too smooth."
-        elif best >= grid.size - 2 * _POINTS_PER_DECADE or free[best] < max(2 / m, 0.01):
+        if best >= grid.size - 2 * _POINTS_PER_DECADE or free[best] < max(2 / m, 0.01):
             self.doubt = "The data show no noise, so x may fit them far too closely."
+        elif robust[best] * (1 + 1 / (_GAMMA * m)) > robust[0]:
+            self.doubt = "The data look like noise throughout, so x may be far too smooth."
         return chosen
 
     def allowed_error(self, square: float, penalty: float) -> float:
