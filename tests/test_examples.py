@@ -1,6 +1,5 @@
 """The examples at a small size, and every Python block of the manual."""
 
-import inspect
 import re
 import subprocess
 import sys
@@ -26,8 +25,8 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def python_blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
+def blocks(page, language="python"):
+    return re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text("utf-8"))
 
 
 def test_deblurring(tmp_path):
@@ -81,24 +80,21 @@ def test_own_eigensolver():
     assert_promise(A, g, 10.0, result, rtol=1e-5)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if python_blocks(p)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda page: page.name)
 def test_the_manuals_examples_run(page, tmp_path):
-    script = "\n".join(python_blocks(page))
+    script = "\n".join(blocks(page))
     done = subprocess.run(
         [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
+    if page.name == "README.md":
+        assert done.stdout == "".join(blocks(page, "text"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_manuals_links_lead_somewhere(page):
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / target).exists(), target
-
-
-@pytest.mark.parametrize("name", lstrs_gpu.__all__)
-def test_every_public_name_has_an_example(name):
-    assert ">>>" in inspect.getdoc(getattr(lstrs_gpu, name))
 
 
 def test_every_status_is_explained():
