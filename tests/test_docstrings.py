@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import lstrs_gpu
+from lstrs_gpu._files.options import Options
 
 EXPORTS = {name: getattr(lstrs_gpu, name) for name in lstrs_gpu.__all__}
 METHODS = {
@@ -40,8 +41,11 @@ def test_every_parameter_is_described(name):
     value = CALLABLES[name]
     # A result may leave the fields that it inherits to its base class.
     owners = value.__mro__ if dataclasses.is_dataclass(value) else [value]
+    names = set().union(*map(described, owners))
     parameters = {p for p in inspect.signature(value).parameters if not p.startswith("_")}
-    assert parameters - {"self"} - set().union(*map(described, owners)) == set()
+    if "options" in parameters - names:  # Then each option needs an entry of its own.
+        parameters = parameters - {"options"} | set(Options.__annotations__)
+    assert parameters - {"self"} - names == set()
 
 
 @pytest.mark.parametrize("name", [n for n, value in EXPORTS.items() if inspect.isfunction(value)])
