@@ -13,3 +13,5 @@ default_role = "py:obj"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 numpydoc_show_class_members = False
+# Quotes stay straight, so that a value such as "auto" can be copied from the reference.
+smartquotes = False

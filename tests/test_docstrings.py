@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import lstrs_gpu
-from lstrs_gpu._files.options import Options
+from lstrs_gpu._trs.settings import Options
 
 EXPORTS = {name: getattr(lstrs_gpu, name) for name in lstrs_gpu.__all__}
 METHODS = {
