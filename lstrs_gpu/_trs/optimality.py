@@ -1,4 +1,4 @@
-"""The optimality conditions of a quadratic in a ball, as docs/interface.md guarantees them.
+"""The optimality conditions of a quadratic in a ball, as docs/guarantee.md states them.
 
 By Lemma 2.1, x is a global minimiser if and only if, for some μ ≥ 0,
 

@@ -91,7 +91,7 @@ class LeastSquaresResult(Result):
     noise : float or None
         The norm of the noise, as it was given or as ``noise="auto"`` estimated it.
     objective : float
-        ½·``misfit``².
+        Half the square of ``misfit``.
     multiplier : float
         Tikhonov's parameter: x minimises ‖Kx − b‖² + μ‖Lx‖². It is infinite if an x with Lx = 0
         fits to within the noise.
