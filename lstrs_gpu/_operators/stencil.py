@@ -299,6 +299,12 @@ class Stencil:
         """The type of the coefficients. A product has the precision of its vector."""
         return np.dtype(np.float64)
 
+    def __copy__(self) -> Stencil:
+        """A shallow copy shares the coefficients, so a change to its diagonal reaches both."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
     def __getstate__(self) -> dict[str, Any]:
         """The coefficients become numbers and arrays, so that a pickle names no private class."""
         varying = self._coefficients.varying

@@ -38,7 +38,7 @@ def main():
         assert is_metric_factor(given, space, (n,))
         product = bind(given, space, (n,), np.inf, 0).apply(v.real[own].copy())
         assert np.allclose(product, (matrix @ v.real)[own])
-        paired = bind(complex_data.realified_metric(given), pairs, (2 * n,), np.inf, 0)
+        paired = bind(complex_data.realified_metric(given, (n,)), pairs, (2 * n,), np.inf, 0)
         assert np.allclose(paired.apply(v[own].view(float)).view(complex), (matrix @ v)[own])
     c, varying = rng.uniform(1, 9, N), Stencil.diffusion(GRID, rng.uniform(1, 9, GRID))
     for given, matrix in ((M[own], M), (stencil, S), (varying, varying.tocsr().toarray())):

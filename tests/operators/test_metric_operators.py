@@ -41,7 +41,7 @@ def test_every_form_real_and_complex(form):
     assert_acts_as(bound(bind_metric_factor, form(L)), L.T @ L)
     for factor in (L, Z):
         M = factor.conj().T @ factor
-        assert_acts_as(bound(bind_metric, complex_data.realified_metric(form(M)), 2 * N), M)
+        assert_acts_as(bound(bind_metric, complex_data.realified_metric(form(M), (N,)), 2 * N), M)
         paired = complex_data.realified_scaling(form(factor), (N,))
         assert is_metric_factor(paired, HostBackend(np.float64, 2 * N), (2 * N,))
         assert_acts_as(bound(bind_metric_factor, paired, 2 * N), M)
