@@ -24,8 +24,7 @@ class Pacer:
         elif operator.statistics is None and not cheap_products:
             self._least, self._first, self._growth = 1, 1, 1 / 10
         else:
-            # On short vectors a check costs as much as ten steps with a matrix.
-            first = 2 if operator.statistics is None else 10 if space.short_blas else 4
+            first = 2 if operator.statistics is None else 4
             self._least, self._first, self._growth = 1, first, 1 / 2
         self._cheap = operator.statistics is not None or cheap_products
         self._most = max(16, int(_WORK_PER_BATCH * space.ranks.count / space.size))
