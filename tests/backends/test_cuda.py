@@ -322,14 +322,22 @@ def test_a_preconditioned_iteration_takes_few_launches_and_moves_no_vector(stand
 
     def watch(record):
         moved = max(counts["largest_upload"], counts["largest_download"])
-        seen.append((record.phase, counts["waits"], counts["launches"] + counts["copies"], moved))
+        calls = counts["launches"] + counts["copies"]
+        seen.append((record.phase, counts["waits"], calls, moved, record.matvecs))
         counts["largest_download"] = counts["largest_upload"] = 0
 
     solve(A, standin.asarray(g), radius, preconditioner=name, callback=watch, max_matvecs=45)
     pairs = [(a, b) for a, b in itertools.pairwise(seen) if a[0] == b[0]]
-    costly = [b[1] - a[1] > 3 or b[2] - a[2] > most or b[3] > 100 for a, b in pairs]
+    # A run of CG takes several products between two records, and waits far less.
+    runs = [(a, b) for a, b in pairs if b[4] > a[4] + 1]
+    for a, b in runs:
+        products = b[4] - a[4]
+        assert b[1] - a[1] < products and b[2] - a[2] <= (most + 4) * products
+        assert b[3] < g.size / 10
+    steps = [(a, b) for a, b in pairs if not any(a is one or a is other for one, other in runs)]
+    costly = [b[1] - a[1] > 3 or b[2] - a[2] > most or b[3] > 100 for a, b in steps]
     # All but the iterations that make an inverse.
-    assert sum(costly) <= 3 < len(pairs) / 5
+    assert sum(costly) <= 3 < len(steps) / 5
 
 
 def test_jacobi_downloads_no_matrix(standin):
