@@ -29,7 +29,7 @@ from .._trs.steps import Convergence, Steps
 from .attempts import Attempt, Preconditioned
 from .forecast import Forecast
 
-#: Prices and forecasts are rough, so a change of method must promise to gain this factor.
+#: Prices and forecasts are rough, so a change of method must be expected to gain this factor.
 MARGIN = 1.5
 #: Every iteration starts slowly, so a forecast is at most this many times the steps so far.
 FORESIGHT = 8.0
@@ -73,7 +73,7 @@ class Auto:
             )
 
     def begin(self) -> None:
-        """A new job. A preconditioner that has finished an earlier one is not judged again."""
+        """A new job. A preconditioner that has finished an earlier one is not on trial again."""
         self._plain, self._tested = Forecast(), Forecast()
         self._tried, self._next_review = None, float(FIRST_STEPS)
         self._work_risked, self._products_risked = 0.0, 0

@@ -39,7 +39,7 @@ class NegativeCurvature(NamedTuple):
 
 
 class Model:
-    """Its steps claim nothing: the function itself judges them."""
+    """Its steps claim nothing: the function itself tests them."""
 
     def __init__(
         self,

@@ -16,7 +16,7 @@ from . import cells, heading, names, rows
 from .cells import WHOLE, Line, Table
 from .options import Options, Verdict
 
-# The rows by which the style of a file's numbers is judged.
+# The rows by which the style of a file's numbers is decided.
 _SAMPLE = 200
 _DECIMAL = re.compile(r"-?\d+[.,]?\d*")
 # Some programs write 0,5 as ,5, which looks like an empty cell and a 5.

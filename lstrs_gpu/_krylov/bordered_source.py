@@ -8,13 +8,13 @@ from collections.abc import Iterable
 
 from .._backends.vectors.space import Array
 from .._operators.bordered import Bordered
-from .pairs import Judge, Pair
+from .pairs import Pair, PairTest
 
 START_STREAM = 4
 
 
 class BorderedSource(ABC):
-    #: The ‖B z − λz‖ that a solution needs, for sources that cannot ask a judge.
+    #: The ‖B z − λz‖ that a solution needs, for sources that cannot test each pair.
     tolerance = 0.0
     #: A's lowest eigenvalue, if the source has seen the whole spectrum.
     lower_bound = -math.inf
@@ -26,8 +26,8 @@ class BorderedSource(ABC):
         self.hint: Array | None = None
         self._pairs: tuple[Pair, ...] = ()
 
-    def lowest(self, alpha: float, judge: Judge) -> Pair:
-        self._pairs = self._solve(alpha, judge)
+    def lowest(self, alpha: float, suffices: PairTest) -> Pair:
+        self._pairs = self._solve(alpha, suffices)
         return self._pairs[0]
 
     def second(self) -> Pair:
@@ -59,4 +59,4 @@ class BorderedSource(ABC):
         return Pair(alpha, value, abs(nu), self.inner.norm(u), u, error)
 
     @abstractmethod
-    def _solve(self, alpha: float, judge: Judge) -> tuple[Pair, ...]: ...
+    def _solve(self, alpha: float, suffices: PairTest) -> tuple[Pair, ...]: ...

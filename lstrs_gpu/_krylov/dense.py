@@ -12,7 +12,7 @@ from .._backends.vectors.space import Array
 from .._projected.tridiagonal import Tridiagonal
 from .._result import Halt, Status
 from .bordered_source import BorderedSource
-from .pairs import Judge, Pair
+from .pairs import Pair, PairTest
 from .projection import ProjectedSource
 
 
@@ -45,9 +45,9 @@ class DenseSource(BorderedSource):
         self.lower_bound = reduced.lowest_value() * bordered.unit
         return ProjectedSource(reduced, float(betas[0]) * bordered.g_norm)
 
-    def _solve(self, alpha: float, judge: Judge) -> tuple[Pair, ...]:
+    def _solve(self, alpha: float, suffices: PairTest) -> tuple[Pair, ...]:
         self._projection = self._projection or self._reduce()
-        return self._projection.lowest(alpha, judge), self._projection.second()
+        return self._projection.lowest(alpha, suffices), self._projection.second()
 
     def overlap(self, one: Pair, other: Pair) -> float:
         return float(one.vector @ other.vector)

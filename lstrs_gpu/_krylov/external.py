@@ -15,7 +15,7 @@ from .._operators.bordered import Bordered
 from .._result import Halt, Status
 from .bordered_source import BorderedSource
 from .irlm import RestartedSource
-from .pairs import Judge, Pair
+from .pairs import Pair, PairTest
 
 _SWEEPS = 4
 
@@ -58,7 +58,7 @@ class ExternalSource(BorderedSource):
         super().__init__(bordered, seed)
         self._eigenpairs = eigenpairs
 
-    def _solve(self, alpha: float, judge: Judge) -> tuple[Pair, ...]:
+    def _solve(self, alpha: float, suffices: PairTest) -> tuple[Pair, ...]:
         bordered, space = self.bordered, self.bordered.space
         start = space.scale(self._cold_start(), 1e-2 if self._pairs else 1.0)
         for pair in self._pairs:
@@ -117,10 +117,10 @@ class EigshSource(ExternalSource):
         self._size, self._max_restarts = size, max_restarts
         self._stand_in: RestartedSource | None = None
 
-    def _solve(self, alpha: float, judge: Judge) -> tuple[Pair, ...]:
+    def _solve(self, alpha: float, suffices: PairTest) -> tuple[Pair, ...]:
         if self._stand_in is None and self.bordered.space.size > 2 * self._size:
             try:
-                return super()._solve(alpha, judge)
+                return super()._solve(alpha, suffices)
             except Halt as halt:
                 if halt.status is not Status.EIGENSOLVER_FAILED:
                     raise
@@ -128,4 +128,4 @@ class EigshSource(ExternalSource):
             self.bordered, self.seed, 2 * self._size, self._size, self._max_restarts
         )
         self._stand_in.hint, self.hint = self.hint, None
-        return self._stand_in.lowest(alpha, judge), self._stand_in.second()
+        return self._stand_in.lowest(alpha, suffices), self._stand_in.second()

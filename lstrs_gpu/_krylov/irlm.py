@@ -10,7 +10,7 @@ import numpy as np
 from .._backends.vectors.space import Array
 from .._operators.bordered import Bordered
 from .bordered_source import BorderedSource
-from .pairs import Judge, Pair
+from .pairs import Pair, PairTest
 from .thick_restart import ThickRestartLanczos
 
 # A first component below this hardly couples an eigenvector to α.
@@ -31,7 +31,7 @@ class RestartedSource(BorderedSource):
         self._seen: Pair | None = None
         self._hidden: Pair | None = None
 
-    def _solve(self, alpha: float, judge: Judge) -> tuple[Pair, ...]:
+    def _solve(self, alpha: float, suffices: PairTest) -> tuple[Pair, ...]:
         self._pairs = ()
         lanczos, restarts = self.lanczos, 0
         # A basis that can span everything does, and is then exact for every α.
@@ -53,12 +53,12 @@ class RestartedSource(BorderedSource):
             # A few steps may not yet have met a negative eigenvalue that the start barely holds.
             self._filled = self._filled or full
             credible = self.hint is None and (self._filled or estimates[0].value <= 0)
-            if whole or (credible and judge(*estimates)):
+            if whole or (credible and suffices(*estimates)):
                 first, second = self._complete(estimates, weights)
                 self._remember(first, second)
                 return dataclasses.replace(first, rough=not whole), second
             # Going on with a factorisation for a nearby α keeps all that it has learnt.
-            if self.hint is not None or (alpha != self._factored_at and not judge(*drifts)):
+            if self.hint is not None or (alpha != self._factored_at and not suffices(*drifts)):
                 self._begin(alpha, lanczos.combine(weights @ self._blend(*estimates)))
                 continue
             if full:

@@ -33,7 +33,7 @@ class Pacer:
     def batch(self, steps: int, gap: float, watched: bool) -> int:
         """``gap`` is the logarithm of how far the estimate is above its target.
 
-        A batch that is ``watched`` ends by itself, so it can be planned long.
+        A batch that is ``watched`` ends by itself, so it can be long.
         """
         count, remaining = self._first + steps * self._growth, self._remaining(steps, gap)
         if watched:

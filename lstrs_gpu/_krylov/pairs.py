@@ -35,11 +35,11 @@ class Pair:
 
 
 #: Says whether estimates of the two lowest pairs are accurate enough for now.
-Judge = Callable[[Pair, Pair], bool]
+PairTest = Callable[[Pair, Pair], bool]
 
 
 class PairSource(Protocol):
-    def lowest(self, alpha: float, judge: Judge) -> Pair:
+    def lowest(self, alpha: float, suffices: PairTest) -> Pair:
         """Solve the eigenproblem for a new α."""
 
     def second(self) -> Pair:

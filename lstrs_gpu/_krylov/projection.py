@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from .._projected.tridiagonal import Tridiagonal, norm
-from .pairs import Judge, Pair
+from .pairs import Pair, PairTest
 
 
 class ProjectedSource:
@@ -16,7 +16,7 @@ class ProjectedSource:
             np.concatenate([[0.0], matrix.alphas]), np.concatenate([[g_norm], matrix.betas])
         )
 
-    def lowest(self, alpha: float, judge: Judge) -> Pair:
+    def lowest(self, alpha: float, suffices: PairTest) -> Pair:
         self._bordered.alphas[0] = alpha
         self._first = self._pair(*self._bordered.eigenpairs(1))
         return self._first

@@ -7,7 +7,7 @@ import math
 from .._krylov.pairs import Pair
 from .stopping import Rules
 
-# Progress is judged over this many iterations, once the model has had this many more.
+# Progress is measured over this many iterations, once the model has had this many more.
 _WINDOW, _GRACE = 4, 8
 
 

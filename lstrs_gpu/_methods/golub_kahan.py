@@ -191,10 +191,10 @@ class GolubKahanMethod(LanczosMethod):
         factor, misfits, residuals = matrix.path
         cutoff = math.sqrt(null_level(run) / unit)
         self._unavoidable = b_norm * matrix.least_misfit(cutoff)
-        multiplier = matrix.multiplier_for(self._misfit_to_plan(run, noise, 0.0))
+        multiplier = matrix.multiplier_for(self._misfit_to_seek(run, noise, 0.0))
         y = matrix.fit(multiplier)[0]
         if multiplier:
-            multiplier = matrix.multiplier_for(self._misfit_to_plan(run, noise, norm(y)))
+            multiplier = matrix.multiplier_for(self._misfit_to_seek(run, noise, norm(y)))
             y = matrix.fit(multiplier)[0]
         self._reached = float(misfits[-1]) * b_norm
         if multiplier * unit <= run.rounding(1):
@@ -210,12 +210,12 @@ class GolubKahanMethod(LanczosMethod):
             multiplier, y = 0.0, np.pad(y, (0, near.size - steps))
         return self._in_own_ball(run, y, multiplier)
 
-    def _misfit_to_plan(self, run: Run, noise: float, length: float) -> float:
+    def _misfit_to_seek(self, run: Run, noise: float, length: float) -> float:
         """The projected misfit, over ‖b‖, that should put the true one within its band."""
         noise /= self.problem.b_norm
         size = math.sqrt(run.operator.norm_seen / run.unit) * length + 1
-        planned = max(noise * (1 - run.rtol / 2) - 5 * self.space.eps * size, noise / 2)
-        return min(max(planned - self._drift, noise / 4), (1 + noise) / 2)
+        sought = max(noise * (1 - run.rtol / 2) - 5 * self.space.eps * size, noise / 2)
+        return min(max(sought - self._drift, noise / 4), (1 + noise) / 2)
 
     def _in_own_ball(self, run: Run, y: np.ndarray, multiplier: float) -> Projected:
         """The target gives no radius, so the run's radius follows ‖x‖. Its unit may change too."""

@@ -24,7 +24,7 @@ class Prospect(ABC):
     examination, examination_products = 0.0, 0
     #: Whether it is the exact inverse, whose convergence needs no trial.
     is_exact = False
-    #: The steps that it gets before it is judged. Fewer would show no rate of convergence.
+    #: The steps that it gets before its review. Fewer would show no rate of convergence.
     trial_steps = 8
     #: The μ that the plain method has reached, in the user's units.
     multiplier = 0.0

@@ -1,4 +1,4 @@
-"""Sizes of rows and columns, by which each equation and each unknown is judged on its own."""
+"""Sizes of rows and columns, by which each equation and each unknown is tested on its own."""
 
 from __future__ import annotations
 

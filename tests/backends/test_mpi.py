@@ -48,7 +48,7 @@ def assert_finishes(ranks, *scenarios):
         (3, "preconditioned"),
     ],
 )
-def test_the_promise(ranks, scenario):
+def test_the_guarantee(ranks, scenario):
     assert_finishes(ranks, scenario)
 
 

@@ -74,7 +74,7 @@ def test_the_bordered_operator(library):
 
 @pytest.mark.parametrize("row", PRODUCT_ROWS, ids=lambda row: row.name)
 @pytest.mark.parametrize("eigensolver", ["irlm", "eigsh"])
-def test_the_promise_on_the_papers_problems(row, eigensolver):
+def test_the_guarantee_on_the_papers_problems(row, eigensolver):
     multiply, g, radius, extremes = row.make(1)
     result = solve(multiply, g, radius, rtol=1e-6, eigensolver=eigensolver)
     assert_promise(multiply, g, radius, result, rtol=1e-6, extremes=extremes)

@@ -237,7 +237,7 @@ def test_a_difference_is_not_lost_on_a_large_variable():
 
 @pytest.mark.parametrize("n", [2, 100])
 @pytest.mark.parametrize("way", ["hess", "hessp", "bounds", "jacobi"])
-def test_a_saddle_below_the_floor_of_float32_is_left(n, way):
+def test_a_saddle_below_the_rounding_of_float32_is_left(n, way):
     d, w = np.float32(np.append(-1, np.linspace(5e4, 1e5, n - 1))), np.eye(n, dtype=np.float32)[0]
     products = {"hessp": lambda x, p: (d + 3 * w * x * x) * p}
     options = {

@@ -27,7 +27,7 @@ def factors(matrix):
 @pytest.mark.parametrize("name", BUILT_IN)
 @pytest.mark.parametrize("form", ["stencil", "sparse", "dense"])
 @pytest.mark.parametrize("case", ["easy", "hard", "zero", "sphere"])
-def test_built_ins_keep_the_promise(name, form, case):
+def test_built_ins_keep_the_guarantee(name, form, case):
     given = {"stencil": A, "sparse": MATRIX, "dense": dense(A)}[form]
     g, radius = G * (case != "zero"), 3.0 if case == "easy" else RADIUS
     result = solve(given, g, radius, preconditioner=name, equality=case == "sphere")

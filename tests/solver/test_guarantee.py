@@ -124,7 +124,7 @@ def test_hard_case_at_any_multiplicity_and_what_skipping_the_certificate_costs(m
     assert local.objective > result.objective + 1
 
 
-def test_a_preconditioned_search_names_the_hard_case():
+def test_preconditioned_davidson_names_the_hard_case():
     A = Stencil.laplacian((24, 24), diagonal=-5.0).tocsr()
     g = np.random.default_rng(0).uniform(-0.5, 0.5, (24, 24))
     g = (g - g[:, ::-1]).ravel()  # Odd, while the lowest eigenvector is even.

@@ -78,7 +78,7 @@ def test_a_penalty_beyond_float64_fails_and_names_the_rows():
     assert "1.0e+200" in result.message
 
 
-def test_rows_are_judged_after_a_diagonal_scaling():
+def test_rows_are_tested_after_a_diagonal_scaling():
     A, g = held_membrane(10, 1e10, 5.0)
     c, best = np.random.default_rng(0).uniform(0.5, 2, g.size), shifted_solution(A, g)
     assert error(solve(A.tocsr(), g, 3 * norm(c * best), scaling=c), best) < 1e-4

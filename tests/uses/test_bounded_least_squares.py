@@ -36,7 +36,7 @@ def test_a_slice_of_the_sweep():
     assert set(outcomes.values()) == ANSWERS, outcomes
 
 
-def test_the_judge_sees_a_clipped_solution():
+def test_the_check_sees_a_clipped_solution():
     case = blurred()
     unbounded = least_squares(case.K, case.b, **case.options)
     unbounded.x[:] = np.clip(unbounded.x, 0, 1)
@@ -56,7 +56,7 @@ def test_the_judge_sees_a_clipped_solution():
     ],
     ids=lambda options: "-".join(options),
 )
-def test_the_search_alone(options):
+def test_the_projected_method_alone(options):
     case = blurred(**options)
     result = case.solve(**NO_DIRECT_ROUTE)
     assert_solved(case, result)
@@ -210,7 +210,7 @@ def test_open_bounds_are_no_bounds(bounds):
     assert (least_squares(case.K, case.b, 3.0, bounds=bounds).x == plain.x).all()
 
 
-def test_the_search_names_an_indefinite_metric():
+def test_the_projected_method_names_an_indefinite_metric():
     D = np.diff(np.eye(60), axis=0)
     with pytest.raises(ValueError, match="metric is not positive semidefinite"):
         blurred(radius=1.0, metric=D.T @ D - 0.3 * np.eye(60)).solve(**NO_DIRECT_ROUTE)
@@ -239,5 +239,5 @@ def test_bad_input_is_named(options, words):
 
 
 @pytest.mark.parametrize("seed", [62, 76, 87])
-def test_the_search_neither_cycles_nor_creeps_on_a_rank_deficient_fit(seed):
+def test_the_projected_method_neither_cycles_nor_creeps_on_a_rank_deficient_fit(seed):
     assert outcome(random_case(seed), memory=15_000, max_matvecs=1500) == "boundary"

@@ -218,7 +218,7 @@ def test_products_beside_cg():
         assert counted.products <= 1.75 * bench.cg_told(matrix, b, L, result.multiplier)
 
 
-def test_a_square_scaling_keeps_its_promise_in_y():
+def test_a_square_scaling_keeps_the_guarantee_in_y():
     blur, _, data, noise = blurred_photograph(64)
     C, b, counted = Stencil.laplacian((64, 64), diagonal=1e-2).tocsr(), data.ravel(), Counted(blur)
     result = least_squares(counted, b, noise=noise, scaling=C)

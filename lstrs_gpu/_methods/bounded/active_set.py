@@ -172,7 +172,7 @@ class ActiveSet(Method):
         run.count(iterations=1)
         if is_cold and (found := lawson_hanson.from_corner(A, b, box)) is not None:
             return found, box.inside(found) > 0
-        # Without a ball the search leaves far more variables free than the solution has.
+        # Without a ball, projection leaves far more variables free than the solution has.
         start = y if multiplier else box.project(np.zeros(y.size))
         return lawson_hanson.from_point(A, b, box, start, _LOST * self.space.eps, report)
 

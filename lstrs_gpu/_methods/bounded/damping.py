@@ -1,6 +1,6 @@
 """A limit on how far μ may move on one face, for a search that cycles between faces.
 
-Each face pulls μ to its own value, which may be far from the solution's. At a steady μ the search
+Each face pulls μ to its own value, which may be far from the solution's. At a steady μ the method
 minimises one convex function, and cannot cycle. So the limit halves whenever μ turns back, and
 grows again while μ presses on in one direction.
 """

@@ -36,7 +36,7 @@ from .tradeoff import Term
 _HELD_BACK_SHARE, _OUTSIDE_SHARE = 0.3, 0.1
 # The share of its first-order gain that a projected step must bring, and the lengths to try.
 _ARMIJO, _TRIALS = 0.01, 5
-# Steps without the residual halving after which the search has stalled, at the least.
+# Steps without the residual halving after which the method has stalled, at the least.
 _PATIENCE = 2000
 # How often an infeasible point is tried as a proof that all are.
 _STEPS_BETWEEN_PROOFS = 8

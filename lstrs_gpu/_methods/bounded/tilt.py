@@ -1,4 +1,4 @@
-"""A dual vector that bounds the misfit in a half-open box, long before the search has converged.
+"""A dual vector that bounds the misfit in a half-open box, long before the method has converged.
 
 The bound from e is void while Kᵀe pulls any variable towards infinity. Let s point into the open
 sides. Where KᵀKs has the signs of s, as for any blur or projection of a positive image, a small

@@ -121,16 +121,16 @@ def diagonalise(
 
     If the metric ``is_factored``, its matrix is one of squares, and as precise as K's.
     """
-    K_floor = (4 * eps) ** 2
-    M_floor = K_floor if is_factored else 4 * eps
-    ratios = (K_gram.diagonal() + K_floor) / (np.abs(M_gram.diagonal()) + M_floor)
+    K_least = (4 * eps) ** 2
+    M_least = K_least if is_factored else 4 * eps
+    ratios = (K_gram.diagonal() + K_least) / (np.abs(M_gram.diagonal()) + M_least)
     both = K_gram + min(max(multiplier, ratios.min()), ratios.max()) * M_gram
-    scales = 1 / np.sqrt(np.abs(both.diagonal()) + K_floor)
+    scales = 1 / np.sqrt(np.abs(both.diagonal()) + K_least)
     values, vectors = np.linalg.eigh(both * np.outer(scales, scales))
     independent = values > 100 * eps
     basis = scales[:, None] * vectors[:, independent] / np.sqrt(values[independent])
     basis = basis @ np.linalg.eigh(basis.T @ K_gram @ basis)[1]
     K_values, M_values = ((basis * (G @ basis)).sum(axis=0) for G in (K_gram, M_gram))
-    K_noise = (4 * eps * K_gram.diagonal() + K_floor) @ basis**2
-    M_noise = (4 * eps * is_factored * M_gram.diagonal() + M_floor) @ basis**2
+    K_noise = (4 * eps * K_gram.diagonal() + K_least) @ basis**2
+    M_noise = (4 * eps * is_factored * M_gram.diagonal() + M_least) @ basis**2
     return basis, K_values * (K_values > K_noise), M_values * (M_values > M_noise)

@@ -1,4 +1,4 @@
-"""The test by columns: each unknown of a fit is judged by its own size, not by ‖K‖ or ‖M‖.
+"""The test by columns: each unknown of a fit is tested by its own size, not by ‖K‖ or ‖M‖.
 
 With kⱼ the length of K's column j, unknown j has the size dⱼ = max(kⱼ, √(μmⱼⱼ)). The conditions by
 norms allow for rounding, and where d is uneven that can hide a whole unknown. So a step along each
