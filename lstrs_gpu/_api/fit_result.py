@@ -22,16 +22,21 @@ _COPIES = 5
 class FitResult(OptimizeResult):
     """What `nonlinear_least_squares` returns: SciPy's fields, and the parameters' covariance."""
 
-    def __init__(self, *fields: Any, precision: float = 0.0, **more: Any) -> None:
+    def __init__(
+        self, *fields: Any, precision: float = 0.0, fixed: np.ndarray | None = None, **more: Any
+    ) -> None:
         super().__init__(*fields, **more)
-        # The relative error of the Jacobian. It is no field, so it stays out of the dict.
+        # The Jacobian's relative error, and the mask of the variables that equal bounds fix. They
+        # are no fields, so they stay out of the dict.
         object.__setattr__(self, "_precision", precision)
+        object.__setattr__(self, "_fixed", fixed)
 
     def covariance(self) -> np.ndarray:
         """Estimate the covariance of the parameters, as ``scipy.optimize.curve_fit`` does.
 
         It is s²(JᵀJ)⁻¹, where s² = 2·cost/(m − n) for m residuals and n variables. The square
-        roots of its diagonal are the parameters' standard deviations.
+        roots of its diagonal are the parameters' standard deviations. A variable that equal bounds
+        fix is a constant: n does not count it, and its row and column are zero.
 
         Returns
         -------
@@ -49,12 +54,15 @@ class FitResult(OptimizeResult):
             If J is rank deficient. The pseudoinverse then leaves out the combinations of
             parameters that the data do not determine. It also warns if m ≤ n, and gives infinity.
         """
-        m, n = self.jac.shape
+        m, size = self.jac.shape
+        free = np.arange(size) if self._fixed is None else np.flatnonzero(~self._fixed)
+        if not (n := free.size):
+            return np.zeros((size, size))
         if m <= n:
             text = f"With {m} residuals for {n} variables, the covariance cannot be estimated"
             warnings.warn(text, OptimizeWarning, 2)
-            return np.full((n, n), math.inf)
-        R = _triangular_factor(self.jac, self.fun)
+            return np.full((size, size), math.inf)
+        R = _triangular_factor(self.jac, self.fun)[:, free]
         # The rank must not depend on the units of the variables.
         lengths = np.linalg.norm(R, axis=0)
         lengths[lengths == 0] = 1
@@ -72,7 +80,9 @@ class FitResult(OptimizeResult):
             )
             _, values, right = np.linalg.svd(R)
             root = right[:rank] / values[:rank, None]
-        return root.T @ root * (2 * self.cost / (m - n))
+        covariance = np.zeros((size, size))
+        covariance[np.ix_(free, free)] = root.T @ root * (2 * self.cost / (m - n))
+        return covariance
 
 
 def _triangular_factor(J: Any, residual: Any) -> np.ndarray:

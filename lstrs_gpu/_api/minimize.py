@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from .._nonlinear import subproblems
 from .._nonlinear.bounded import BoundedNewton
-from .._nonlinear.bounds import BoundsLike, box_of
+from .._nonlinear.bounds import BoundsLike, box_of, start_within
 from .._nonlinear.endings import End
 from .._nonlinear.hessians import choose_hessians
 from .._nonlinear.loop import TrustRegion
@@ -189,7 +189,9 @@ def minimize(
         if not callable(fun):
             raise TypeError("fun must be callable")
         args = args if isinstance(args, tuple) else (args,)
-        variables = Variables.for_function(x0, ranks, lambda x: fun(x, *args))
+        variables = Variables.for_function(
+            x0, ranks, lambda x: fun(x, *args), lambda v: start_within(bounds, v)
+        )
         space, tolerances = (
             variables.space,
             _tolerances(tol if gtol is None else gtol, curvature_tol),

@@ -15,7 +15,7 @@ import numpy as np
 from .._backends import libraries
 from .._backends.system.ranks import ALONE
 from .._backends.vectors.space import Array
-from .._nonlinear.bounds import BoundsLike, box_of
+from .._nonlinear.bounds import BoundsLike, box_of, start_within
 from .._nonlinear.fit.gauss_newton import DEFAULT_TOLERANCE, End, GaussNewton, Options
 from .._nonlinear.fit.jacobians import Jacobians
 from .._nonlinear.fit.losses import loss_of
@@ -90,7 +90,8 @@ def nonlinear_least_squares(
     ftol : float or None, default 1e-8
         Stop when a step lowers the cost by less than this share of it.
     xtol : float or None, default 1e-8
-        Stop when a step is shorter than ``xtol * (xtol + norm(x))``.
+        Stop when a step is shorter than ``xtol * (xtol + norm(x))``. Unless it is looser than the
+        default, each variable must also have settled, so that a large one excuses no other.
     gtol : float or None, default 1e-8
         Stop when no entry of the projected gradient is this large. Unless it is looser than the
         default, the cost must also have vanished, so that small units end no fit early.
@@ -242,9 +243,9 @@ def _evaluations(max_nfev: Any, n: int) -> float:
     return math.inf if max_nfev == math.inf else arrays.positive_number("max_nfev", max_nfev)
 
 
-def _variables(x0: Any, fun: Bound) -> Variables:
+def _variables(x0: Any, fun: Bound, bounds: Any) -> Variables:
     try:
-        return Variables.for_function(x0, ALONE, fun)
+        return Variables.for_function(x0, ALONE, fun, lambda v: start_within(bounds, v, False))
     except TypeError as error:
         if "is complex" not in str(error):
             raise
@@ -255,7 +256,7 @@ def _variables(x0: Any, fun: Bound) -> Variables:
 def _start(
     x0: Any, fun: Bound, bounds: Any, mapper: Any
 ) -> tuple[Variables, Box | None, Residuals]:
-    variables = _variables(x0, fun)
+    variables = _variables(x0, fun, bounds)
     with variables.space.activated():
         if (box := box_of(bounds, variables, as_pairs=False)) is not None:
             _enter(box, variables)
@@ -357,9 +358,11 @@ def _run(model: GaussNewton, notify: Notify | None, display: Display, verbose: i
 def _result(model: GaussNewton, jacobians: Jacobians, box: Box | None, end: End) -> FitResult:
     variables, point, (status, message) = model.residuals.variables, model.point, end.value
     space, jacobian = variables.space, model.reported_jacobian().given
-    sides = space.zeros()
+    sides, fixed = space.zeros(), None
     if box is not None:
         sides = box.mask(point.x >= box.upper) - box.mask(point.x <= box.lower)
+        if box.count(box.mask(box.lower == box.upper)):
+            fixed = libraries.to_host(box.lower == box.upper)
     sides = space.for_user(sides)
     xp, residual = libraries.namespace_of(sides), model.range.for_user(model.residual)
     # CuPy has only the method, and JAX may have no 64-bit integers.
@@ -379,4 +382,5 @@ def _result(model: GaussNewton, jacobians: Jacobians, box: Box | None, end: End)
         nfev=model.residuals.nfev,
         njev=jacobians.njev,
         precision=jacobians.precision,
+        fixed=fixed,
     )

@@ -51,6 +51,11 @@ def box_of(bounds: Any, variables: Variables, as_pairs: bool = True) -> Box | No
     return box if box.count(box.mask(space.xp.minimum(-box.lower, box.upper) < math.inf)) else None
 
 
+def start_within(bounds: Any, variables: Variables, as_pairs: bool = True) -> Array:
+    box = box_of(bounds, variables, as_pairs)
+    return variables.start if box is None else box.project(variables.start)
+
+
 def _of_nest(bounds: Any, variables: Variables, as_pairs: bool) -> tuple[Any, Any]:
     """Two nests, or one nest of pairs. Only for a list or tuple of two parts may both fit."""
     if has_sides(bounds):
@@ -60,7 +65,9 @@ def _of_nest(bounds: Any, variables: Variables, as_pairs: bool) -> tuple[Any, An
         return _nested_pairs(bounds, variables)
     assert variables.nest is not None
     outer, inner = (type(part) is type(variables.nest.given) for part in (bounds, bounds[0]))
-    prefers_pairs = outer if outer != inner else as_pairs
+    # The type of x0 shows which level has its structure, but a list is SciPy's own form.
+    is_clear = outer != inner and type(bounds[0] if outer else bounds) is not list
+    prefers_pairs = outer if is_clear else as_pairs
     first, second = (_nested_pairs, _nested_sides)[:: 1 if prefers_pairs else -1]
     try:
         return first(bounds, variables)

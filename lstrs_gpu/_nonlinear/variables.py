@@ -53,21 +53,24 @@ class Variables:
             arrays.require_finite("x0", space.norm(self.start))
 
     @classmethod
-    def for_function(cls, x0: Any, ranks: Ranks, fun: Callable[[Any], Any]) -> Variables:
-        """A named tuple of numbers keeps its fields, unless ``fun`` takes it for an array."""
+    def for_function(
+        cls, x0: Any, ranks: Ranks, fun: Callable[[Any], Any], start: Callable[[Variables], Array]
+    ) -> Variables:
+        """A named tuple of numbers keeps its fields, unless ``fun`` takes it for an array.
+
+        ``start`` gives a point within the bounds, at which ``fun`` may be tried.
+        """
         variables = cls(x0, ranks)
         if variables.nest is not None and nests.has_named_numbers(x0):
             try:
-                fun(variables.for_user(variables.start))
-            except (TypeError, AttributeError, IndexError) as error:
+                fun(variables.for_user(start(variables)))
+            except (TypeError, ValueError, AttributeError, IndexError, ArithmeticError) as error:
                 as_arrays = cls(x0, ranks, keeps_fields=False)
                 try:
-                    fun(as_arrays.for_user(as_arrays.start))
+                    fun(as_arrays.for_user(start(as_arrays)))
                 except AttributeError:
                     raise error from None
                 return as_arrays
-            except (ArithmeticError, ValueError):
-                pass  # The start may lie outside the bounds, and will be brought within them.
         return variables
 
     @contextmanager

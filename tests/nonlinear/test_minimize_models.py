@@ -197,6 +197,23 @@ def test_a_named_tuple_keeps_its_fields_unless_fun_needs_an_array():
         minimize(lambda p: p.up, Pair(0.0, 0.0))
 
 
+def test_a_named_tuple_is_an_array_where_its_arithmetic_gives_the_wrong_shape():
+    x = minimize(lambda x: np.sum((2 * x - np.ones(2)) ** 2), Pair(0.0, 0.0)).x
+    assert np.allclose(x, 0.5, atol=1e-5)
+
+
+def test_a_named_tuple_is_tried_only_within_the_bounds():
+    seen = []
+    minimize(lambda p: seen.append(p.left) or p.left + p.right, Pair(-1, 0.5), bounds=[(0, 1)] * 2)
+    assert min(seen) == 0
+
+
+def test_a_list_of_pairs_bounds_a_tuple_of_two_arrays():
+    start = (np.zeros(2), np.zeros(1))
+    x = minimize(lambda p: -np.concatenate(p).sum(), start, bounds=[(0, 1), (2, 3)]).x
+    assert np.allclose(np.concatenate(x), [1, 1, 3])
+
+
 def test_whole_numbers_among_numpy_arrays_are_variables():
     x = minimize(lambda p: (p["a"] - 0.5) ** 2 + p["b"] @ p["b"], {"a": 1, "b": np.arange(2)}).x
     assert np.allclose([x["a"], *x["b"]], [0.5, 0, 0], atol=1e-5)

@@ -251,3 +251,65 @@ def test_scipys_own_tests(tmp_path):
     command += ["--tb=short", "-W", "ignore", "-k", "not Dogbox and not TestLM", tests]
     done = subprocess.run(command, cwd=Path(__file__).parents[2], text=True, capture_output=True)
     assert done.returncode == 0, done.stdout[-3000:]
+
+
+def curve(p):
+    return p[0] * np.exp(-p[1] * T) + p[2]
+
+
+@pytest.mark.parametrize(
+    ("fun", "start", "to_plain"),
+    [
+        # The cost falls by 1e-24 in the first step, long before the rate is right.
+        (lambda p: curve(p) - 1e-12 * DATA, [1, 1, 0], lambda p: p / [1e-12, 1, 1e-12]),
+        # The usual step of the offset is lost in the data's rounding.
+        (lambda p: curve(p) - 1e12 * DATA, [1e12, 1, 0], lambda p: p / [1e12, 1, 1e12]),
+        (lambda p: decay(p * 1e18), [1e-18, 1e-18, 0], lambda p: p * 1e18),
+    ],
+)
+def test_the_units_of_the_data_end_no_fit_early(fun, start, to_plain):
+    result = fit(fun, start)
+    assert (result.success, np.allclose(to_plain(result.x), BEST, rtol=1e-4)) == (True, True)
+
+
+def test_a_variable_as_large_as_a_date_excuses_no_other():
+    def peak(p):
+        return p[0] * np.exp(-(((T + 1.7e9 - p[1]) / p[2]) ** 2))
+
+    result = fit(lambda p: peak(p) - peak([2, 1.7e9 + 1.1, 0.3]), [1, 1.7e9 + 1, 0.5], "cs")
+    assert (result.success, np.allclose(result.x[::2], [2, 0.3], rtol=1e-4)) == (True, True)
+
+
+def test_a_column_that_was_once_huge_is_not_lost():
+    result = fit(decay, [1, -20, 0], decay_jacobian)
+    J, r = decay_jacobian(result.x), decay(result.x)
+    limits = 1e-3 * np.abs(J).sum(axis=0) * np.linalg.norm(r)
+    assert (result.success, np.all(np.abs(r @ J) <= limits + 1e-100)) == (True, True)
+
+
+@pytest.mark.parametrize("jac", [None, decay_jacobian])
+def test_the_covariance_takes_a_fixed_variable_for_a_constant(jac):
+    expected = np.zeros((3, 3))
+    expected[:2, :2] = so.curve_fit(lambda t, *p: decay([*p, 0.5]), T, 0 * T, np.ones(2))[1]
+    result = fit(decay, [1, 1, 0.5], jac, ([0, 0, 0.5], [9, 9, 0.5]))
+    assert np.allclose(result.covariance(), expected, rtol=1e-4, atol=0)
+
+
+def test_autograd_serves_a_small_variable_in_float32():
+    torch = pytest.importorskip("torch")
+    t, data = torch.tensor(T / 1000).float(), torch.tensor(DATA).float()
+    result = fit(lambda p: p[0] * torch.exp(-t / p[1]) + p[2] - data, torch.tensor([1, 1e-3, 0]))
+    assert np.isclose(1e-3 / result.x[1].item(), BEST[1], rtol=1e-3)
+    assert "Autograd fails" not in result.message
+
+
+def test_differences_stand_in_where_autograd_is_not_finite_at_the_start():
+    torch = pytest.importorskip("torch")
+    anchors = torch.tensor([[0, 0], [1, 1], [2, 0]]).double()
+    result = fit(lambda p: ((p - anchors) ** 2).sum(1).sqrt() - 1, torch.zeros(2).double())
+    assert (result.success, np.allclose(result.x, [1, 0], atol=1e-6)) == (True, True)
+
+
+def test_scipys_form_of_bounds_holds_for_a_tuple_of_two_arrays():
+    result = fit(lambda p: np.concatenate(p) - 9, (np.ones(2), np.ones(1)), bounds=([0, 1], [2, 3]))
+    assert np.allclose(np.concatenate(result.x), [2, 2, 3])

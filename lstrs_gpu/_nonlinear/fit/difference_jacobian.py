@@ -6,7 +6,7 @@ Appl. 13, 1974).
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,8 @@ from ..._trs.box.box import Box
 _POWERS = {"2-point": 1 / 2, "3-point": 1 / 3, "cs": 1}
 # A variable's typical size is the change that would move the residual by so many times its terms.
 _MARGIN = 100.0
+# A column that rounding has hidden is taken again, at a step with this power of the precision.
+_LONG_POWER = 1 / 5
 
 
 class DifferenceJacobian:
@@ -42,9 +44,9 @@ class DifferenceJacobian:
         """
         self._scheme, self._evaluate, self._box = scheme, evaluate, box
         self._domain, self._range = spaces
-        self._share, self._shares = eps ** _POWERS[scheme], shares
+        self._eps, self._shares = eps, shares
         #: The relative error of an entry.
-        self.precision = eps if scheme == "cs" else eps / self._share
+        self.precision = eps if scheme == "cs" else eps ** (1 - _POWERS[scheme])
         self._largest_sizes = self._sizes = 1.0 if sizes is None else sizes
         self._largest_terms = 0.0
         self._pattern = None
@@ -65,26 +67,47 @@ class DifferenceJacobian:
             self._sizes = self._largest_sizes / xp.maximum(excess, xp.ones_like(excess))
 
     def at(self, x: Array, residual: Array) -> Any:
+        xp = self._domain.xp
+        sizes = xp.maximum(xp.abs(x), 0 * x + self._sizes)
+        steps = self._eps ** _POWERS[self._scheme] * sizes
+        if self._shares is not None:
+            wanted = self._shares * xp.abs(x)
+            steps = xp.where(x + wanted != x, wanted, steps)
         with np.errstate(all="ignore"):
-            changes, divisors = self._changes(x, residual)
+            changes, divisors = self._changes(x, residual, self._scheme, steps, range(self._count))
             if self._pattern is None:
-                return self._domain.xp.stack(list(changes)).T / divisors
+                return self._dense(x, residual, sizes, list(changes), divisors)
             pattern, table = self._pattern, np.array([libraries.to_host(c) for c in changes])
             rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
             values = table[self._groups[pattern.indices], rows]
             values /= libraries.to_host(divisors)[pattern.indices]
         return scipy.sparse.csr_array((values, pattern.indices, pattern.indptr), pattern.shape)
 
-    def _changes(self, x: Array, residual: Array) -> tuple[Iterable[Array], Array]:
+    def _dense(
+        self, x: Array, residual: Array, sizes: Array, changes: list[Array], divisors: Array
+    ) -> Array:
+        """A change that is lost in rounding would make any x look stationary."""
+        xp, norm = self._domain.xp, self._range.norm
+        matrix = xp.stack(changes).T / divisors
+        if self._scheme == "cs" or self._shares is not None:
+            return matrix
+        rounding = 10 * self._eps * norm(residual)
+        if hidden := [column for column, change in enumerate(changes) if norm(change) < rounding]:
+            steps = self._eps**_LONG_POWER * sizes
+            longer, divisors = self._changes(x, residual, "3-point", steps, hidden)
+            for column, change in zip(hidden, longer, strict=True):
+                if norm(change) < np.inf:
+                    matrix[:, column] = change / divisors[column]
+        return matrix
+
+    def _changes(
+        self, x: Array, residual: Array, scheme: str, steps: Array, groups: Sequence[int]
+    ) -> tuple[Iterable[Array], Array]:
         """A change of the residual for each group, and what each column's part is divided by."""
         xp, box = self._domain.xp, self._box
-        steps = self._share * xp.maximum(xp.abs(x), 0 * x + self._sizes)
-        if self._shares is not None:
-            wanted = self._shares * xp.abs(x)
-            steps = xp.where(x + wanted != x, wanted, steps)
-        if self._scheme == "cs":
-            return self._values(x + 0j, x + 1j * steps), steps
-        reach = 1 if self._scheme == "2-point" else 2
+        if scheme == "cs":
+            return self._values(x + 0j, x + 1j * steps, groups), steps
+        reach = 1 if scheme == "2-point" else 2
         ahead, is_central = x + steps, None
         if box is not None:
             above, below = box.upper - x, x - box.lower
@@ -96,14 +119,14 @@ class DifferenceJacobian:
         # The step that was really taken. A fixed variable takes none, and its column is zero.
         taken = ahead - x
         divisors = xp.where(taken == 0, xp.ones_like(x), taken)
-        near = [value - residual for value in self._values(x, ahead)]
-        if self._scheme == "2-point":
+        near = [value - residual for value in self._values(x, ahead, groups)]
+        if scheme == "2-point":
             return near, divisors
         other = x - taken
         if box is not None:
             other = box.project(xp.where(is_central, other, x + 2 * taken))
-        far = (value - residual for value in self._values(x, other))
-        return map(self._second_order(is_central), range(self._count), near, far), 2 * divisors
+        far = (value - residual for value in self._values(x, other, groups))
+        return map(self._second_order(is_central), groups, near, far), 2 * divisors
 
     def _second_order(self, is_central: Any) -> Callable[[int, Array, Array], Array]:
         """From the changes at h and at −h, or else at h and at 2h, it gives 2h times the slope."""
@@ -119,9 +142,9 @@ class DifferenceJacobian:
 
         return combined
 
-    def _values(self, x: Array, moved: Array) -> Iterator[Array]:
-        where, groups = self._domain.xp.where, self._placed_groups
-        return self._evaluate(where(groups == group, moved, x) for group in range(self._count))
+    def _values(self, x: Array, moved: Array, groups: Sequence[int]) -> Iterator[Array]:
+        where, placed = self._domain.xp.where, self._placed_groups
+        return self._evaluate(where(placed == group, moved, x) for group in groups)
 
 
 def _pattern_of(sparsity: Any, shape: tuple[int, int]) -> Any:

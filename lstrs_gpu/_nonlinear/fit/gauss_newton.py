@@ -2,7 +2,7 @@
 
 This is Levenberg and Marquardt's method in Moré's form ("The Levenberg-Marquardt algorithm:
 implementation and theory", 1978). A step minimises ‖r + Js‖ subject to ‖Ds‖ ≤ radius, where D
-holds the largest length that each column of J has had.
+holds the largest length that each column of J has had, up to a multiple of its present one.
 """
 
 from __future__ import annotations
@@ -34,6 +34,8 @@ DEFAULT_TOLERANCE = 1e-8
 _ROUGH, _CONCLUSIVE = 0.1, 1e-3
 # A robust weight is at least a share of ρ′. The share starts at 1, and may fall to this.
 _LEAST_WEIGHT = 1e-6
+# A scale further above its column than this would hide the variable from the linear fit.
+_STALEST_SCALE = 1e6
 
 
 class End(enum.Enum):
@@ -137,7 +139,9 @@ class GaussNewton:
         xp = self.space.xp
         if not math.isfinite(self.space.norm(columns)):
             raise NotFiniteError
-        self._longest_columns = longest = xp.maximum(columns, 0 * columns + self._longest_columns)
+        longest = xp.maximum(columns, 0 * columns + self._longest_columns)
+        longest = xp.where(columns > 0, xp.minimum(longest, _STALEST_SCALE * columns), longest)
+        self._longest_columns = longest
         self._norm.rescale(xp.where(longest > 0, longest, xp.ones_like(longest)))
 
     @property
@@ -248,16 +252,34 @@ class GaussNewton:
         gtol, point = self._options.gtol, self.point
         if not point.gradient_norm:
             return True
-        is_decisive = (
-            gtol > DEFAULT_TOLERANCE or point.value <= self.space.eps**1.25 * self.first_cost
-        )
-        return is_decisive and self.optimality < gtol
+        return self.optimality < gtol and (gtol > DEFAULT_TOLERANCE or self._has_vanished())
+
+    def _has_vanished(self) -> bool:
+        """Tiny data leave little of the first cost at any x, so the model's size counts too."""
+        cost, share = self.point.value, self.space.eps**1.25
+        if cost > share * self.first_cost:
+            return False
+        # Where the solution is zero, the model vanishes with the cost.
+        return cost <= share * share * self.first_cost or cost <= share * self._model_size() ** 2
+
+    def _model_size(self) -> float:
+        """‖Jx‖, which has the units of the residual."""
+        return self.range.norm(self._fit.jacobian.forward(self.point.x))
+
+    def _is_short(self, step: Array, share: float) -> bool:
+        """For each variable, since one as large as a date must not excuse the others."""
+        space, x = self.space, self.point.x
+        sizes = space.xp.abs(x) + min(space.norm(x), 1.0)
+        return not space.xp.any(space.xp.abs(step) > share * sizes)
 
     def _end_after(self, proposal: Proposal, decrease: float, ratio: float) -> End | None:
-        """SciPy's tests of ``ftol`` and ``xtol``."""
+        """SciPy's tests of ``ftol`` and ``xtol``, the latter also entry by entry."""
         options, point, norm = self._options, self.point, self.space.norm
         by_cost = decrease < options.ftol * point.value and ratio > 0.25
-        if norm(proposal.x - point.x) < options.xtol * (options.xtol + norm(point.x)):
+        step, xtol = proposal.x - point.x, options.xtol
+        if norm(step) < xtol * (xtol + norm(point.x)) and (
+            by_cost or xtol > DEFAULT_TOLERANCE or self._is_short(step, DEFAULT_TOLERANCE)
+        ):
             return End.FTOL_AND_XTOL if by_cost else End.XTOL
         return End.FTOL if by_cost else None
 
@@ -274,7 +296,9 @@ class GaussNewton:
         length = slope / rise / rise if rise else math.inf
         if slope * length / 2 <= max(tolerance, self._options.ftol) * point.value:
             return True
-        if length <= max(tolerance, self._options.xtol) * space.norm(point.x):
+        if rise and self._is_short(length * path, max(tolerance, self._options.xtol)):
+            return True
+        if rise and slope / rise <= 100 * self.residuals.eps * self._model_size():
             return True
         # Where J vanishes with the gradient, Gauss-Newton's curvature says nothing.
         return (

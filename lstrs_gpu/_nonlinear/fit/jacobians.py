@@ -126,11 +126,21 @@ class Jacobians:
 
     def _check_autograd(self, start: Array, residual: Array) -> None:
         """Autograd takes a cut graph for a flat function, so it is compared with differences."""
-        (domain, range_), residuals, box = self._spaces, self._residuals, self._box
-        xp, eps = domain.xp, residuals.eps
+        (domain, range_), residuals = self._spaces, self._residuals
+        eps, own = residuals.eps, domain.xp.abs(start)
         if range_.norm(residuals.uncounted(start) - residual) > eps**0.5 * range_.norm(residual):
             raise ValueError(checks.NOISY)
-        sizes = xp.abs(start) + 1 if box is None else xp.minimum(xp.abs(start) + 1, box.width)
+        if not math.isfinite(domain.norm(self._by_autograd(start).adjoint(residual))):
+            raise autograd.AutogradError(
+                "it is not finite at x0, as for a norm at zero or a branch of where() not taken"
+            )
+        # A step of the usual size may be far too long for a variable that is small.
+        if all(self._is_refuted(start, sizes) for sizes in (own + 1, own + (own == 0))):
+            raise ValueError(f"autograd's Jacobian is not that of fun. {autograd.CUT_GRAPH}")
+
+    def _is_refuted(self, start: Array, sizes: Array) -> bool:
+        (domain, range_), residuals, box = self._spaces, self._residuals, self._box
+        eps, sizes = residuals.eps, sizes if box is None else domain.xp.minimum(sizes, box.width)
         # The start itself is often a kink, as zero is for abs and ReLU.
         x = start + 1e-3 * sizes * domain.gaussian(0, _STREAM)
         x, direction = x if box is None else box.project(x), sizes * domain.gaussian(0, _STREAM + 1)
@@ -142,7 +152,7 @@ class Jacobians:
         jacobian, here = self._by_autograd(x), sample(0.0)
         claimed = jacobian.forward(direction)
         if not math.isfinite(range_.norm(here)):
-            return
+            return False
         if not math.isfinite(range_.norm(claimed)):
             raise autograd.AutogradError(
                 "it gives NaN, as a branch of where() may even if it is not taken"
@@ -153,11 +163,10 @@ class Jacobians:
             raise autograd.AutogradError("its products with J and with Jᵀ disagree") from error
         line = Line(sample, here, eps * range_.norm(here), range_.norm)
         estimates = (line.cubic(eps ** (1 / 3) * factor) for factor in (1.0, 1 / 8, 8.0))
-        if all(
+        return all(
             range_.norm(e.value - claimed) > 0.05 * e.variation + 10 * e.error > 0
             for e in estimates
-        ):
-            raise ValueError(f"autograd's Jacobian is not that of fun. {autograd.CUT_GRAPH}")
+        )
 
 
 def _is_table(given: Any, shape: tuple[int, int]) -> bool:
