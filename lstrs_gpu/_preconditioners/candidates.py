@@ -140,9 +140,13 @@ class CholeskyProspect(Prospect):
             return self._with_iterations(self._iterations)
         # Until the fill is known, take it to be as small as on a plane mesh.
         n, stencil = self._n, self.pencil.entries.stencil
-        self.examination = self.pencil.download_cost + self._ordering
+        ordering, band = self._ordering, self.pencil.band
+        # Under MPI each rank has another band, and all must come to the same price.
+        if self._thorough and band is not None and self.space.ranks.count == 1:
+            ordering *= costs.tangle(n, self._count, band.width)
+        self.examination = self.pencil.download_cost + ordering
         if self._thorough:
-            factor, solve = self._ordering, costs.LEAST_SPARSE_SOLVE * n
+            factor, solve = ordering, costs.LEAST_SPARSE_SOLVE * n
         else:
             width = int(math.sqrt(n) / 2 if stencil is None else n / max(stencil.grid))
             factor, solve = costs.band_factor(n, width, self._count), costs.band_solve(n, width)

@@ -130,6 +130,15 @@ def ordering(n: float, entries: float, with_cholmod: bool) -> float:
     return 1e6 + (900.0 * n + 35.0 * entries if with_cholmod else 2000.0 * n + 60.0 * entries)
 
 
+def tangle(n: float, entries: float, width: int) -> float:
+    """How many times dearer than a mesh's the ordering is, for a graph with this narrowest band.
+
+    A band that spans much of the matrix shows a small-world graph, whose elimination fills in fast.
+    A tree has a wide band too, but only three entries in a row.
+    """
+    return 1 + 5 * min(max(entries / n - 3, 0.0), 6.0) * (width / n) ** 2
+
+
 def superlu_factor(counts: np.ndarray, entries: int) -> float:
     """``counts`` are the nonzeros in each column of the factor."""
     fill, flops = float(counts.sum()), float(np.sum(counts * counts))

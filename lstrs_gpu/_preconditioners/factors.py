@@ -71,15 +71,15 @@ class Band(Layout):
             depths = rows - places.take(pattern.indices)
             width = int((depths[rows < n - border] if border else depths).max(initial=0))
             if (cost := costs.band_factor(n, width + 2 * border, pattern.nnz)) <= self.setup_cost:
-                self.setup_cost, self._width, self._border = cost, width, border
+                self.setup_cost, self.width, self._border = cost, width, border
                 self._order, self._places = order, places
-        self.size = 8.0 * n * (self._width + 1 + self._border) + _BYTES_PER_ENTRY * pattern.nnz
-        self.solve_cost = costs.band_solve(n, self._width + self._border)
+        self.size = 8.0 * n * (self.width + 1 + self._border) + _BYTES_PER_ENTRY * pattern.nnz
+        self.solve_cost = costs.band_solve(n, self.width + self._border)
 
     def factor(self, matrix: Any) -> Solve | None:
         order, places, inner = self._order, self._places, self._order.size - self._border
         rows, columns = np.repeat(places, np.diff(matrix.indptr)), places.take(matrix.indices)
-        depths, band = rows - columns, np.zeros((self._width + 1, inner), order="F")
+        depths, band = rows - columns, np.zeros((self.width + 1, inner), order="F")
         lower = (depths >= 0) & (rows < inner)
         band[depths[lower], columns[lower]] = matrix.data[lower]
         L, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
