@@ -187,3 +187,9 @@ def test_new_units_keep_to_max_matvecs(limit):
 
 def test_a_matrix_scaling_does_not_round_the_small_rows_away():
     assert scales_sweep.trial(100353)[0] == ["kept"]
+
+
+@pytest.mark.parametrize("seed", [301763, 305953, 309649])
+def test_a_misfit_far_below_the_noise_is_never_silent(seed):
+    """One long column and one large unknown make ε‖K‖‖x‖ as large as the noise."""
+    assert set(scales_sweep.trial(seed)[0]) <= {"kept", "limited", "failed: a warning"}

@@ -98,9 +98,19 @@ class Columns:
         of_x = ROUNDINGS_OF_MISFIT * eps * fit.K_norm * at.length
         if of_x > share * at.misfit + max(run.rtol, 1000 * eps) * fit.b_norm:
             return True
-        short = (1 - run.rtol) * (run.target.noise or 0.0) / fit.misfit_unit - at.misfit
-        short = short / (ROUNDINGS_OF_MISFIT * eps) - fit.b_norm
-        return (short > 0 and short > self._image(at)) or self.may_hide_an_unknown(run, at)
+        return self.undershoots_noise(run, at) or self.may_hide_an_unknown(run, at)
+
+    def undershoots_noise(self, run: Run, at: Point) -> bool:
+        """Whether the misfit lies further below ``noise`` than each column's rounding explains."""
+        short = (1 - run.rtol) * (run.target.noise or 0.0) / self.fit.misfit_unit - at.misfit
+        short = short / (ROUNDINGS_OF_MISFIT * self.space.eps) - self.fit.b_norm
+        return at.multiplier < math.inf and short > 0 and short > self._image(at)
+
+    def misses_noise(self, run: Run, at: Point) -> bool:
+        """As ``undershoots_noise``, by enough to matter to x."""
+        noise = (run.target.noise or 0.0) / self.fit.misfit_unit
+        is_far = at.misfit < (1 - math.sqrt(run.rtol)) * noise
+        return is_far and self.undershoots_noise(run, at)
 
     def _norm_rounding(self, at: Point) -> float:
         """By how much √(yᵀMy) may be wrong."""

@@ -71,6 +71,11 @@ class ColumnOptimality(Optimality):
             found.append(f"Rounding hides how far x is from the metric's null space. {advice}")
         if not columns.survive_narrowing(at):
             found.append(f"Rounding in {precision} spoils the fit of this x. Pass b in float64.")
+        if columns.misses_noise(run, at):
+            found.append(
+                f"Rounding in {precision} leaves the misfit well below noise, so x may be too "
+                "rough. Give the unknowns more even units."
+            )
         if columns.has_hidden_unknown(run, at):
             found.append(
                 f"Rounding in {precision} may hide an unknown whose column is far smaller than "
