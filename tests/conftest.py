@@ -70,6 +70,8 @@ def tensor_library(request, name):
     """PyTorch or JAX: on the GPU with --gpu, and otherwise on the CPU."""
     module, on_gpu = pytest.importorskip(name), request.config.getoption("--gpu")
     if name == "torch":
+        if on_gpu and module.cuda.get_device_capability() < (7, 0):
+            pytest.skip("PyTorch's wheels have no kernels for this GPU")
         place = "cuda" if on_gpu else "cpu"
         return Library(name, lambda array: module.asarray(np.array(array), device=place))
     request.addfinalizer(partial(module.config.update, "jax_enable_x64", module.config.x64_enabled))
