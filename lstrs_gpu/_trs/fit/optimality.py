@@ -11,6 +11,7 @@ below: the measured gradient, the Golub-Kahan recurrence, and duality.
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -31,7 +32,7 @@ from .problem import FitProblem, region_rounding
 from .scaled import ScaledFit
 
 
-class ColumnOptimality(Optimality):
+class ColumnOptimality(Optimality, ABC):
     """What fits with and without bounds share: the test by columns, and its remedies."""
 
     problem: FitProblem
@@ -41,9 +42,9 @@ class ColumnOptimality(Optimality):
     def columns(self) -> Columns:
         return Columns(self.duality.fit)
 
+    @abstractmethod
     def point(self, run: Run, candidate: Candidate, measured: Measurement) -> Point:
         """The measured candidate, in the units of ``ScaledFit``."""
-        raise NotImplementedError
 
     def holds_by_entries(self, run: Run, candidate: Candidate, measured: Measurement) -> bool:
         return self.columns.hold(run, self.point(run, candidate, measured))
