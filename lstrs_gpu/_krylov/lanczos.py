@@ -25,6 +25,7 @@ LARGEST_SMALL_FIT = 4096
 _LARGEST_ORTHOGONAL = 8192
 _FRESH_BATCH = 64
 _UNCANCELLED = 0.99
+_NO_STEPS = np.empty(0)
 # By default the basis of an explicit matrix takes up to this many bytes, or if that is more, this
 # many vectors for each entry in a row.
 _ALWAYS_KEPT_BYTES, _KEPT_FOR_EACH_ENTRY = 256 << 20, 8
@@ -92,7 +93,10 @@ class LanczosBasis:
     def _begin(self, keep: bool, orthogonal: bool = False) -> None:
         self.release()
         self.orthogonal, self._keep = orthogonal, keep
-        self.alphas = self.betas = np.empty(0)
+        self.alphas = self.betas = _NO_STEPS
+        self.steps = 0
+        #: T in the unit that was last asked for.
+        self._matrix: tuple[float, Tridiagonal] | None = None
         #: Whether the Krylov space has stopped growing.
         self.exhausted = False
         self._recurrence = self._makers[orthogonal](self.operator, self._start)
@@ -124,10 +128,6 @@ class LanczosBasis:
         return self._recurrence
 
     @property
-    def steps(self) -> int:
-        return self.alphas.size
-
-    @property
     def spans_everything(self) -> bool:
         return self.orthogonal and self.steps == self.space.size
 
@@ -145,24 +145,32 @@ class LanczosBasis:
         return self.recurrence.replay_steps * self.recurrence.step_cost
 
     def matrix(self, unit: float) -> Tridiagonal:
-        return Tridiagonal(self.alphas / unit, self.betas / unit)
+        if self._matrix is None or self._matrix[0] != unit:
+            self._matrix = unit, Tridiagonal(self.alphas / unit, self.betas / unit)
+        return self._matrix[1]
 
     def combine(self, weights: np.ndarray) -> Array:
         """V·weights. Trailing weights too small to matter cost nothing."""
-        sizes = np.abs(weights)
-        matter = np.flatnonzero(sizes > 1e-3 * self.space.eps * sizes.max())
-        return self.recurrence.combine(weights[: matter[-1] + 1 if matter.size else 1])
+        values = weights.tolist()
+        negligible = 1e-3 * self.space.eps * max(map(abs, values))
+        while len(values) > 1 and not abs(values[-1]) > negligible:
+            values.pop()
+        return self.recurrence.combine(values)
 
-    def watch(self, shift: float, gap: float, unit: float) -> Watch | None:
+    def watch(self, shift: float, gap: float, unit: float, patience: int) -> Watch | None:
         """A watch for CG's residual at this shift to fall by the factor exp(gap).
 
-        It needs a first step. None on a device, whose steps cannot heed it.
+        None on a device, whose steps cannot heed it.
         """
-        if not self.space.on_host or (factor := self.matrix(unit).factor(shift / unit)) is None:
+        if not self.space.on_host:
             return None
-        beta = float(self.betas[-1])
-        carry = beta * (beta / unit / float(factor.pivots[-1]))
-        return Watch(shift, carry, math.exp(min(gap, 700.0)), 4 + self.steps // 4)
+        carry = 0.0
+        if self.steps:
+            if (factor := self.matrix(unit).factor(shift / unit)) is None:
+                return None
+            beta = self.betas.item(-1)
+            carry = beta * (beta / unit / factor.pivots.item(-1))
+        return Watch(shift, carry, math.exp(min(gap, 700.0)), patience)
 
     def extend(self, count: int, products: int, watch: Watch | None = None) -> None:
         """Take up to ``count`` steps, so that they and ``combine`` fit in ``products``."""
@@ -236,6 +244,7 @@ class LanczosBasis:
             recurrence.truncate(steps)
         self.alphas = np.concatenate([self.alphas, recurrence.alphas[old:]])
         self.betas = np.concatenate([self.betas, recurrence.betas[old:]])
+        self.steps, self._matrix = self.alphas.size, None
         if self.exhausted or self.spans_everything:
             self.exhausted, self.betas[-1] = True, 0.0
         if fault:

@@ -8,6 +8,9 @@ from .._backends.matrices.operator import Operator
 
 # Entries touched between two checks, so that a callback is heard about once a second.
 _WORK_PER_BATCH = 3e8
+# The host's check between two batches takes as long as a step that touches so many entries. And the
+# calls of a step take as long as so many.
+_ENTRIES_PER_CHECK, _ENTRIES_PER_CALLS = 150_000, 6000
 
 
 class Pacer:
@@ -28,6 +31,11 @@ class Pacer:
             self._least, self._first, self._growth = 1, first, 1 / 2
         self._cheap = operator.statistics is not None or cheap_products
         self._most = max(16, int(_WORK_PER_BATCH * space.ranks.count / space.size))
+        #: The steps that cost as much as one check, where that is known.
+        self._slack = 0
+        if operator.entries is not None and space.on_host:
+            touched = (operator.entries.count + 4 * space.size) / space.ranks.count
+            self._slack = int(_ENTRIES_PER_CHECK / (touched + _ENTRIES_PER_CALLS))
         self._last: tuple[int, float] | None = None
 
     def batch(self, steps: int, gap: float, watched: bool) -> int:
@@ -37,7 +45,7 @@ class Pacer:
         """
         count, remaining = self._first + steps * self._growth, self._remaining(steps, gap)
         if watched:
-            count = min(count + 16 * self._cheap, 1.5 * remaining + 4 + steps / 8)
+            count = min(count + 16 * self._cheap + 2 * self._slack, 1.5 * remaining + 4 + steps / 8)
         elif remaining < math.inf:
             # Lanczos tends to speed up, so a long way is not gone in one stride.
             stride = remaining if remaining < 3 + steps / 20 else 0.7 * remaining
@@ -48,6 +56,13 @@ class Pacer:
         # The test of symmetry needs two steps.
         count = max(count, 2 - steps)
         return min(max(math.ceil(count), self._least), self._most)
+
+    def patience(self, steps: int, gap: float) -> int:
+        """The steps that a batch takes even if its watch has met a Ritz value below −μ.
+
+        Then μ is near the pole, where a step gains less than a digit.
+        """
+        return 4 + steps // 4 + int(min(self._slack, gap / math.log(10)))
 
     def _remaining(self, steps: int, gap: float) -> float:
         if self._last is None or steps <= self._last[0] or not gap < self._last[1] < math.inf:

@@ -4,7 +4,7 @@ k steps give A V = V T + β v eₖᵀ, with T tridiagonal. The problem on that b
 
     min ½yᵀT y + ‖g‖y₁ subject to ‖y‖ ≤ Δ,
 
-which Newton's method nearly solves, and the α iteration of ``alpha`` finishes. The residual of
+which Newton's method solves, or near the hard case the α iteration of ``alpha``. The residual of
 x = V y is β·|yₖ|. In the hard case the probe supplies the eigenvector that g does not see.
 See also Gould, Lucidi, Roma and Toint, SIAM J. Optim. 9, 1999.
 """
@@ -58,6 +58,8 @@ class LanczosMethod(Method):
         projected, lowest = (yield from self._converge(run, tolerance_factor)), None
         multiplier = projected.multiplier * run.unit if projected else run.target.least_multiplier
         if self.problem.settings.certify or projected is None:
+            if self.basis is not None:
+                self.certifier.accept_factorisation(self.basis)
             claim = Claim(multiplier, projected.length if projected else 1.0)
             lowest = yield from self.certifier.settle(
                 run, claim, self._replay_cost, tolerance_factor
@@ -95,11 +97,10 @@ class LanczosMethod(Method):
                     projected, gap = self._check(run, tolerance_factor, exact=True)
                 if gap <= 0 or basis.exhausted:
                     self.certifier.require_stated_bound(run, basis)
-                    self.certifier.accept_factorisation(basis)
                     return self._shortest(run, projected, tolerance_factor)
                 # μ only rises with the steps, so the residual at this μ errs on the high side.
                 multiplier = projected.multiplier * run.unit
-                watch = basis.watch(multiplier, gap, run.unit)
+                watch = basis.watch(multiplier, gap, run.unit, pacer.patience(basis.steps, gap))
                 yield Convergence("lanczos", basis.steps, gap, multiplier, projected.length)
             count = pacer.batch(basis.steps, gap, watch is not None)
             basis.extend(count, run.spare_products, watch)
@@ -111,12 +112,11 @@ class LanczosMethod(Method):
         """
         if run.target.on_sphere or projected.multiplier * run.unit > run.rounding(100):
             return projected
-        matrix = self._matrix(run.unit)
-        factor = matrix.factor_near(0.0)
-        good = factor.log_cg_residuals(matrix.betas) <= math.log(0.9 * tolerance_factor * run.rtol)
-        if not good[:-1].any():
+        factor = self._matrix(run.unit).factor_near(0.0)
+        (good,) = (factor.cg_residuals() <= 0.9 * tolerance_factor * run.rtol).nonzero()
+        if not good.size:
             return projected
-        early = shifted_solution(factor.leading(int(good.argmax()) + 1), 0.0, run.gamma / run.unit)
+        early = shifted_solution(factor.leading(int(good[0]) + 1), 0.0, run.gamma / run.unit)
         return early._replace(interior=True) if early.length <= 1 else projected
 
     def _check(self, run: Run, tolerance_factor: float, exact: bool) -> tuple[Projected, float]:
@@ -129,7 +129,7 @@ class LanczosMethod(Method):
 
     def _residual(self, projected: Projected) -> float:
         assert self.basis is not None
-        return float(self.basis.betas[-1] * abs(projected.direction[-1])) * projected.length
+        return self.basis.betas.item(-1) * abs(projected.direction.item(-1)) * projected.length
 
     def _aim(self, run: Run, projected: Projected) -> float:
         return run.aim(projected.multiplier * run.unit, projected.length)
@@ -143,13 +143,17 @@ class LanczosMethod(Method):
         unit = run.unit
         matrix, gamma = self._matrix(unit), run.gamma / unit
         # ‖y‖ ≥ γ/(α₁ + μ), which bounds μ from below.
-        guess = max(self._guess / unit, gamma - float(matrix.alphas[0]))
+        guess = max(self._guess / unit, gamma - matrix.alphas.item(0))
         tolerance = max(1e-3 * run.rtol, 4 * EPS) if exact else _ROUGH
         point = hot_start(matrix, gamma, run.target.least_multiplier, guess, tolerance)
-        confirm = exact and not self.problem.settings.inexact
-        if confirm or not (point.interior or abs(point.length - 1) <= _ROUGH):
-            allowed = _PROJECTED_SHARE * tolerance_factor * run.aim(point.multiplier * unit, 1.0)
+        allowed = _PROJECTED_SHARE * tolerance_factor * run.aim(point.multiplier * unit, 1.0)
+        is_final, miss = exact and not self.problem.settings.inexact, abs(point.length - 1)
+        # Stretching y to the boundary adds γ times the stretch to its residual.
+        if not (point.interior or miss <= min(_ROUGH, allowed / run.gamma if is_final else 1.0)):
             point = refine(run, matrix, point, allowed)
+        elif is_final:
+            # As T + μI has a factor, (1, y) is the lowest eigenvector of B_α: rule 1 or 2 holds.
+            run.count(iterations=1, eigensolves=1)
         self._guess = point.multiplier * unit
         return point
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from functools import partial
 from typing import Any
@@ -105,10 +104,7 @@ def bind(matrix: Any, space: Backend, room: float, name: str = "A") -> Operator:
         statistics = stencil_statistics(matrix, form, space)
         explicit.require_sound(statistics, space, name=name)
         operator = space.stencil_operator(form, statistics, room)
-        describe(operator, matrix, form)
-        assert operator.entries is not None
-        sums = partial(row_sums.of_stencil, form, space)
-        operator.entries = dataclasses.replace(operator.entries, row_sums=sums)
+        describe(operator, matrix, form, row_sums=partial(row_sums.of_stencil, form, space))
         return operator
     if sparse.is_sparse(matrix):
         return explicit.sparse_operator(matrix, space, room, name)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
+from collections.abc import Callable
 from functools import partial
+from operator import mul
 
 import numpy as np
 
@@ -12,13 +13,20 @@ from .._backends.backend import Backend
 from .._backends.matrices.operator import Operator
 from .._backends.matrices.statistics import Entries, MatrixStatistics
 from .._backends.matrices.stencil_form import StencilForm
+from .._backends.vectors.space import Array
 from .stencil import Stencil, coefficients_of
 from .stencil_grids import StencilGrids
 
 _SYMBOL_SAMPLES = 1 << 15
 
 
-def describe(operator: Operator, stencil: Stencil, form: StencilForm, first: int = 0) -> None:
+def describe(
+    operator: Operator,
+    stencil: Stencil,
+    form: StencilForm,
+    first: int = 0,
+    row_sums: Callable[..., Array] | None = None,
+) -> None:
     """Tell an operator what else is known of it. It has the planes from ``first`` on."""
     space, statistics = operator.space, operator.statistics
     assert statistics is not None and isinstance(space, Backend)
@@ -37,6 +45,7 @@ def describe(operator: Operator, stencil: Stencil, form: StencilForm, first: int
         diagonal=lambda: (
             space.zeros() + form.centre + (0 if form.diagonal is None else form.diagonal)
         ),
+        row_sums=row_sums,
         stencil=grids,
         grid=grids.finest,
     )
@@ -54,11 +63,12 @@ def stencil_statistics(stencil: Stencil, form: StencilForm, space: Backend) -> M
     low, high = low + form.centre, high + form.centre
     others = sum(abs(weight) for _, weight in form.taps)
     largest, least = max(abs(low), abs(high)) + others, form.least_row_sum(low, high)
-    statistics = MatrixStatistics(low - others, largest, 0.0, low, smallest_row_sum=least)
     if set(form.boundaries) == {"dirichlet"}:
-        return dataclasses.replace(statistics, largest_entry=max(abs(low), abs(high)))
-    # Taps that fold back onto the diagonal change it by at most their sum.
-    return dataclasses.replace(statistics, smallest_diagonal=low + others)
+        entry, diagonal = max(abs(low), abs(high)), low
+    else:
+        # Taps that fold back onto the diagonal change it by at most their sum.
+        entry, diagonal = 0.0, low + others
+    return MatrixStatistics(low - others, largest, entry, diagonal, smallest_row_sum=least)
 
 
 def symbol_bound(form: StencilForm, statistics: MatrixStatistics) -> float:
@@ -69,15 +79,18 @@ def symbol_bound(form: StencilForm, statistics: MatrixStatistics) -> float:
     """
     if not form.taps:
         return statistics.lower_bound
+    lowest_centre = statistics.lower_bound + sum(abs(weight) for _, weight in form.taps)
+    if "dirichlet" in form.boundaries and all(sum(map(abs, s)) == 1 for s, _ in form.taps):
+        # Nearest neighbours alone: between walls, the eigenvectors are sines.
+        cosines = [
+            math.cos(math.pi / (extent + 1)) if boundary == "dirichlet" else 1.0
+            for extent, boundary in zip(form.grid, form.boundaries, strict=True)
+        ]
+        return lowest_centre - sum(abs(w * sum(map(mul, s, cosines))) for s, w in form.taps)
     shifts = np.array([shift for shift, _ in form.taps])
     weights = np.array([weight for _, weight in form.taps])
-    lowest_centre = statistics.lower_bound + float(np.abs(weights).sum())
     boundaries, extents = np.array(form.boundaries), np.array(form.grid)
     walls = boundaries == "dirichlet"
-    if walls.any() and (np.abs(shifts).sum(axis=1) == 1).all():
-        # Nearest neighbours alone: between walls, the eigenvectors are sines.
-        cosines = np.abs(shifts) @ np.where(walls, np.cos(np.pi / (extents + 1)), 1.0)
-        return lowest_centre - float(np.abs(weights) @ cosines)
     periods = extents + np.where(
         walls, np.abs(shifts).max(axis=0), extents * (boundaries == "neumann")
     )

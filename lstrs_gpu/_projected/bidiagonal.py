@@ -18,9 +18,9 @@ class Bidiagonal(Tridiagonal):
         super().__init__(diagonal[:-1] ** 2 + below**2, diagonal[1:] * below)
         self.diagonal, self.below, self._next = diagonal[:-1], below, diagonal[-1]
 
-    def factor(self, shift: float) -> Factor | None:
+    def _factor(self, shift: float) -> Factor | None:
         if shift < 0:
-            return super().factor(shift)
+            return super()._factor(shift)
         pivots, share = [], 1.0
         for a, b in zip(self.diagonal.tolist(), self.below.tolist(), strict=True):
             rest = shift + a * a * share

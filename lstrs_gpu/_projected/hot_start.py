@@ -6,6 +6,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import blas
 
 from .tridiagonal import EPS, Factor, Tridiagonal, norm
 
@@ -27,11 +28,15 @@ class Projected(NamedTuple):
 
 
 def shifted_solution(factor: Factor, multiplier: float, g_norm: float) -> Projected:
-    column = factor.first_column()
+    return Projected(multiplier, *_direction_and_length(factor.first_column(), g_norm))
+
+
+def _direction_and_length(column: np.ndarray, g_norm: float) -> tuple[np.ndarray, float]:
+    """Of −‖g‖ times a column, which is overwritten."""
     size = norm(column)
     if not size < math.inf:
-        return Projected(multiplier, np.zeros_like(column), math.inf)
-    return Projected(multiplier, column * (-1 / size), g_norm * size)
+        return np.zeros_like(column), math.inf
+    return blas.dscal(-1 / size, column), g_norm * size
 
 
 def hot_start(
@@ -42,20 +47,22 @@ def hot_start(
     Near the hard case ‖y‖ may be left far from 1, for the α iteration to finish.
     """
     multiplier, pole = max(guess, least), None
-    for _ in range(_MOST_STEPS):
+    first = np.zeros(matrix.alphas.size)
+    first[0] = 1.0
+    for steps_left in reversed(range(_MOST_STEPS)):
         factor = matrix.factor(multiplier)
         if factor is None:
             pole = max(-matrix.lowest_value() + 4 * EPS, least) if pole is None else pole
             multiplier = max(pole, multiplier)
             factor = matrix.factor_near(multiplier)
-        point = shifted_solution(factor, multiplier, g_norm)
-        if point.length <= 1 and multiplier == least:
-            return point._replace(interior=True)
-        if abs(point.length - 1) <= tolerance or (point.length < 1 and multiplier == pole):
+        direction, length = _direction_and_length(factor.solve(first), g_norm)
+        if length <= 1 and multiplier == least:
+            return Projected(multiplier, direction, length, True)
+        if abs(length - 1) <= tolerance or (length < 1 and multiplier == pole):
             break
-        slope = float(point.direction @ factor.solve(point.direction))
-        step = (point.length - 1) / slope if 0 < slope < math.inf else EPS
-        if abs(step) <= EPS * abs(multiplier):
+        slope = blas.ddot(direction, factor.solve(direction))
+        step = (length - 1) / slope if 0 < slope < math.inf else EPS
+        if abs(step) <= EPS * abs(multiplier) or not steps_left:
             break
         multiplier = max(multiplier + step, least, -math.inf if pole is None else pole)
-    return point
+    return Projected(multiplier, direction, length)

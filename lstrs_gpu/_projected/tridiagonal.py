@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import math
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import blas, eigh_tridiagonal, lapack
@@ -13,10 +14,11 @@ _COPY = 200
 
 
 def norm(vector: np.ndarray) -> float:
-    return float(blas.dnrm2(vector))
+    return blas.dnrm2(vector)
 
 
-class Factor(NamedTuple):
+@dataclass(slots=True)
+class Factor:
     """L·D·Lᵀ of a positive definite tridiagonal matrix."""
 
     pivots: np.ndarray
@@ -33,7 +35,11 @@ class Factor(NamedTuple):
     def log_cg_residuals(self, betas: np.ndarray) -> np.ndarray:
         """log ρⱼ = Σ log(βᵢ/dᵢ): the relative residual that CG would have after each step."""
         with np.errstate(divide="ignore"):
-            return np.cumsum(np.log(betas) - np.log(self.pivots))
+            return np.add.accumulate(np.log(betas) - np.log(self.pivots))
+
+    def cg_residuals(self) -> np.ndarray:
+        """The ρⱼ themselves, for all steps but the last. Positive pivots keep them in range."""
+        return np.multiply.accumulate(self.multipliers)
 
     def first_column(self) -> np.ndarray:
         """Of the inverse."""
@@ -50,13 +56,19 @@ class Tridiagonal:
 
     def __init__(self, alphas: np.ndarray, betas: np.ndarray) -> None:
         self.alphas, self.betas = alphas, betas
+        self._last: tuple[float, Factor | None] = (math.nan, None)
 
     def factor(self, shift: float) -> Factor | None:
-        """T + shift·I factored, or None if it is not positive definite."""
+        """T + shift·I factored, or None if it is not positive definite. The last one is kept."""
+        if shift != self._last[0]:
+            self._last = shift, self._factor(shift)
+        return self._last[1]
+
+    def _factor(self, shift: float) -> Factor | None:
         diagonal = self.alphas + shift
         if diagonal.size == 1:
             return Factor(diagonal, self.betas[:0]) if diagonal[0] > 0 else None
-        pivots, multipliers, info = lapack.dpttrf(diagonal, self.betas[:-1], overwrite_d=True)
+        pivots, multipliers, info = lapack.dpttrf(diagonal, self.betas[:-1], True)
         return None if info else Factor(pivots, multipliers)
 
     def factor_near(self, shift: float) -> Factor:

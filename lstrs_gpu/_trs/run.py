@@ -6,7 +6,6 @@ import copy
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from functools import lru_cache
 
 from .._backends.system.ranks import Ranks
 from .._backends.vectors.space import Array
@@ -28,11 +27,6 @@ _POWER_STEPS, _ENOUGH = 4, 1 / 3
 def reporting(settings: Settings, ranks: Ranks) -> AbstractContextManager[Display]:
     """The display that ``progress`` asks for, on the first rank."""
     return progress_display(settings.progress and ranks.rank == 0)
-
-
-@lru_cache(maxsize=1)
-def _power_of_two_above(size: float) -> float:
-    return math.ldexp(1.0, min(math.frexp(size)[1], 1023))
 
 
 class Run:
@@ -110,7 +104,8 @@ class Run:
     @property
     def unit(self) -> float:
         """A power of two near the size of the problem's numbers."""
-        return _power_of_two_above(max(self.operator.norm_seen, self.gamma))
+        exponent = math.frexp(max(self.operator.norm_seen, self.gamma))[1]
+        return math.ldexp(1.0, min(exponent, 1023))
 
     def count(self, iterations: int = 0, eigensolves: int = 0) -> None:
         self.iterations += iterations

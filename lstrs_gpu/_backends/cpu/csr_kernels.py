@@ -52,13 +52,15 @@ def statistics(form: Any, found: Any, prints: Any, board: Any, member: int, memb
     disorder, balance = np.int64(0), np.uint64(0)
     first, last = share(form.n, member, members)
     for row in range(first, last):
-        diagonal, total, previous = 0.0, 0.0, np.int64(-1)
+        total, previous, place = 0.0, np.int64(-1), np.int64(-1)
         for k in range(np.int64(starts[row]), np.int64(starts[row + 1])):
             column, value = np.int64(columns[k]), np.float64(values[k])
             disorder += column <= previous
-            previous, largest, total = column, max(largest, abs(value)), total + abs(value)
-            diagonal += value * (column == row)
+            previous, size = column, abs(value)
+            largest, total = size if size > largest else largest, total + size
+            place = k if column == row else place
             balance += _fingerprint(row, column, value)
+        diagonal = np.float64(values[place]) if place >= 0 else 0.0
         row_sum = max(row_sum, total) if total == total else math.inf
         bound = min(bound, diagonal - (total - abs(diagonal)))
         smallest_diagonal = min(smallest_diagonal, diagonal)

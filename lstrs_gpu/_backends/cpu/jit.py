@@ -63,6 +63,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def frozen(array: np.ndarray, dtype: Any = None) -> np.ndarray:
     """A read-only view. Numba would compile again for each mix of writable arrays."""
-    view = np.require(array, dtype, ("C", "A")).view()
+    array = np.ascontiguousarray(array, dtype)
+    view = array.view() if array.flags.aligned else array.copy()
     view.flags.writeable = False
     return view

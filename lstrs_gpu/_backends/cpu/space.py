@@ -56,12 +56,9 @@ class CpuSpace(HostBackend):
 
     def _carve(self, block: np.ndarray) -> list[Array]:
         """Each vector starts on a cache line."""
-        first, stride = (
-            -address(block) % _CACHE_LINE // self.itemsize,
-            self._stride // self.itemsize,
-        )
-        count = (block.nbytes - _CACHE_LINE) // self._stride
-        return [block[i : i + self.n] for i in range(first, first + count * stride, stride)]
+        first, stride = -address(block) % _CACHE_LINE // self.itemsize, self._stride
+        count, step, n = (block.nbytes - _CACHE_LINE) // stride, stride // self.itemsize, self.n
+        return [block[i : i + n] for i in range(first, first + count * step, step)]
 
     def zeros(self, *shape: int) -> Array:
         if shape:
@@ -84,8 +81,10 @@ class CpuSpace(HostBackend):
         table, sums = addresses([*vectors, target, *others]), np.empty((self._tiles, len(others)))
         arguments = (self._like, self.n, np.array(weights, dtype=np.float64), table, sums)
         team.run(vector_kernels.combine_dots, self.members(self.n * len(table) // 2), *arguments)
+        if not len(others):
+            return []
         with np.errstate(over="ignore", invalid="ignore"):
-            return sums.sum(axis=0).tolist() if len(others) else []
+            return np.add.reduce(sums).tolist()
 
     @property
     def _tiles(self) -> int:

@@ -69,9 +69,9 @@ class Recurrence(ABC):
         steps = len(self.alphas)
         return 0 if len(self.kept) >= steps else steps - max(len(self.kept) - 1, 0)
 
-    def combine(self, weights: np.ndarray) -> Array:
+    def combine(self, weights: Sequence[float]) -> Array:
         """Σ weights[j]·vⱼ as a new vector."""
-        scaled = (weights / self._lengths()[: len(weights)]).tolist()
+        scaled = self._held_weights(weights)
         stored = min(len(self.kept), len(scaled))
         if stored == len(scaled):
             return self.space.combine(scaled, self.kept[:stored])
@@ -88,9 +88,9 @@ class Recurrence(ABC):
         self.current = space.copy(kept[-1]) if kept else self.start()
         self.previous = space.copy(kept[-2]) if len(kept) > 1 else space.zeros()
 
-    def _lengths(self) -> np.ndarray:
-        """The norm with which each vector is held."""
-        return np.ones(len(self.alphas) + 1)
+    def _held_weights(self, weights: Sequence[float]) -> list[float]:
+        """The weights of the vectors as they are held, which need not have length 1."""
+        return list(weights)
 
     @abstractmethod
     def _steps(self, count: int, keep: bool, watch: Watch) -> None:
@@ -184,7 +184,11 @@ class ScaledRecurrence(Recurrence):
         self._spare: list[Array] = []
 
     def _lengths(self) -> np.ndarray:
+        """The norm with which each vector is held."""
         return np.array([1 / self.scale, *self.betas]) * self.scale
+
+    def _held_weights(self, weights: Sequence[float]) -> list[float]:
+        return (weights / self._lengths()[: len(weights)]).tolist()
 
     def _last_lengths(self) -> list[float]:
         """ℓⱼ₋₁ and ℓⱼ for the next step."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Iterator
@@ -14,6 +13,7 @@ import numpy as np
 from ..vectors.space import Array, Space
 
 Box = tuple[slice, ...]
+Taps = tuple[tuple[tuple[int, ...], float], ...]
 
 
 def landing(position: int, extent: int, boundary: str) -> int | None:
@@ -49,7 +49,7 @@ class StencilForm:
     grid: tuple[int, ...]
     boundaries: tuple[str, ...]
     #: The shift and weight of each neighbour, the centre left out.
-    taps: tuple[tuple[tuple[int, ...], float], ...]
+    taps: Taps
     centre: float
     #: Added to ``centre``: one value for each point, flat and on the device.
     diagonal: Array | None
@@ -79,7 +79,7 @@ class StencilForm:
     @cached_property
     def pieces(self) -> list[tuple[Box, Box, float]]:
         """The blocks that all taps write and read, each with the tap's weight."""
-        return _pieces_of(dataclasses.replace(self, diagonal=None, couplings=()))
+        return _pieces_of(self.grid, self.boundaries, self.taps)
 
     def multiply(self, space: Space, v: Array) -> Array:
         xp = space.xp
@@ -144,6 +144,9 @@ class StencilForm:
 
 
 @lru_cache(maxsize=8)
-def _pieces_of(form: StencilForm) -> list[tuple[Box, Box, float]]:
+def _pieces_of(
+    grid: tuple[int, ...], boundaries: tuple[str, ...], taps: Taps
+) -> list[tuple[Box, Box, float]]:
     """Kept, because ``Stencil.matvec`` makes a new form for every product."""
-    return [(*pair, weight) for shift, weight in form.taps for pair in form.boxes(shift)]
+    form = StencilForm(grid, boundaries, taps, 0.0, None)
+    return [(*pair, weight) for shift, weight in taps for pair in form.boxes(shift)]

@@ -151,8 +151,8 @@ class Certifier:
                     return pair
                 log_risk = -math.inf if proved else probe.log_risk(run, certified_shift(run, tried))
                 gap = max(probe.gap(log_risk), log_ratio(pair.residual, target))
-            elif basis.steps:
-                watch = basis.watch(shift, gap, run.unit)
+            elif gap < math.inf and (basis.steps or run.operator.norm_seen):
+                watch = basis.watch(shift, gap, run.unit, pacer.patience(basis.steps, gap))
             if basis.steps:
                 run.note("probe", tried.multiplier, residual=math.exp(min(log_risk, 0.0)))
             yield Convergence("probe", basis.steps, gap, tried.multiplier, tried.length)

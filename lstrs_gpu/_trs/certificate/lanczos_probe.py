@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backends.vectors.space import Array
+from ..._projected.tridiagonal import Factor
 from ..problem import Problem
 from ..run import Run
 
@@ -28,6 +29,8 @@ class LanczosProbe:
         self.basis = problem.new_basis(lambda: space.random_direction(seed, stream))
         self._log_level = math.log(level)
         self._eigenvector: tuple[np.ndarray, Array] | None = None
+        #: The last answer of ``log_risk``, with the factor that gave it.
+        self._risk: tuple[Factor | None, float] = (None, math.inf)
 
     def log_risk(self, run: Run, shift: float) -> float:
         """log(ρ√n), with ρ CG's residual on A + shift·I; infinite if a Ritz value is lower."""
@@ -39,7 +42,9 @@ class LanczosProbe:
         if factor is None:
             return math.inf
         # Each step's ρ bounds the same component of the start vector, so take the least.
-        return float(factor.log_cg_residuals(matrix.betas).min()) + log_root
+        if factor is not self._risk[0]:
+            self._risk = factor, float(factor.log_cg_residuals(matrix.betas).min()) + log_root
+        return self._risk[1]
 
     def gap(self, log_risk: float) -> float:
         """Not positive once the risk is low enough for a certificate."""
