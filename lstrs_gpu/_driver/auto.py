@@ -2,8 +2,8 @@
 
 1. Run the plain method, and forecast its work from its rate of convergence.
 2. Start the cheapest preconditioner once ``MARGIN`` times its price is below the work ahead.
-3. After a short trial, drop it for good if its own forecast is over ``MARGIN`` times the best
-   alternative, and resume the plain method.
+3. After a short trial, drop it if its own forecast is over ``MARGIN`` times the best alternative,
+   and resume the plain method. From then on that forecast is its price.
 
 All work is counted, never timed, and every figure is the same on all ranks.
 """
@@ -32,7 +32,7 @@ from .forecast import Forecast
 #: Prices and forecasts are rough, so a change of method must be expected to gain this factor.
 MARGIN = 1.5
 #: Every iteration starts slowly, so a forecast is at most this many times the steps so far.
-FORESIGHT = 8.0
+FORESIGHT = 6.0
 #: A forecast with no end in sight may be far too high. So the work that could come to nothing is at
 #: most this many times the plain method's so far, which bounds the loss.
 WORK_AT_RISK = 3.0
@@ -104,14 +104,13 @@ class Auto:
             self._prospects = [] if is_lean else prospects(self._new_pencil())
         served = MODELS_SERVED if self.problem.settings.inexact else 1.0
         while self._prospects:
-            if (best := min(self._affordable(run), key=self._price, default=None)) is None:
+            if (best := min(self._affordable(run), key=self._rank, default=None)) is None:
                 return
             if MARGIN * self._price(best) >= ahead * (
                 math.sqrt(served) if best.is_exact else served
             ):
                 return
-            spent = self._plain.steps * self._plain_step_cost()
-            if best.work_at_risk and self._work_risked + best.work_at_risk > WORK_AT_RISK * spent:
+            if not self._may_risk(best):
                 return
             self._work_risked += best.work_at_risk
             self._products_risked += best.products_at_risk
@@ -141,6 +140,10 @@ class Auto:
         others = min(map(self._price, self._affordable(run)), default=math.inf)
         ahead = _steps_ahead(self._tested) * tried.iteration_cost
         if ahead > MARGIN * min(self._plain_work_ahead(), others):
+            # A short trial may mislead, and the alternatives may yet prove dearer than they seem.
+            tried.put_back(2 * self._tested.to_go * tried.iteration_cost)
+            assert self._prospects is not None
+            self._prospects.append(tried)
             self._next_review = 0.0
             raise Halt(Status.STALLED)
 
@@ -148,7 +151,13 @@ class Auto:
 
     def _price(self, prospect: Prospect) -> float:
         prospect.multiplier = max(self._plain.multiplier, 0.0) / self.problem.metric_unit
-        return prospect.price(self._plain.steps + _steps_ahead(self._plain))
+        hoped = prospect.price(self._plain.steps + _steps_ahead(self._plain))
+        return max(hoped, prospect.forecast_work)
+
+    def _rank(self, prospect: Prospect) -> float:
+        """A factor whose cost is known cannot fail, so another must be clearly cheaper."""
+        is_sure = prospect.is_exact and prospect.builder is not None
+        return self._price(prospect) / (MARGIN if is_sure else 1.0)
 
     def _plain_work_ahead(self) -> float:
         return _steps_ahead(self._plain) * self._plain_step_cost()
@@ -179,6 +188,13 @@ class Auto:
             and ahead > costs.FACTOR_ITERATIONS * costs.search_iteration(space, product)
             and not (must_be_sure and self._may_not_be_shortest(run, self._plain.multiplier))
         )
+
+    def _may_risk(self, prospect: Prospect) -> bool:
+        """An examination solves nothing, so it may cost no more than the plain method has."""
+        spent, risk = self._plain.steps * self._plain_step_cost(), prospect.work_at_risk
+        if prospect.builder is None and risk > spent:
+            return False
+        return not risk or self._work_risked + risk <= WORK_AT_RISK * spent
 
     def _affordable(self, run: Run) -> list[Prospect]:
         return [one for one in self._prospects or [] if self._may_spend(run, one)]

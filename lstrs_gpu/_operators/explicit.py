@@ -12,6 +12,7 @@ import scipy.sparse
 
 from .._backends import libraries
 from .._backends.backend import Backend
+from .._backends.matrices import csr
 from .._backends.matrices.operator import Operator
 from .._backends.matrices.statistics import Entries, MatrixStatistics
 from .._backends.vectors.space import Array
@@ -117,6 +118,7 @@ def sparse_entries(matrix: Any, statistics: MatrixStatistics, space: Backend) ->
         return factored or space.csr_operator(scaled, found, room)
 
     count = int(space.ranks.total(matrix.data.size)[0])
+    is_local = space.ranks.count == 1 and not space.holds(matrix)
     return Entries(
         count,
         count,
@@ -125,6 +127,7 @@ def sparse_entries(matrix: Any, statistics: MatrixStatistics, space: Backend) ->
         diagonal=partial(space.csr_diagonal, matrix),
         row_sums=partial(row_sums.of_csr, matrix, space),
         rescaled=rescaled,
+        reach=partial(csr.typical_reach, matrix) if is_local else None,
     )
 
 

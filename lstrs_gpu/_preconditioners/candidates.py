@@ -7,13 +7,18 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 from . import cholmod, costs, probing
+from .aggregation import is_like_a_laplacian
+from .algebraic import Algebraic
 from .choice import built_in, with_cost
 from .cholesky import Cholesky
+from .factors import Band
 from .inverse import Builder
 from .jacobi import Jacobi
-from .pencil import Pencil
+from .ordering import equal_rows
+from .pencil import Pencil, row_sums
 
 
 class Prospect(ABC):
@@ -28,6 +33,8 @@ class Prospect(ABC):
     trial_steps = 8
     #: The μ that the plain method has reached, in the user's units.
     multiplier = 0.0
+    #: The work that its last trial forecast, if it has had one.
+    forecast_work = 0.0
 
     def __init__(self, pencil: Pencil) -> None:
         self.pencil, self.space = pencil, pencil.space
@@ -41,6 +48,10 @@ class Prospect(ABC):
     def price(self, plain_steps: float) -> float:
         """The work still to do with it, for a solve that takes so many steps without it."""
 
+    def put_back(self, forecast_work: float) -> None:
+        """After a trial that it has lost. Its builder goes, and with it what that has set up."""
+        self.builder, self.forecast_work = None, forecast_work
+
     @property
     def iteration_cost(self) -> float:
         return self._iteration + (self.builder.apply_cost if self.builder else 0.0)
@@ -50,7 +61,11 @@ class Prospect(ABC):
         """What its next stage costs if it comes to nothing. An exact factor cannot."""
         if self.builder is None:
             return self.examination
-        return 0.0 if self.is_exact else self._with_iterations(Prospect.trial_steps)
+        return (
+            0.0
+            if self.is_exact
+            else self.builder.first_cost + Prospect.trial_steps * self.iteration_cost
+        )
 
     @property
     def products_at_risk(self) -> int:
@@ -60,7 +75,8 @@ class Prospect(ABC):
 
     def _with_iterations(self, iterations: float) -> float:
         assert self.builder is not None
-        return self.builder.first_cost + iterations * self.iteration_cost
+        renewals = (costs.SET_UPS - 1) * self.builder.setup_cost
+        return self.builder.first_cost + renewals + iterations * self.iteration_cost
 
 
 class JacobiProspect(Prospect):
@@ -94,16 +110,20 @@ class MultigridProspect(Prospect):
 
     def __init__(self, pencil: Pencil) -> None:
         super().__init__(pencil)
-        self._count = pencil.entries.count / self.space.ranks.count
+        self._count, self._handicap = pencil.entries.count / self.space.ranks.count, 1.0
 
     def examine(self, multiplier: float) -> None:
         self.builder = built_in("multigrid", self.pencil)
+        if isinstance(self.builder, Algebraic):
+            is_like = is_like_a_laplacian(row_sums(self.pencil.at(multiplier)))
+            is_like = self.space.ranks.smallest(is_like) > 0
+            self._handicap = 1.0 if is_like else costs.UNLIKE_A_LAPLACIAN
 
     def price(self, plain_steps: float) -> float:
         if self.builder is not None:
-            return self._with_iterations(costs.MULTIGRID_ITERATIONS)
+            return self._handicap * self._with_iterations(costs.MULTIGRID_ITERATIONS)
         space, stencil = self.space, self.pencil.entries.stencil
-        set_up = costs.geometric_set_up(space, 1)
+        set_up = costs.SET_UPS * costs.geometric_set_up(space, 1)
         cycle = costs.geometric_cycle(space, 2, 1)
         geometric = set_up + costs.MULTIGRID_ITERATIONS * (self._iteration + cycle)
         # Only a solve that might repay the cheaper kind pays for a look at the stencil's symbol.
@@ -113,7 +133,7 @@ class MultigridProspect(Prospect):
             return geometric
         nodes = costs.node_search(space.size / space.ranks.count, self._count)
         self.examination = self.pencil.download_cost + nodes
-        set_up = costs.algebraic_set_up(space, self._count)
+        set_up = costs.SET_UPS * costs.algebraic_set_up(space, self._count)
         cycle = costs.algebraic_cycle(space, self._count)
         return self.examination + set_up + costs.MULTIGRID_ITERATIONS * (self._iteration + cycle)
 
@@ -124,34 +144,53 @@ class CholeskyProspect(Prospect):
         super().__init__(pencil)
         space, entries, self._thorough = self.space, pencil.entries, thorough
         self._n, self._count = space.size / space.ranks.count, entries.count / space.ranks.count
-        self._ordering = costs.band_ordering(self._n, self._count)
-        if thorough:
-            with_cholmod = space.ranks.smallest(cholmod.is_present()) > 0
-            self._ordering += costs.ordering(self._n, self._count, with_cholmod)
-        # Under MPI each rank factors only its own block.
-        self.is_exact = space.ranks.count == 1
+        self._with_cholmod = thorough and space.ranks.smallest(cholmod.is_present()) > 0
+        # Under MPI each rank factors only its own block, and all must come to the same price.
+        self.is_exact = self._is_alone = space.ranks.count == 1
         self._iterations = costs.FACTOR_ITERATIONS if self.is_exact else costs.BLOCK_ITERATIONS
+        #: What the ordering takes beyond a mesh's. It is None until the band has shown that.
+        self._fill_in: float | None = None if thorough and self._is_alone else 0.0
 
     def examine(self, multiplier: float) -> None:
-        self.builder = with_cost(Cholesky(self.pencil, self._thorough), self.pencil)
+        pencil = self.pencil
+        if self._fill_in is not None:
+            self.builder = with_cost(Cholesky(pencil, self._thorough), pencil)
+            return
+        # The ordering cannot be stopped, so the band must first show what it may cost.
+        pencil.band = pencil.band or Band(pencil.pattern)
+        self._fill_in = self._fill_in_with(1.0)
+        if self._fill_in > costs.band_ordering(self._n, self._count):
+            self._fill_in = self._fill_in_with(equal_rows(pencil.pattern)[1].size / self._n)
+
+    def _fill_in_with(self, share: float) -> float:
+        """Unknowns with the same pattern are ordered as one, which leaves this share of them."""
+        n, count, width = self._n * share, self._count * share**2, self.pencil.band.width * share
+        return costs.fill_in(n, count, width, self._with_cholmod)
 
     def price(self, plain_steps: float) -> float:
         if self.builder is not None:
             return self._with_iterations(self._iterations)
-        # Until the fill is known, take it to be as small as on a plane mesh.
-        n, stencil = self._n, self.pencil.entries.stencil
-        ordering, band = self._ordering, self.pencil.band
-        # Under MPI each rank has another band, and all must come to the same price.
-        if self._thorough and band is not None and self.space.ranks.count == 1:
-            ordering *= costs.tangle(n, self._count, band.width)
-        self.examination = self.pencil.download_cost + ordering
+        n, count, ordering = self._n, self._count, 0.0
+        has_band = self._is_alone and self.pencil.band is not None
+        band = self.pencil.download_cost + (0.0 if has_band else costs.band_ordering(n, count))
         if self._thorough:
+            # Until the fill is known, take the factor to cost as much as its ordering.
+            ordering = costs.ordering(n, count, self._with_cholmod) + (self._fill_in or 0.0)
             factor, solve = ordering, costs.LEAST_SPARSE_SOLVE * n
         else:
-            width = int(math.sqrt(n) / 2 if stencil is None else n / max(stencil.grid))
-            factor, solve = costs.band_factor(n, width, self._count), costs.band_solve(n, width)
+            width = self.pencil.band.width if has_band else self._likely_width
+            factor, solve = costs.band_factor(n, width, count), costs.band_solve(n, width)
+        self.examination = band + (0.0 if self._fill_in is None else ordering)
         iteration = self._iteration + solve + costs.round_trip(self.space)
-        return self.examination + factor + self._iterations * iteration
+        return band + ordering + costs.SET_UPS * factor + self._iterations * iteration
+
+    @cached_property
+    def _likely_width(self) -> int:
+        """That of the given order, if it is known at no cost; or else that of a plane mesh."""
+        entries = self.pencil.entries
+        if entries.stencil is not None:
+            return int(self._n / max(entries.stencil.grid))
+        return entries.reach() if entries.reach else int(math.sqrt(self._n) / 2)
 
 
 class MetricProspect(CholeskyProspect):

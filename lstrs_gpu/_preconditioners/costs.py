@@ -13,7 +13,11 @@ from .._backends.matrices.statistics import Entries
 
 #: Iterations that a search and its certificate take if all goes well: with an exact factor, with
 #: multigrid, and with a factor of each rank's block.
-FACTOR_ITERATIONS, MULTIGRID_ITERATIONS, BLOCK_ITERATIONS = 12, 40, 100
+FACTOR_ITERATIONS, MULTIGRID_ITERATIONS, BLOCK_ITERATIONS = 10, 40, 100
+#: On a matrix that is unlike a Laplacian, multigrid takes so many times the work.
+UNLIKE_A_LAPLACIAN = 2.0
+#: The set-ups of a solve, on average. Inside the region one is enough, but μ may move.
+SET_UPS = 1.5
 #: Jacobi takes at least this many times the steps that the spread of the diagonal would allow,
 #: and at least so many iterations.
 JACOBI_SHORTFALL = 4.0
@@ -24,7 +28,7 @@ LEAST_SPARSE_SOLVE = 150.0
 # An entry of a CSR matrix, with its index, beside a number that a stencil's product reads.
 _CSR_ENTRY = 1.5
 # The entries that an algebraic cycle reads on all its levels, for each of A's.
-_CYCLE_READS = 6.5
+_CYCLE_READS = 10.0
 # For a byte that crosses the bus between a device and the host's ordinary memory.
 _BUS_BYTE = 0.19
 
@@ -81,7 +85,7 @@ def geometric_set_up(space: Backend, lattices: int) -> float:
 
 
 def geometric_cycle(space: Backend, dimensions: int, lattices: int) -> float:
-    return lattices * 5e5 + sweeps(space, 30 * lattices, 15 + 6 * dimensions)
+    return lattices * 5e5 + sweeps(space, 30 * lattices, 8 * dimensions**2)
 
 
 def node_search(n: float, entries: float) -> float:
@@ -92,7 +96,7 @@ def node_search(n: float, entries: float) -> float:
 def algebraic_set_up(space: Backend, entries: float) -> float:
     """One hierarchy, made on the host and then sent to the device."""
     upload = 0.0 if space.on_host else 45 * _BUS_BYTE * entries
-    return 1e7 + 600.0 * space.size / space.ranks.count + 130.0 * entries + upload
+    return 1e7 + 900.0 * space.size / space.ranks.count + 200.0 * entries + upload
 
 
 def sparse_square(terms: float) -> float:
@@ -118,7 +122,7 @@ def band_ordering(n: float, entries: float) -> float:
 
 
 def band_factor(n: float, width: int, entries: float) -> float:
-    return 3e5 + 30.0 * entries + n * width * (10 + width / 40)
+    return 3e5 + 30.0 * entries + n * width * (10 + width / 25)
 
 
 def band_solve(n: float, width: int) -> float:
@@ -130,13 +134,14 @@ def ordering(n: float, entries: float, with_cholmod: bool) -> float:
     return 1e6 + (900.0 * n + 35.0 * entries if with_cholmod else 2000.0 * n + 60.0 * entries)
 
 
-def tangle(n: float, entries: float, width: int) -> float:
-    """How many times dearer than a mesh's the ordering is, for a graph with this narrowest band.
+def fill_in(n: float, entries: float, width: float, with_cholmod: bool) -> float:
+    """What the ordering takes beyond a mesh's, on a graph with this narrowest band.
 
-    A band that spans much of the matrix shows a small-world graph, whose elimination fills in fast.
-    A tree has a wide band too, but only three entries in a row.
+    A band that spans much of the graph shows a small world. Its elimination fills in so fast that
+    minimum degree is quadratic in n. A tree has a wide band too, but only three entries in a row.
     """
-    return 1 + 5 * min(max(entries / n - 3, 0.0), 6.0) * (width / n) ** 2
+    loops = min(max(entries / n - 3, 0.0), 1.0)
+    return (1.5 if with_cholmod else 100.0) * loops * width**3 / n
 
 
 def superlu_factor(counts: np.ndarray, entries: int) -> float:
@@ -151,7 +156,7 @@ def superlu_solve(counts: np.ndarray) -> float:
 
 def cholmod_factor(counts: np.ndarray, entries: int) -> float:
     fill, flops = float(counts.sum()), float(np.sum(counts * counts))
-    return 5e5 + 400.0 * counts.size + 40.0 * entries + 12 * fill + 0.032 * flops
+    return 5e5 + 400.0 * counts.size + 70.0 * entries + 12 * fill + 0.05 * flops
 
 
 def cholmod_solve(counts: np.ndarray) -> float:

@@ -62,17 +62,22 @@ class Band(Layout):
     """
 
     def __init__(self, pattern: Any) -> None:
-        n, lengths = pattern.shape[0], np.diff(pattern.indptr)
-        self.setup_cost = math.inf
+        n, (filled,) = pattern.shape[0], np.diff(pattern.indptr).nonzero()
+        # The orders are tried only while a better one could repay the search for it.
+        self.setup_cost, search = math.inf, costs.band_ordering(n, pattern.nnz)
         for order, border in band_orders(pattern):
             places = np.empty(n, pattern.indices.dtype)
             places[order] = np.arange(n)
-            rows = np.repeat(places, lengths)
-            depths = rows - places.take(pattern.indices)
-            width = int((depths[rows < n - border] if border else depths).max(initial=0))
+            rows = places[filled]
+            depths = rows - np.minimum.reduceat(
+                places.take(pattern.indices), pattern.indptr[filled]
+            )
+            width = int(depths[rows < n - border].max(initial=0))
             if (cost := costs.band_factor(n, width + 2 * border, pattern.nnz)) <= self.setup_cost:
                 self.setup_cost, self.width, self._border = cost, width, border
                 self._order, self._places = order, places
+            if self.setup_cost < costs.band_factor(n, 0, pattern.nnz) + search:
+                break
         self.size = 8.0 * n * (self.width + 1 + self._border) + _BYTES_PER_ENTRY * pattern.nnz
         self.solve_cost = costs.band_solve(n, self.width + self._border)
 

@@ -58,7 +58,7 @@ def statistics(form: Any, found: Any, prints: Any, board: Any, member: int, memb
             disorder += column <= previous
             previous, size = column, abs(value)
             largest, total = size if size > largest else largest, total + size
-            place = k if column == row else place
+            place = np.int64(k) if column == row else place
             balance += _fingerprint(row, column, value)
         diagonal = np.float64(values[place]) if place >= 0 else 0.0
         row_sum = max(row_sum, total) if total == total else math.inf

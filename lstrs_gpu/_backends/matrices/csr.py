@@ -75,6 +75,18 @@ def statistics(matrix: Any) -> MatrixStatistics:
     )
 
 
+def typical_reach(matrix: Any) -> int:
+    """Of a canonical matrix: the distance from the diagonal that most of a sample of rows keep to.
+
+    It looks only to the left, so that a few dense rows and columns at the end do not count.
+    """
+    # Golden-ratio steps fall in step with no grid.
+    rows = (np.arange(1, 33) * 0.6180339887498949 % 1 * matrix.shape[0]).astype(np.intp)
+    rows = rows[matrix.indptr[rows] < matrix.indptr[rows + 1]]
+    reaches = sorted((rows - matrix.indices[matrix.indptr[rows]]).tolist())
+    return max(reaches[3 * len(reaches) // 4], 0) if reaches else 0
+
+
 def host_product(matrix: Any) -> Product:
     if matrix.format != "csr" or not scipy_kernel("csr_matvec"):
         return matrix.__matmul__
