@@ -85,9 +85,6 @@ class JacobiProspect(Prospect):
         self._spread = math.inf
         if pencil.has_entries:
             self.examination = costs.diagonal(self.space, pencil.entries)
-            statistics = pencil.entries.statistics
-            if pencil.is_euclidean and statistics.smallest_diagonal > 0:
-                self._spread = max(statistics.largest_entry / statistics.smallest_diagonal, 1.0)
         else:
             self.examination_products = probing.DIAGONAL_PRODUCTS
             self.examination = probing.DIAGONAL_PRODUCTS * self._iteration
@@ -99,9 +96,22 @@ class JacobiProspect(Prospect):
 
     def price(self, plain_steps: float) -> float:
         """Dividing by a diagonal lowers the condition number by at most that diagonal's spread."""
-        least = costs.JACOBI_SHORTFALL * plain_steps / math.sqrt(self._spread)
+        spread = self._spread if self.builder else self._largest_spread
+        least = costs.JACOBI_SHORTFALL * plain_steps / math.sqrt(spread)
         iterations = max(least, costs.JACOBI_ITERATIONS)
         return (0.0 if self.builder else self.examination) + iterations * self.iteration_cost
+
+    @property
+    def _largest_spread(self) -> float:
+        """What the statistics of the solver's own operator allow, with any scaling in it."""
+        operator = self.pencil.operator
+        statistics = operator.statistics if operator and self.pencil.metric is None else None
+        if statistics is None or (least := statistics.smallest_diagonal + self.multiplier) <= 0:
+            return math.inf
+        # A stencil that folds back at its edges shows no largest entry.
+        return max(
+            ((statistics.largest_entry or statistics.row_sum) + self.multiplier) / least, 1.0
+        )
 
 
 class MultigridProspect(Prospect):
