@@ -25,7 +25,7 @@ LARGEST_SMALL_FIT = 4096
 _LARGEST_ORTHOGONAL = 8192
 _FRESH_BATCH = 64
 _UNCANCELLED = 0.99
-_NO_STEPS = np.empty(0)
+_NO_STEPS = np.empty((2, 0))
 # By default the basis of an explicit matrix takes up to this many bytes, or if that is more, this
 # many vectors for each entry in a row.
 _ALWAYS_KEPT_BYTES, _KEPT_FOR_EACH_ENTRY = 256 << 20, 8
@@ -93,8 +93,8 @@ class LanczosBasis:
     def _begin(self, keep: bool, orthogonal: bool = False) -> None:
         self.release()
         self.orthogonal, self._keep = orthogonal, keep
-        self.alphas = self.betas = _NO_STEPS
-        self.steps = 0
+        #: The rows α and β.
+        self._scalars, self.steps = _NO_STEPS, 0
         #: T in the unit that was last asked for.
         self._matrix: tuple[float, Tridiagonal] | None = None
         #: Whether the Krylov space has stopped growing.
@@ -128,6 +128,14 @@ class LanczosBasis:
         return self._recurrence
 
     @property
+    def alphas(self) -> np.ndarray:
+        return self._scalars[0]
+
+    @property
+    def betas(self) -> np.ndarray:
+        return self._scalars[1]
+
+    @property
     def spans_everything(self) -> bool:
         return self.orthogonal and self.steps == self.space.size
 
@@ -146,7 +154,8 @@ class LanczosBasis:
 
     def matrix(self, unit: float) -> Tridiagonal:
         if self._matrix is None or self._matrix[0] != unit:
-            self._matrix = unit, Tridiagonal(self.alphas / unit, self.betas / unit)
+            scalars = self._scalars / unit
+            self._matrix = unit, Tridiagonal(scalars[0], scalars[1])
         return self._matrix[1]
 
     def combine(self, weights: np.ndarray) -> Array:
@@ -242,9 +251,9 @@ class LanczosBasis:
         operator.observe_norm(seen)
         if fault or self.exhausted:
             recurrence.truncate(steps)
-        self.alphas = np.concatenate([self.alphas, recurrence.alphas[old:]])
-        self.betas = np.concatenate([self.betas, recurrence.betas[old:]])
-        self.steps, self._matrix = self.alphas.size, None
+        new = (recurrence.alphas[old:], recurrence.betas[old:])
+        self._scalars = np.concatenate([self._scalars, new], axis=1)
+        self.steps, self._matrix = old + len(new[0]), None
         if self.exhausted or self.spans_everything:
             self.exhausted, self.betas[-1] = True, 0.0
         if fault:

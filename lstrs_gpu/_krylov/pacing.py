@@ -10,7 +10,7 @@ from .._backends.matrices.operator import Operator
 _WORK_PER_BATCH = 3e8
 # The host's check between two batches takes as long as a step that touches so many entries. And the
 # calls of a step take as long as so many.
-_ENTRIES_PER_CHECK, _ENTRIES_PER_CALLS = 150_000, 6000
+_ENTRIES_PER_CHECK, _ENTRIES_PER_CALLS = 250_000, 8000
 
 
 class Pacer:
@@ -45,7 +45,7 @@ class Pacer:
         """
         count, remaining = self._first + steps * self._growth, self._remaining(steps, gap)
         if watched:
-            count = min(count + 16 * self._cheap + 2 * self._slack, 1.5 * remaining + 4 + steps / 8)
+            count = min(count + 16 * self._cheap + 3 * self._slack, 1.5 * remaining + 4 + steps / 8)
         elif remaining < math.inf:
             # Lanczos tends to speed up, so a long way is not gone in one stride.
             stride = remaining if remaining < 3 + steps / 20 else 0.7 * remaining

@@ -86,24 +86,36 @@ class LanczosMethod(Method):
     def _converge(self, run: Run, tolerance_factor: float) -> Steps[Projected | None]:
         """Grow the basis until the projected solution's residual β·|yₖ| is small."""
         cheap = self.problem.settings.inexact and self.space.size <= _LARGEST_CHEAP
-        basis, pacer, gap = self.basis, Pacer(run.operator, cheap), math.inf
+        basis, pacer = self.basis, Pacer(run.operator, cheap)
         if basis is None:
             return None
+        if not basis.steps:
+            self._take_first_steps(run, basis, pacer, tolerance_factor)
         while True:
-            watch = None
-            if basis.steps:
-                projected, gap = self._check(run, tolerance_factor, exact=False)
-                if gap <= 0 and not self.problem.settings.inexact:
-                    projected, gap = self._check(run, tolerance_factor, exact=True)
-                if gap <= 0 or basis.exhausted:
-                    self.certifier.require_stated_bound(run, basis)
-                    return self._shortest(run, projected, tolerance_factor)
-                # μ only rises with the steps, so the residual at this μ errs on the high side.
-                multiplier = projected.multiplier * run.unit
-                watch = basis.watch(multiplier, gap, run.unit, pacer.patience(basis.steps, gap))
-                yield Convergence("lanczos", basis.steps, gap, multiplier, projected.length)
+            projected, gap = self._check(run, tolerance_factor, exact=False)
+            if gap <= 0 and not self.problem.settings.inexact:
+                projected, gap = self._check(run, tolerance_factor, exact=True)
+            if gap <= 0 or basis.exhausted:
+                self.certifier.require_stated_bound(run, basis)
+                return self._shortest(run, projected, tolerance_factor)
+            # μ only rises with the steps, so the residual at this μ errs on the high side.
+            multiplier = projected.multiplier * run.unit
+            watch = basis.watch(multiplier, gap, run.unit, pacer.patience(basis.steps, gap))
+            yield Convergence("lanczos", basis.steps, gap, multiplier, projected.length)
             count = pacer.batch(basis.steps, gap, watch is not None)
             basis.extend(count, run.spare_products, watch)
+
+    def _take_first_steps(
+        self, run: Run, basis: LanczosBasis, pacer: Pacer, tolerance_factor: float
+    ) -> None:
+        """More than a few where they cost less than a check. Then μ ≥ γ − ‖A‖ gives the watch."""
+        count, watch, statistics = pacer.batch(0, math.inf, False), None, run.operator.statistics
+        if statistics is not None and not self.problem.settings.inexact:
+            shift = max(run.gamma - statistics.row_sum, run.target.least_multiplier)
+            gap = log_ratio(run.gamma, tolerance_factor * run.aim(shift, 0.0))
+            if (patience := pacer.patience(0, gap)) > count:
+                count, watch = patience, basis.watch(shift, gap, run.unit, patience)
+        basis.extend(count, run.spare_products, watch)
 
     def _shortest(self, run: Run, projected: Projected, tolerance_factor: float) -> Projected:
         """Where μ ≈ 0, prefer the first step that converged.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 
 from .._backends.system.ranks import Ranks
 from .._backends.vectors.space import Array
@@ -24,9 +24,9 @@ ROUNDING_AIMED = 8
 _POWER_STEPS, _ENOUGH = 4, 1 / 3
 
 
-def reporting(settings: Settings, ranks: Ranks) -> AbstractContextManager[Display]:
+def reporting(settings: Settings, ranks: Ranks) -> AbstractContextManager[Display | None]:
     """The display that ``progress`` asks for, on the first rank."""
-    return progress_display(settings.progress and ranks.rank == 0)
+    return progress_display() if settings.progress and ranks.rank == 0 else nullcontext()
 
 
 class Run:

@@ -65,13 +65,7 @@ class Settings:
     units: Any = None
 
     def __post_init__(self) -> None:
-        checks: dict[str, Callable[[str, Any], Any]] = {
-            "rtol": arrays.fraction,
-            "lower_bound": _lower_bound,
-            "max_matvecs": lambda name, value: arrays.whole_number(name, value, 1),
-            "memory": arrays.positive_number,
-        }
-        for name, check in checks.items():
+        for name, check in _CHECKS.items():
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, check(name, value))
         object.__setattr__(self, "seed", arrays.whole_number("seed", self.seed, 0))
@@ -135,3 +129,12 @@ def _lower_bound(name: str, value: Any) -> float:
     if not bound < math.inf:
         raise ValueError(f"{name} must be a number below infinity, not {bound}")
     return bound
+
+
+#: Of the options that may be None.
+_CHECKS: dict[str, Callable[[str, Any], Any]] = {
+    "rtol": arrays.fraction,
+    "lower_bound": _lower_bound,
+    "max_matvecs": lambda name, value: arrays.whole_number(name, value, 1),
+    "memory": arrays.positive_number,
+}

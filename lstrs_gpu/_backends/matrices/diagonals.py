@@ -6,6 +6,7 @@ times faster than a small stencil's product by slices.
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,6 +64,11 @@ def of_stencil(form: StencilForm, dtype: Any, room: float) -> Diagonals | None:
     Each term of ``form.multiply`` gets a diagonal of its own, in the same order. So both products
     round alike, and the room for this one changes no bit of a solve.
     """
+    is_constant = form.diagonal is None and not form.couplings
+    return (_kept_layout if is_constant else _layout)(form, dtype, room)
+
+
+def _layout(form: StencilForm, dtype: Any, room: float) -> Diagonals | None:
     n, grid = form.n, form.grid
     # Each term is a diagonal's offset, a block of its columns, and the values there.
     terms: list[tuple[int, Any, Any]] = [(0, ..., form.centre)]
@@ -79,3 +85,7 @@ def of_stencil(form: StencilForm, dtype: Any, room: float) -> Diagonals | None:
         for field, (_, box, values) in zip(found.values.reshape(-1, *grid), terms, strict=True):
             field[box] = values
     return found
+
+
+# Laying it out takes as long as ten steps, and a stencil mostly serves many solves.
+_kept_layout = lru_cache(maxsize=2)(_layout)
