@@ -56,6 +56,8 @@ class TrustRegion:
     #: The least share of the predicted decrease that an accepted step brings.
     eta: float = 1e-4
     iterations: int = 0
+    #: Whether the last trial has made the radius shrink.
+    has_shrunk: bool = False
 
     def accepts(self, ratio: float) -> bool:
         return ratio > self.eta
@@ -74,6 +76,7 @@ class TrustRegion:
 
     def _try(self, model: LocalModel, proposal: Proposal) -> None:
         decrease, length = model.decrease_at(proposal.x), proposal.length or self.radius
+        had_shrunk, self.has_shrunk = self.has_shrunk, True
         if not math.isfinite(decrease):
             self.radius = length / 4
             return
@@ -81,13 +84,15 @@ class TrustRegion:
         rounding, is_cut = model.rounding, length > 0.9 * self.radius
         expected = proposal.predicted + rounding
         ratio = (decrease + rounding) / expected if expected > 0 else -1.0
-        if ratio < 0.25:
+        self.has_shrunk = ratio < 0.25
+        if self.has_shrunk:
             # This is the minimum of the parabola through f, its slope and the trial value.
             slope = proposal.slope
             best = slope / (2 * (decrease + slope)) if decrease + slope < 0 else 0.5
             self.radius = length * min(max(best, 0.25), 0.5)
         elif ratio > 0.75:
-            growth = 4.0 if abs(ratio - 1) < 0.05 else 2.0
+            # Straight back to a length that has just failed, every second trial would fail.
+            growth = 4.0 if abs(ratio - 1) < 0.05 and not had_shrunk else 2.0
             self.radius = min(max(self.radius, growth * length), self.largest_radius)
         if not model.conclude(proposal, decrease, ratio, is_cut):
-            self.radius = length / 4
+            self.radius, self.has_shrunk = length / 4, True
