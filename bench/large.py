@@ -22,6 +22,7 @@ from lstrs_gpu import solve
 from lstrs_gpu._backends.system.ranks import ALONE
 from lstrs_gpu._driver.preconditioning import Preconditioning
 from lstrs_gpu._preconditioners import cholmod, costs
+from lstrs_gpu._preconditioners.candidates import CholeskyProspect
 from lstrs_gpu._preconditioners.choice import built_in
 from lstrs_gpu._trs.prepare import prepare
 from lstrs_gpu._trs.settings import Settings
@@ -35,6 +36,8 @@ NAMED = (None, "jacobi", "multigrid", "cholesky")
 TINY = {"solid": 5, "plane": 25, "p2_poisson": 40, "biharmonic": 60, "anisotropic": 70}
 TINY |= {"schroedinger": 70, "bundle": 30, "logistic": 2000}
 TINY |= {"composite": 4, "neighbours": 3000, "porous": 16, "ratings": 600}
+TINY |= {"pipes": 5000, "social": 5000, "inpainting": 70, "helmholtz": 17, "control": 800}
+TINY |= {"channels": 70, "mixed_units": 17, "springs": 50}
 TINY |= {"reference": 70, "phase_field": 70, "diffusion": 70}
 TINY |= {make.__name__: size for make, size in unseen_problems.TINY.items()}
 # Runs in the older checkout, which has neither this file nor the generators.
@@ -103,8 +106,16 @@ def is_hopeless(case, name, seconds):
     """A set-up cannot be stopped, so one whose counted work is far too large is not begun."""
     if name not in ("multigrid", "cholesky") or seconds < 0.1:
         return False
+    pencil = pencil_of(case)
     try:
-        return built_in(name, pencil_of(case)).first_cost > 3e9 * seconds
+        if name == "cholesky":
+            # Its ordering may be hopeless too, which the first look at the matrix shows.
+            prospect = CholeskyProspect(pencil, thorough=True)
+            prospect.examine(0.0)
+            prospect.price(0.0)
+            if prospect.examination > 3e9 * seconds:
+                return True
+        return built_in(name, pencil).first_cost > 3e9 * seconds
     except ValueError:
         return True
 
