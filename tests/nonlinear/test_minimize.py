@@ -165,3 +165,11 @@ def test_what_cannot_be_honoured_is_refused(arguments, cause):
 def test_an_unknown_option_warns():
     with pytest.warns(OptimizeWarning, match="gtoll"):
         assert through_scipy(options={"gtoll": 1}).success
+
+
+@pytest.mark.parametrize("n", [44, 50, 64])
+def test_a_curved_valley_does_not_reject_every_second_step(n):
+    result = minimize(rosen, np.resize([-1.2, 1.0], n), jac=rosen_der, hessp=rosen_hess_prod)
+    assert result.success
+    assert np.linalg.norm(rosen_der(result.x)) < 1e-5
+    assert result.nit < 2.5 * n

@@ -6,7 +6,7 @@ import scipy.sparse
 
 from bench import large_problems
 from lstrs_gpu import Preconditioner, Stencil, Subproblem, least_squares, solve
-from lstrs_gpu._preconditioners import candidates, cholmod, geometric
+from lstrs_gpu._preconditioners import candidates, cholmod, factors, geometric
 from lstrs_gpu._preconditioners.inverse import Inverse
 from tests.support.judge import assert_promise
 
@@ -142,3 +142,54 @@ def test_a_converging_trial_does_not_wait_for_a_plain_method_that_has_no_end_in_
     phases = [record.phase for record in result.history]
     assert "lanczos" not in phases[phases.index("search") :]
     assert (result.preconditioner_calls < 50, result.matvecs < 170) == (True, True)
+
+
+def test_a_preconditioner_that_lost_its_trial_returns_if_nothing_is_cheaper():
+    """Jacobi's first steps here show little, but without it the solve takes thousands."""
+    A, g, radius, _ = large_problems.mixed_units(36)
+    result = solve(A, g, radius)
+    assert_stationary(A, g, radius, result)
+    assert (result.preconditioner, result.matvecs < 300) == ("jacobi", True)
+
+
+def test_a_jump_of_the_multiplier_does_not_end_a_good_trial():
+    A, g, radius, _ = large_problems.social(60_000)
+    result = solve(A, g, radius)
+    assert_stationary(A, g, radius, result)
+    # The graph's Laplacian is semidefinite, and has been shifted by 0.5.
+    assert result.multiplier >= 0.5 - 1e-7
+    assert (result.preconditioner, result.matvecs < 100) == ("jacobi", True)
+
+
+@pytest.mark.parametrize("boundary", ["dirichlet", "neumann", "periodic"])
+def test_an_uneven_diagonal_gets_jacobi_at_any_boundary(boundary):
+    rng, grid = np.random.default_rng(0), (64, 64)
+    A = Stencil.laplacian(grid, boundary=boundary, diagonal=10 ** rng.uniform(1, 7, grid))
+    g = rng.standard_normal(4096)
+    result = solve(A, g, 0.1)
+    assert_stationary(A, g, 0.1, result)
+    assert result.preconditioner == "jacobi"
+
+
+def test_a_small_world_is_not_ordered_by_superlu(monkeypatch):
+    """Its minimum degree would take a time that grows with n²."""
+    for name in ("is_present", "is_installed"):
+        monkeypatch.setattr(cholmod, name, bool)
+    monkeypatch.setattr(factors, "_minimum_degree", lambda _: pytest.fail("it was ordered"))
+    monkeypatch.setattr(candidates.MultigridProspect, "price", lambda *_: np.inf)
+    # A long chain makes the solve slow, and hangs from a random graph that fills in.
+    n, rng = 20_000, np.random.default_rng(0)
+    first = np.r_[np.arange(n - 1), rng.integers(18_000, size=2 * n)]
+    second = np.r_[np.arange(1, n), rng.integers(18_000, size=2 * n)]
+    W = scipy.sparse.csr_array((np.ones(first.size), (first, second)), (n, n))
+    A, g = scipy.sparse.csgraph.laplacian(W + W.T).tocsr(), rng.standard_normal(n)
+    assert_stationary(A, g, 1e6, solve(A, g, 1e6))
+
+
+def test_a_narrow_band_is_factored_early():
+    n = 4000
+    D = scipy.sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(n - 2, n))
+    A, g = (D.T @ D).tocsr(), np.random.default_rng(0).standard_normal(n)
+    result = solve(A, g, 1e6)
+    assert_stationary(A, g, 1e6, result)
+    assert (result.preconditioner, result.matvecs < 200) == ("cholesky", True)

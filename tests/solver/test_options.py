@@ -223,3 +223,13 @@ NEUMANN = Stencil.laplacian((5, 6), boundary="neumann").tocsr() * 0.1
 def test_a_singular_scaling_is_refused(C):
     with pytest.raises(ValueError, match="scaling is singular"):
         solve(np.eye(30), np.ones(30), 1.0, scaling=C)
+
+
+@pytest.mark.parametrize("equality", [False, True])
+@pytest.mark.parametrize("shift", [1e-2, 1.0, 30.0, 1e3, 1e6])
+def test_a_long_first_batch_ends_with_an_easy_problem(shift, equality):
+    A, g = Stencil.laplacian((12, 12), diagonal=-3.0), np.random.default_rng(0).standard_normal(144)
+    radius = np.linalg.norm(np.linalg.solve(A.tocsr().toarray() + (3 + shift) * np.eye(144), g))
+    result = solve(A, g, radius, equality=equality, certify=False)
+    assert result.multiplier == pytest.approx(3 + shift, rel=1e-6)
+    assert result.matvecs <= 1.15 * cg_told(A.tocsr(), g, 3 + shift)()[1] + 3
