@@ -3,7 +3,7 @@
 1. Run the plain method, and forecast its work from its rate of convergence.
 2. Start the cheapest preconditioner once ``MARGIN`` times its price is below the work ahead.
 3. After a short trial, drop it if its own forecast is over ``MARGIN`` times the best alternative,
-   and resume the plain method. From then on that forecast is its price.
+   and resume the plain method. From then on its price is at least that forecast.
 
 All work is counted, never timed, and every figure is the same on all ranks.
 """
@@ -65,6 +65,7 @@ class Auto:
         self._job: Preconditioned | None = None
         self._trial: Attempt | None = None
         self._tried: Prospect | None = None
+        self._next_trial_review = 0.0
         #: Whether a preconditioned solution may be another than the one that is wanted.
         self._wants_shortest = False
         if isinstance(problem, FitProblem):
@@ -130,22 +131,27 @@ class Auto:
         has_found = forecast.multiplier > 0 or forecast.to_go <= FORESIGHT * forecast.steps
         start = Start(plain.method.directions(run) if has_found else [], forecast.multiplier)
         self._trial, self._tried = Attempt(lambda _: make(builder, start)), prospect
-        self._tested = Forecast()
+        self._tested, self._next_trial_review = Forecast(), 0.0
         raise Switch(self._trial, 2 * LARGEST + OTHER_VECTORS + builder.vectors)
 
     def _review_trial(self, run: Run, tried: Prospect) -> None:
         """Nothing converges faster than an exact factor, so that needs no trial."""
-        if self._tested.steps < tried.trial_steps or tried.is_exact:
+        steps = self._tested.steps
+        if steps < max(tried.trial_steps, self._next_trial_review) or tried.is_exact:
             return
+        self._next_trial_review = REVIEW * steps
         others = min(map(self._price, self._affordable(run)), default=math.inf)
         ahead = _steps_ahead(self._tested) * tried.iteration_cost
-        if ahead > MARGIN * min(self._plain_work_ahead(), others):
-            # A short trial may mislead, and the alternatives may yet prove dearer than they seem.
-            tried.put_back(2 * self._tested.to_go * tried.iteration_cost)
-            assert self._prospects is not None
-            self._prospects.append(tried)
-            self._next_review = 0.0
-            raise Halt(Status.STALLED)
+        if ahead <= MARGIN * min(self._plain_work_ahead(), others):
+            return
+        self._work_risked += (steps - Prospect.trial_steps) * tried.iteration_cost
+        self._products_risked += steps - tried.trial_steps
+        # A short trial may mislead, and the alternatives may yet prove dearer than they seem.
+        tried.put_back(_steps_ahead(self._tested, foresight=math.inf))
+        assert self._prospects is not None
+        self._prospects.append(tried)
+        self._trial, self._tried, self._next_review = None, None, 0.0
+        raise Halt(Status.STALLED)
 
     # Forecasts and prices
 
@@ -231,9 +237,9 @@ class Auto:
             raise Halt(Status.STALLED)
 
 
-def _steps_ahead(forecast: Forecast) -> float:
+def _steps_ahead(forecast: Forecast, foresight: float = FORESIGHT) -> float:
     """Doubled for the certificate and the second pass, unless only the certificate is left."""
-    to_go = min(forecast.to_go, FORESIGHT * max(forecast.steps, 1))
+    to_go = min(forecast.to_go, foresight * max(forecast.steps, 1))
     if forecast.latest is None or forecast.latest.phase != "probe":
         return 2 * to_go
     # A probe shows no progress at first, but mostly takes about as many steps as the solution did.

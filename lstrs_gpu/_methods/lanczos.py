@@ -108,7 +108,10 @@ class LanczosMethod(Method):
     def _take_first_steps(
         self, run: Run, basis: LanczosBasis, pacer: Pacer, tolerance_factor: float
     ) -> None:
-        """More than a few where they cost less than a check. Then μ ≥ γ − ‖A‖ gives the watch."""
+        """A small matrix takes a longer first batch, since its steps cost less than a check.
+
+        A watch at the least possible μ, which is γ − ‖A‖, ends that batch if the problem is easy.
+        """
         count, watch, statistics = pacer.batch(0, math.inf, False), None, run.operator.statistics
         if statistics is not None and not self.problem.settings.inexact:
             shift = max(run.gamma - statistics.row_sum, run.target.least_multiplier)

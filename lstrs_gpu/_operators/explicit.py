@@ -118,7 +118,7 @@ def sparse_entries(matrix: Any, statistics: MatrixStatistics, space: Backend) ->
         return factored or space.csr_operator(scaled, found, room)
 
     count = int(space.ranks.total(matrix.data.size)[0])
-    is_local = space.ranks.count == 1 and not space.holds(matrix)
+    is_local = space.ranks.count == 1 and isinstance(matrix.indices, np.ndarray)
     return Entries(
         count,
         count,

@@ -17,12 +17,12 @@ from .cholesky import Cholesky
 from .factors import Band
 from .inverse import Builder
 from .jacobi import Jacobi
-from .ordering import equal_rows
+from .ordering import longest_column
 from .pencil import Pencil, row_sums
 
 
 class Prospect(ABC):
-    """It is examined first, which gives its builder and a better price, and tried afterwards."""
+    """It is examined until it has a builder, and tried afterwards. Each look improves its price."""
 
     builder: Builder | None = None
     #: The work and the products of the examination.
@@ -33,7 +33,7 @@ class Prospect(ABC):
     trial_steps = 8
     #: The μ that the plain method has reached, in the user's units.
     multiplier = 0.0
-    #: The work that its last trial forecast, if it has had one.
+    #: After a lost trial, the least that its price can be. After a second, that is infinite.
     forecast_work = 0.0
 
     def __init__(self, pencil: Pencil) -> None:
@@ -42,15 +42,17 @@ class Prospect(ABC):
 
     @abstractmethod
     def examine(self, multiplier: float) -> None:
-        """Make the builder, or raise ``TooLarge``."""
+        """Take the next look at the matrix. The last makes the builder, or raises ``TooLarge``."""
 
     @abstractmethod
     def price(self, plain_steps: float) -> float:
         """The work still to do with it, for a solve that takes so many steps without it."""
 
-    def put_back(self, forecast_work: float) -> None:
-        """After a trial that it has lost. Its builder goes, and with it what that has set up."""
-        self.builder, self.forecast_work = None, forecast_work
+    def put_back(self, iterations: float) -> None:
+        """After a lost trial, which forecast so many more. The builder goes, to free its memory."""
+        is_second_loss = self.forecast_work > 0
+        self.forecast_work = math.inf if is_second_loss else self._with_iterations(iterations)
+        self.builder = None
 
     @property
     def iteration_cost(self) -> float:
@@ -159,23 +161,25 @@ class CholeskyProspect(Prospect):
         self.is_exact = self._is_alone = space.ranks.count == 1
         self._iterations = costs.FACTOR_ITERATIONS if self.is_exact else costs.BLOCK_ITERATIONS
         #: What the ordering takes beyond a mesh's. It is None until the band has shown that.
-        self._fill_in: float | None = None if thorough and self._is_alone else 0.0
+        self._fill_in: float | None = None if thorough else 0.0
 
     def examine(self, multiplier: float) -> None:
-        pencil = self.pencil
-        if self._fill_in is not None:
-            self.builder = with_cost(Cholesky(pencil, self._thorough), pencil)
-            return
-        # The ordering cannot be stopped, so the band must first show what it may cost.
-        pencil.band = pencil.band or Band(pencil.pattern)
-        self._fill_in = self._fill_in_with(1.0)
-        if self._fill_in > costs.band_ordering(self._n, self._count):
-            self._fill_in = self._fill_in_with(equal_rows(pencil.pattern)[1].size / self._n)
+        if self._fill_in is None:
+            self._fill_in = self.space.ranks.largest(self._own_fill_in())
+        else:
+            self.builder = with_cost(Cholesky(self.pencil, self._thorough), self.pencil)
 
-    def _fill_in_with(self, share: float) -> float:
-        """Unknowns with the same pattern are ordered as one, which leaves this share of them."""
-        n, count, width = self._n * share, self._count * share**2, self.pencil.band.width * share
-        return costs.fill_in(n, count, width, self._with_cholmod)
+    def _own_fill_in(self) -> float:
+        """The ordering cannot be stopped, so a look in linear time must show what it may cost."""
+        pencil, pattern, n = self.pencil, self.pencil.pattern, self.space.n
+        if not n:
+            return 0.0
+        pencil.band = band = pencil.band or Band(pattern)
+        # No column is longer than the band is wide, and counting them takes about one more look.
+        most = costs.fill_in(n, band.width, self._with_cholmod)
+        if most <= costs.band_ordering(n, pattern.nnz):
+            return most
+        return costs.fill_in(n, longest_column(pattern), self._with_cholmod)
 
     def price(self, plain_steps: float) -> float:
         if self.builder is not None:

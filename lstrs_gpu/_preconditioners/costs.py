@@ -134,14 +134,13 @@ def ordering(n: float, entries: float, with_cholmod: bool) -> float:
     return 1e6 + (900.0 * n + 35.0 * entries if with_cholmod else 2000.0 * n + 60.0 * entries)
 
 
-def fill_in(n: float, entries: float, width: float, with_cholmod: bool) -> float:
-    """What the ordering takes beyond a mesh's, on a graph with this narrowest band.
+def fill_in(n: int, front: float, with_cholmod: bool) -> float:
+    """What the ordering takes beyond a mesh's, where elimination by levels has this longest column.
 
-    A band that spans much of the graph shows a small world. Its elimination fills in so fast that
-    minimum degree is quadratic in n. A tree has a wide band too, but only three entries in a row.
+    A column that spans much of the matrix shows a small world. That fills in so fast that minimum
+    degree is quadratic in n.
     """
-    loops = min(max(entries / n - 3, 0.0), 1.0)
-    return (1.5 if with_cholmod else 100.0) * loops * width**3 / n
+    return (4.0 if with_cholmod else 250.0) * float(front) ** 3 / max(n, 1)
 
 
 def superlu_factor(counts: np.ndarray, entries: int) -> float:

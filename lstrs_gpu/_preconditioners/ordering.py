@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from .._backends import elimination
 from .._backends.matrices import csr
 
 # The share of the unknowns that must be spared to repay the smaller graph.
@@ -41,6 +42,12 @@ def band_orders(pattern: Any) -> Iterator[tuple[np.ndarray, int]]:
         yield np.concatenate([rest, border]), border.size
         order = reverse_cuthill_mckee(pattern[rest][:, rest], symmetric_mode=True)
         yield np.concatenate([rest[order], border]), border.size
+
+
+def longest_column(pattern: Any) -> int:
+    """Of the factor, in the best of ``band_orders``. A tree has a wide band, but short columns."""
+    orders = band_orders(pattern)
+    return min(int(elimination.column_counts(pattern, order).max()) for order, _ in orders)
 
 
 def equal_rows(pattern: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -193,3 +193,17 @@ def test_a_narrow_band_is_factored_early():
     result = solve(A, g, 1e6)
     assert_stationary(A, g, 1e6, result)
     assert (result.preconditioner, result.matvecs < 200) == ("cholesky", True)
+
+
+def test_a_tree_is_not_taken_for_a_small_world(monkeypatch):
+    """Each node is tied to its parent and grandparent. The band is wide, but nothing fills in."""
+    for name in ("is_present", "is_installed"):
+        monkeypatch.setattr(cholmod, name, bool)
+    n, rng = 10_000, np.random.default_rng(0)
+    nodes = np.arange(3, n)
+    lines = np.column_stack([nodes, (nodes - 1) // 2, (nodes - 3) // 4]).ravel()
+    B = scipy.sparse.csr_array((rng.standard_normal(lines.size), (np.repeat(nodes, 3), lines)))
+    A, g = (B.T @ B).tocsr(), rng.standard_normal(n)
+    result = solve(A, g, 1e6, max_matvecs=3000)
+    assert_stationary(A, g, 1e6, result)
+    assert result.preconditioner == "cholesky"
