@@ -28,10 +28,11 @@ from lstrs_gpu._trs.prepare import prepare
 from lstrs_gpu._trs.settings import Settings
 
 from . import cases, factorising_peers, large_problems, unseen_problems
-from .common import print_table, save, timed
+from .common import print_table, race, save, timed
 from .stiff_problems import HEAVY, stiff
 
 NAMED = (None, "jacobi", "multigrid", "cholesky")
+CLEARLY_SLOWER = 1.6
 # Sizes that take a moment, to compile the kernels and to try the benchmark out.
 TINY = {"solid": 5, "plane": 25, "p2_poisson": 40, "biharmonic": 60, "anisotropic": 70}
 TINY |= {"schroedinger": 70, "bundle": 30, "logistic": 2000}
@@ -138,6 +139,21 @@ def ratio(theirs, ours, finished):
     return theirs / ours if finished else f"over {theirs / ours:.2g}"
 
 
+def beside_the_named(case, seconds, fastest):
+    """Finds the best by name, which then takes turns with the default to share the noise."""
+    times = {}
+    for named in NAMED[1::-1] if callable(case.A) else NAMED[::-1]:
+        if not is_hopeless(case, named, seconds):
+            limit = CLEARLY_SLOWER * min([seconds, *times.values()])
+            theirs, other = fastest(limit, preconditioner=named)
+            times |= {named: theirs} if other.success else {}
+    if not times:
+        return {"Best by name": "the default", "Time / best": 1.0}
+    best, default = min(times, key=times.get), partial(solve, *case[:3])
+    found = race({"default": default, "named": partial(default, preconditioner=best)}, 3)
+    return {"Best by name": str(best), "Time / best": found["default"][0] / found["named"][0]}
+
+
 def compare(name, case, arguments, size=None, only_older=False):
     solve(*case[:3], preconditioner=None, max_matvecs=12)  # Compiles this layout's kernels.
     fastest = partial(best_of, case, repeat_for=arguments.repeat_for)
@@ -154,12 +170,7 @@ def compare(name, case, arguments, size=None, only_older=False):
         row["Without cholmod"] = f"{fallback:.3g} s, {other.preconditioner}"
         row["Slowdown without"] = fallback / seconds
     if not (arguments.no_named or only_older):
-        best = (seconds, "the default")
-        for named in NAMED[1::-1] if callable(case.A) else NAMED[::-1]:
-            if not is_hopeless(case, named, seconds):
-                theirs, other = fastest(best[0], preconditioner=named)
-                best = min(best, (theirs, str(named))) if other.success else best
-        row |= {"Best by name": best[1], "Time / best": seconds / best[0]}
+        row |= beside_the_named(case, seconds, fastest)
     if not (arguments.no_peers or only_older or callable(case.A) or size is None):
         for peer in ("trs", "trek"):
             limit = min(max(3 * seconds, 2), arguments.limit)
