@@ -103,6 +103,9 @@ class Auto:
             # A solve that has once run out of memory stays plain.
             is_lean = run.space.ranks.count == 1 and not self.problem.workspace.can_shrink
             self._prospects = [] if is_lean else prospects(self._new_pencil())
+        share = 1.0 if self._needs_probe(run, plain) else 0.5
+        for prospect in self._prospects:
+            prospect.share = share
         served = MODELS_SERVED if self.problem.settings.inexact else 1.0
         while self._prospects:
             if (best := min(self._affordable(run), key=self._rank, default=None)) is None:
@@ -141,13 +144,13 @@ class Auto:
             return
         self._next_trial_review = REVIEW * steps
         others = min(map(self._price, self._affordable(run)), default=math.inf)
-        ahead = _steps_ahead(self._tested) * tried.iteration_cost
+        ahead = tried.share * _steps_ahead(self._tested) * tried.iteration_cost
         if ahead <= MARGIN * min(self._plain_work_ahead(), others):
             return
         self._work_risked += (steps - Prospect.trial_steps) * tried.iteration_cost
         self._products_risked += steps - tried.trial_steps
         # A short trial may mislead, and the alternatives may yet prove dearer than they seem.
-        tried.put_back(_steps_ahead(self._tested, foresight=math.inf))
+        tried.put_back(tried.share * _steps_ahead(self._tested, foresight=math.inf))
         assert self._prospects is not None
         self._prospects.append(tried)
         self._trial, self._tried, self._next_review = None, None, 0.0
@@ -164,6 +167,14 @@ class Auto:
         """A factor whose cost is known cannot fail, so another must be clearly cheaper."""
         is_sure = prospect.is_exact and prospect.builder is not None
         return self._price(prospect) / (MARGIN if is_sure else 1.0)
+
+    def _needs_probe(self, run: Run, plain: Attempt) -> bool:
+        """A fit, and a minimisation's step, count as if they did, for the other work they bring."""
+        settings = self.problem.settings
+        if settings.inexact or isinstance(self.problem, FitProblem) or plain.method is None:
+            return True
+        claim = Claim(max(self._plain.multiplier, 0.0))
+        return settings.certify and plain.method.certifier.proof(run, claim) is None
 
     def _plain_work_ahead(self) -> float:
         return _steps_ahead(self._plain) * self._plain_step_cost()

@@ -46,9 +46,20 @@ def describe(
             space.zeros() + form.centre + (0 if form.diagonal is None else form.diagonal)
         ),
         row_sums=row_sums,
+        reach=partial(_band_width, form, space.ranks.count),
         stencil=grids,
         grid=grids.finest,
     )
+
+
+def _band_width(form: StencilForm, ranks: int) -> int:
+    """With the longest axis first, about so wide is the band of one rank's part."""
+    shifts = [shift for shift, _ in (*form.taps, *form.couplings)]
+    axis = form.grid.index(max(form.grid))
+    planes = max((abs(shift[axis]) for shift in shifts), default=0)
+    # A ring is folded flat.
+    planes *= 2 if form.boundaries[axis] == "periodic" else 1
+    return planes * form.n // (form.grid[axis] * ranks)
 
 
 def stencil_statistics(stencil: Stencil, form: StencilForm, space: Backend) -> MatrixStatistics:

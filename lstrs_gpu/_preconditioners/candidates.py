@@ -17,7 +17,6 @@ from .cholesky import Cholesky
 from .factors import Band
 from .inverse import Builder
 from .jacobi import Jacobi
-from .ordering import longest_column
 from .pencil import Pencil, row_sums
 
 
@@ -33,6 +32,8 @@ class Prospect(ABC):
     trial_steps = 8
     #: The μ that the plain method has reached, in the user's units.
     multiplier = 0.0
+    #: The share of the usual iterations that it needs. Half of them go into the probe.
+    share = 1.0
     #: After a lost trial, the least that its price can be. After a second, that is infinite.
     forecast_work = 0.0
 
@@ -49,9 +50,14 @@ class Prospect(ABC):
         """The work still to do with it, for a solve that takes so many steps without it."""
 
     def put_back(self, iterations: float) -> None:
-        """After a lost trial, which forecast so many more. The builder goes, to free its memory."""
+        """After a lost trial, which forecast so many more. The builder goes, to free its memory.
+
+        A second trial is the last, so it gets half of that many before its review.
+        """
         is_second_loss = self.forecast_work > 0
         self.forecast_work = math.inf if is_second_loss else self._with_iterations(iterations)
+        if math.isfinite(iterations):
+            self.trial_steps = max(self.trial_steps, int(iterations / 2))
         self.builder = None
 
     @property
@@ -128,16 +134,20 @@ class MultigridProspect(Prospect):
         self.builder = built_in("multigrid", self.pencil)
         if isinstance(self.builder, Algebraic):
             is_like = is_like_a_laplacian(row_sums(self.pencil.at(multiplier)))
-            is_like = self.space.ranks.smallest(is_like) > 0
+            is_like = self.space.ranks.smallest(is_like and self.pencil.tangle < 0.5) > 0
             self._handicap = 1.0 if is_like else costs.UNLIKE_A_LAPLACIAN
 
     def price(self, plain_steps: float) -> float:
-        if self.builder is not None:
+        # An algebraic cycle is the less reliable, so nothing is taken off its iterations.
+        iterations = self.share * costs.MULTIGRID_ITERATIONS
+        if isinstance(self.builder, Algebraic):
             return self._handicap * self._with_iterations(costs.MULTIGRID_ITERATIONS)
+        if self.builder is not None:
+            return self._with_iterations(iterations)
         space, stencil = self.space, self.pencil.entries.stencil
         set_up = costs.SET_UPS * costs.geometric_set_up(space, 1)
         cycle = costs.geometric_cycle(space, 2, 1)
-        geometric = set_up + costs.MULTIGRID_ITERATIONS * (self._iteration + cycle)
+        geometric = set_up + iterations * (self._iteration + cycle)
         # Only a solve that might repay the cheaper kind pays for a look at the stencil's symbol.
         plain = plain_steps * costs.lanczos_step(space, self.pencil.product_cost)
         is_short = self.pencil.metric is None and geometric > plain
@@ -163,6 +173,12 @@ class CholeskyProspect(Prospect):
         #: What the ordering takes beyond a mesh's. It is None until the band has shown that.
         self._fill_in: float | None = None if thorough else 0.0
 
+    @property
+    def work_at_risk(self) -> float:
+        """A stencil's band is known, so a look at it cannot disappoint."""
+        is_known = self.is_exact and not self._thorough and self.pencil.entries.stencil is not None
+        return 0.0 if is_known and self.pencil.is_euclidean else super().work_at_risk
+
     def examine(self, multiplier: float) -> None:
         if self._fill_in is None:
             self._fill_in = self.space.ranks.largest(self._own_fill_in())
@@ -176,10 +192,10 @@ class CholeskyProspect(Prospect):
             return 0.0
         pencil.band = band = pencil.band or Band(pattern)
         # No column is longer than the band is wide, and counting them takes about one more look.
-        most = costs.fill_in(n, band.width, self._with_cholmod)
+        most = costs.fill_in(n, band.width, pencil.tangle, self._with_cholmod)
         if most <= costs.band_ordering(n, pattern.nnz):
             return most
-        return costs.fill_in(n, longest_column(pattern), self._with_cholmod)
+        return costs.fill_in(n, band.longest_column(pattern), pencil.tangle, self._with_cholmod)
 
     def price(self, plain_steps: float) -> float:
         if self.builder is not None:
@@ -201,10 +217,8 @@ class CholeskyProspect(Prospect):
     @cached_property
     def _likely_width(self) -> int:
         """That of the given order, if it is known at no cost; or else that of a plane mesh."""
-        entries = self.pencil.entries
-        if entries.stencil is not None:
-            return int(self._n / max(entries.stencil.grid))
-        return entries.reach() if entries.reach else int(math.sqrt(self._n) / 2)
+        reach = self.pencil.entries.reach
+        return reach() if reach else int(math.sqrt(self._n) / 2)
 
 
 class MetricProspect(CholeskyProspect):

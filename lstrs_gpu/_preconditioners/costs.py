@@ -14,7 +14,7 @@ from .._backends.matrices.statistics import Entries
 #: Iterations that a search and its certificate take if all goes well: with an exact factor, with
 #: multigrid, and with a factor of each rank's block.
 FACTOR_ITERATIONS, MULTIGRID_ITERATIONS, BLOCK_ITERATIONS = 10, 40, 100
-#: On a matrix that is unlike a Laplacian, multigrid takes so many times the work.
+#: On a matrix that is unlike a mesh's Laplacian, multigrid takes so many times the work.
 UNLIKE_A_LAPLACIAN = 2.0
 #: The set-ups of a solve, on average. Inside the region one is enough, but μ may move.
 SET_UPS = 1.5
@@ -37,8 +37,11 @@ def product(space: Backend, entries: Entries | None) -> float:
     """A function's cost is unknown. It is taken to be that of the rest of a search's iteration."""
     if entries is None:
         return search_iteration(space, 0.0)
-    weight = _CSR_ENTRY if entries.streamed == entries.count else 1.0
-    return weight * space.entry_cost * entries.streamed / space.ranks.count
+    read = _CSR_ENTRY * entries.count
+    if entries.streamed != entries.count:
+        # A CPU also pays for the arithmetic with entries that it need not read.
+        read = entries.streamed + entries.count / 8 * (space.on_host and not entries.is_dense)
+    return space.entry_cost * read / space.ranks.count
 
 
 def normal_product(space: Backend, rows: int, stored: float = 0.0) -> float:
@@ -134,13 +137,14 @@ def ordering(n: float, entries: float, with_cholmod: bool) -> float:
     return 1e6 + (900.0 * n + 35.0 * entries if with_cholmod else 2000.0 * n + 60.0 * entries)
 
 
-def fill_in(n: int, front: float, with_cholmod: bool) -> float:
+def fill_in(n: int, front: float, tangle: float, with_cholmod: bool) -> float:
     """What the ordering takes beyond a mesh's, where elimination by levels has this longest column.
 
-    A column that spans much of the matrix shows a small world. That fills in so fast that minimum
-    degree is quadratic in n.
+    A graph that is random, near each node or as a whole, fills in so fast that minimum degree pays
+    for that length at every step. ``tangle`` shows the first, and the length itself the second.
     """
-    return (4.0 if with_cholmod else 250.0) * float(front) ** 3 / max(n, 1)
+    share = min(max(tangle, (2 * front / n) ** 2), 1.0)
+    return (3.0 if with_cholmod else 60.0) * share * n * front
 
 
 def superlu_factor(counts: np.ndarray, entries: int) -> float:

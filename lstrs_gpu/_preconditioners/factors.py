@@ -80,6 +80,11 @@ class Band(Layout):
                 break
         self.size = 8.0 * n * (self.width + 1 + self._border) + _BYTES_PER_ENTRY * pattern.nnz
         self.solve_cost = costs.band_solve(n, self.width + self._border)
+        self._last_order = order
+
+    def longest_column(self, pattern: Any) -> int:
+        """Of a sparse factor in the last order tried, which goes by levels. A tree's is short."""
+        return int(elimination.column_counts(pattern, self._last_order).max())
 
     def factor(self, matrix: Any) -> Solve | None:
         order, places, inner = self._order, self._places, self._order.size - self._border

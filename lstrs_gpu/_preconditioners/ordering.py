@@ -12,14 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import elimination
 from .._backends.matrices import csr
+from .probing import spread_sample
 
 # The share of the unknowns that must be spared to repay the smaller graph.
 _WORTHWHILE = 0.2
 # SciPy's reverse Cuthill-McKee sorts each row by insertion. That stays within its price while the
 # squares of the rows' lengths add up to at most this many times the entries.
 _SORTING_STEPS_PER_ENTRY = 200
+_SEEDS, _LARGEST_BALL = 5, 2000
 
 
 def dense_rows(pattern: Any) -> np.ndarray:
@@ -44,10 +45,19 @@ def band_orders(pattern: Any) -> Iterator[tuple[np.ndarray, int]]:
         yield np.concatenate([rest[order], border]), border.size
 
 
-def longest_column(pattern: Any) -> int:
-    """Of the factor, in the best of ``band_orders``. A tree has a wide band, but short columns."""
-    orders = band_orders(pattern)
-    return min(int(elimination.column_counts(pattern, order).max()) for order, _ in orders)
+def tangle(pattern: Any) -> float:
+    """From 0 to 1: how much faster the neighbourhoods of a few nodes grow than in any 3-D mesh."""
+    is_kept, excesses = ~dense_rows(pattern), []
+    for seed in spread_sample(is_kept.size, _SEEDS):
+        ball, sizes = np.array([seed]), []
+        for _ in range(3):
+            if ball.size > _LARGEST_BALL:
+                break
+            ball = np.union1d(pattern[ball[is_kept[ball]]].indices, ball)
+            sizes.append(ball.size)
+        ratios = [sizes[r] / sizes[r - 1] / (1 + 1 / r) ** 3 for r in range(1, len(sizes))]
+        excesses.append(max(ratios, default=1.0) - 1)
+    return min(max(float(np.median(excesses)) / 2, 0.0), 1.0)
 
 
 def equal_rows(pattern: Any) -> tuple[np.ndarray, np.ndarray]:

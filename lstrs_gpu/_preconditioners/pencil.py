@@ -21,7 +21,7 @@ from .._backends.matrices.statistics import Entries, MatrixStatistics
 from .._backends.vectors.space import Array, Product
 from .._operators.rectangular import NormalOperator
 from .._operators.scaling import Scaling
-from . import costs, probing
+from . import costs, ordering, probing
 from .inverse import steady
 
 #: From the bytes that a preconditioner wants, those that it may hold.
@@ -203,6 +203,11 @@ class Pencil:
     def pattern(self) -> Any:
         """A, with an entry wherever M or the identity has one. ``at`` keeps this pattern."""
         return self._aligned.matrix
+
+    @cached_property
+    def tangle(self) -> float:
+        """How much the pattern is like a random graph's, from 0 to 1."""
+        return ordering.tangle(self.pattern) if self.space.n else 0.0
 
     def at(self, multiplier: float, lift: np.ndarray | float = 0.0) -> Any:
         """A + multiplier·M + diag(lift)."""

@@ -47,7 +47,7 @@ class Entries:
     row_sums: Callable[..., Any] | None = None
     #: For a matrix: the operator D A D, from the diagonal of D and the room for its layout.
     rescaled: Any = None
-    #: For a sparse matrix on the host: how far a typical row reaches from the diagonal.
+    #: For a stencil, or a sparse matrix on the host: how far most rows reach from the diagonal.
     reach: Callable[[], int] | None = None
     #: For a stencil: its shape, and its finest level of multigrid in a given scale.
     stencil: Any = None
