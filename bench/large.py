@@ -27,7 +27,7 @@ from lstrs_gpu._preconditioners.choice import built_in
 from lstrs_gpu._trs.prepare import prepare
 from lstrs_gpu._trs.settings import Settings
 
-from . import cases, factorising_peers, large_problems, unseen_problems
+from . import applied_problems, cases, factorising_peers, large_problems, unseen_problems
 from .common import print_table, race, save, timed
 from .stiff_problems import HEAVY, stiff
 
@@ -40,7 +40,9 @@ TINY |= {"composite": 4, "neighbours": 3000, "porous": 16, "ratings": 600}
 TINY |= {"pipes": 5000, "social": 5000, "inpainting": 70, "helmholtz": 17, "control": 800}
 TINY |= {"channels": 70, "mixed_units": 17, "springs": 50}
 TINY |= {"reference": 70, "phase_field": 70, "diffusion": 70}
-TINY |= {make.__name__: size for make, size in unseen_problems.TINY.items()}
+TINY |= {
+    make.__name__: size for make, size in (applied_problems.TINY | unseen_problems.TINY).items()
+}
 # Runs in the older checkout, which has neither this file nor the generators.
 OLDER = """
 import pickle, sys, time
@@ -193,6 +195,8 @@ def generated(makers, arguments):
 def problems(arguments):
     for name, case, size in generated(large_problems.TUNED_ON, arguments):
         yield compare(name, case, arguments, size)
+    for name, case, _ in generated(applied_problems.TINY, arguments):
+        yield compare(name, case, arguments)
 
 
 def held_out(arguments):
