@@ -169,7 +169,7 @@ class Auto:
         return self._price(prospect) / (MARGIN if is_sure else 1.0)
 
     def _needs_probe(self, run: Run, plain: Attempt) -> bool:
-        """A fit, and a minimisation's step, count as if they did, for the other work they bring."""
+        """Whether no bound proves the present μ. Fits and inexact steps are priced as if so."""
         settings = self.problem.settings
         if settings.inexact or isinstance(self.problem, FitProblem) or plain.method is None:
             return True

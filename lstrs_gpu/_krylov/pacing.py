@@ -8,8 +8,7 @@ from .._backends.matrices.operator import Operator
 
 # Entries touched between two checks, so that a callback is heard about once a second.
 _WORK_PER_BATCH = 3e8
-# The host's check between two batches takes as long as a step that touches so many entries. And the
-# calls of a step take as long as so many.
+# In entries that a step touches: the time of a check between two batches, and of a step's calls.
 _ENTRIES_PER_CHECK, _ENTRIES_PER_CALLS = 250_000, 8000
 
 
@@ -33,7 +32,7 @@ class Pacer:
         self._most = max(16, int(_WORK_PER_BATCH * space.ranks.count / space.size))
         #: The steps that cost as much as one check, where that is known.
         self._slack = 0
-        if operator.entries is not None and space.on_host:
+        if operator.statistics and operator.entries and space.on_host:
             touched = (operator.entries.count + 4 * space.size) / space.ranks.count
             self._slack = int(_ENTRIES_PER_CHECK / (touched + _ENTRIES_PER_CALLS))
         self._last: tuple[int, float] | None = None

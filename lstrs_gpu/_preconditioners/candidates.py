@@ -32,7 +32,7 @@ class Prospect(ABC):
     trial_steps = 8
     #: The μ that the plain method has reached, in the user's units.
     multiplier = 0.0
-    #: The share of the usual iterations that it needs. Half of them go into the probe.
+    #: The share of the usual iterations that it needs: a half, if no probe is to follow.
     share = 1.0
     #: After a lost trial, the least that its price can be. After a second, that is infinite.
     forecast_work = 0.0
@@ -69,11 +69,8 @@ class Prospect(ABC):
         """What its next stage costs if it comes to nothing. An exact factor cannot."""
         if self.builder is None:
             return self.examination
-        return (
-            0.0
-            if self.is_exact
-            else self.builder.first_cost + Prospect.trial_steps * self.iteration_cost
-        )
+        trial = self.builder.first_cost + Prospect.trial_steps * self.iteration_cost
+        return 0.0 if self.is_exact else trial
 
     @property
     def products_at_risk(self) -> int:

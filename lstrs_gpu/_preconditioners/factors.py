@@ -68,10 +68,8 @@ class Band(Layout):
         for order, border in band_orders(pattern):
             places = np.empty(n, pattern.indices.dtype)
             places[order] = np.arange(n)
-            rows = places[filled]
-            depths = rows - np.minimum.reduceat(
-                places.take(pattern.indices), pattern.indptr[filled]
-            )
+            rows, columns = places[filled], places.take(pattern.indices)
+            depths = rows - np.minimum.reduceat(columns, pattern.indptr[filled])
             width = int(depths[rows < n - border].max(initial=0))
             if (cost := costs.band_factor(n, width + 2 * border, pattern.nnz)) <= self.setup_cost:
                 self.setup_cost, self.width, self._border = cost, width, border

@@ -20,6 +20,7 @@ _WORTHWHILE = 0.2
 # SciPy's reverse Cuthill-McKee sorts each row by insertion. That stays within its price while the
 # squares of the rows' lengths add up to at most this many times the entries.
 _SORTING_STEPS_PER_ENTRY = 200
+# The nodes whose neighbourhoods are measured, and the size at which one is grown no further.
 _SEEDS, _LARGEST_BALL = 5, 2000
 
 
@@ -46,7 +47,7 @@ def band_orders(pattern: Any) -> Iterator[tuple[np.ndarray, int]]:
 
 
 def tangle(pattern: Any) -> float:
-    """From 0 to 1: how much faster the neighbourhoods of a few nodes grow than in any 3-D mesh."""
+    """0 if the neighbourhoods of a few nodes grow as in a mesh, and 1 if three times as fast."""
     is_kept, excesses = ~dense_rows(pattern), []
     for seed in spread_sample(is_kept.size, _SEEDS):
         ball, sizes = np.array([seed]), []
@@ -55,6 +56,7 @@ def tangle(pattern: Any) -> float:
                 break
             ball = np.union1d(pattern[ball[is_kept[ball]]].indices, ball)
             sizes.append(ball.size)
+        # In a mesh, the nodes within r steps grow at most as r³.
         ratios = [sizes[r] / sizes[r - 1] / (1 + 1 / r) ** 3 for r in range(1, len(sizes))]
         excesses.append(max(ratios, default=1.0) - 1)
     return min(max(float(np.median(excesses)) / 2, 0.0), 1.0)
