@@ -167,9 +167,17 @@ class Newton:
             proposal = self._along(self._model)
         else:
             proposal = self._step(self._model, region.radius, self._spares_products)
-        if proposal is not None and not space.norm(proposal.x - self.point.x):
+        if proposal is not None and self._is_lost_in_x(proposal.x - self.point.x):
             return self._stall(End.COLLAPSED)
         return proposal
+
+    def _is_lost_in_x(self, step: Array) -> bool:
+        """Whether it is zero, or after a failure so short that x could only creep by last bits."""
+        space, x, length = self.space, self.point.x, self.space.norm(step)
+        if not (length and self.region.has_shrunk and length <= 2 * space.eps * space.norm(x)):
+            return not length
+        is_within = space.xp.all(space.xp.abs(step) <= 2 * space.eps * space.xp.abs(x))
+        return bool(space.ranks.smallest(bool(is_within)))
 
     def _prepare(self) -> End | None:
         """Solve roughly far from a solution, and certify only where the gradient vanishes."""

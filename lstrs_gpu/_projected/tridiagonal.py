@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import blas, eigh_tridiagonal, lapack
@@ -17,8 +17,7 @@ def norm(vector: np.ndarray) -> float:
     return blas.dnrm2(vector)
 
 
-@dataclass(slots=True)
-class Factor:
+class Factor(NamedTuple):
     """L·D·Lᵀ of a positive definite tridiagonal matrix."""
 
     pivots: np.ndarray
@@ -54,9 +53,11 @@ class Tridiagonal:
     ``betas`` has k entries: the last one couples T to the next Lanczos vector.
     """
 
+    #: The last shift and its factor. The default also serves a matrix from an older pickle.
+    _last: tuple[float, Factor | None] = (math.nan, None)
+
     def __init__(self, alphas: np.ndarray, betas: np.ndarray) -> None:
         self.alphas, self.betas = alphas, betas
-        self._last: tuple[float, Factor | None] = (math.nan, None)
 
     def factor(self, shift: float) -> Factor | None:
         """T + shift·I factored, or None if it is not positive definite. The last one is kept."""
