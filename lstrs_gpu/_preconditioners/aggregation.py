@@ -12,8 +12,9 @@ import numpy as np
 import scipy.sparse
 
 from .._backends.matrices import csr
+from .._backends.matrices.sampling import spread_sample
 from .pencil import RowSums
-from .probing import spread_sample, with_short_indices
+from .probing import with_short_indices
 
 COARSEST = 150
 _MOST_LEVELS = 30

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._backends import libraries
 from .._backends.backend import Backend
+from .._backends.matrices.sampling import spread_sample
 from .._backends.multigrid.grid import Grid, along, pair_sums
 from .._backends.multigrid.levels import HaloLevel, Level
 from .._backends.vectors.space import Array, Product
@@ -19,7 +20,6 @@ from .cycle import cycle, v_cycle
 from .inverse import Builder, Inverse
 from .lattices import Lattices
 from .pencil import Pencil
-from .probing import spread_sample
 
 _COARSEST = 256
 # Under MPI, a level of at most this many cells is copied to every rank.

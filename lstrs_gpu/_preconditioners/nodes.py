@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from .._backends.matrices.sampling import spread_sample
 from .ordering import equal_rows
-from .probing import spread_sample
 
 _SIZES = (6, 5, 4, 3, 2)
 _SAMPLED_NODES = 200

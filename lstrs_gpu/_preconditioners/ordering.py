@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._backends.matrices import csr
-from .probing import spread_sample
+from .._backends.matrices.sampling import spread_sample
 
 # The share of the unknowns that must be spared to repay the smaller graph.
 _WORTHWHILE = 0.2

@@ -79,13 +79,6 @@ def on_pattern(space: Backend, multiply: Product, pattern: Any, seed: int) -> An
     return matrix if math.sqrt(misfit) <= _MISFIT * math.sqrt(size) else None
 
 
-def spread_sample(count: int, most: int) -> np.ndarray:
-    """All indices below ``count``, or some by golden-ratio steps, which keep step with no grid."""
-    if count <= most:
-        return np.arange(count)
-    return (np.arange(1, most + 1) * 0.6180339887498949 % 1 * count).astype(np.int64)
-
-
 def with_short_indices(matrix: Any) -> Any:
     """A CSR array with the 32-bit indices that PyAMG and SuperLU need. It shares its values."""
     parts = (array.astype(np.int32, copy=False) for array in (matrix.indices, matrix.indptr))

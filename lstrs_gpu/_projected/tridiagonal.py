@@ -69,7 +69,7 @@ class Tridiagonal:
         diagonal = self.alphas + shift
         if diagonal.size == 1:
             return Factor(diagonal, self.betas[:0]) if diagonal[0] > 0 else None
-        pivots, multipliers, info = lapack.dpttrf(diagonal, self.betas[:-1], True)
+        pivots, multipliers, info = lapack.dpttrf(diagonal, self.betas[:-1], overwrite_d=True)
         return None if info else Factor(pivots, multipliers)
 
     def factor_near(self, shift: float) -> Factor:

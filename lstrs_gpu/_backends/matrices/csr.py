@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from ..vectors.space import Array, Product, Space
+from .sampling import spread_sample
 from .statistics import MatrixStatistics
 
 
@@ -80,8 +81,7 @@ def typical_reach(matrix: Any) -> int:
 
     It looks only to the left, so that a few dense rows and columns at the end do not count.
     """
-    # Golden-ratio steps fall in step with no grid.
-    rows = (np.arange(1, 33) * 0.6180339887498949 % 1 * matrix.shape[0]).astype(np.intp)
+    rows = spread_sample(matrix.shape[0], 32)
     rows = rows[matrix.indptr[rows] < matrix.indptr[rows + 1]]
     reaches = sorted((rows - matrix.indices[matrix.indptr[rows]]).tolist())
     return max(reaches[3 * len(reaches) // 4], 0) if reaches else 0

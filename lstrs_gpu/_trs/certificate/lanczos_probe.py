@@ -41,8 +41,8 @@ class LanczosProbe:
         factor = matrix.factor(shift / run.unit or 1e-300)
         if factor is None:
             return math.inf
-        # Each step's ρ bounds the same component of the start vector, so take the least.
         if factor is not self._risk[0]:
+            # Each step's ρ bounds the same component of the start vector, so take the least.
             self._risk = factor, float(factor.log_cg_residuals(matrix.betas).min()) + log_root
         return self._risk[1]
 
